@@ -1,0 +1,59 @@
+"""The rules, on column bitboards: bit r of a column is its cell in row r, counted from the floor.
+
+A block has a row for each of the ten columns, and a lane for each board: one board, or a group of
+16. The same functions serve both, at 16 or 32 bits a column.
+"""
+
+import numpy as np
+
+from cvar_envs._compile import inline
+from cvar_envs.tetris._lanes import (
+    Block,
+    excess,
+    fold_add,
+    fold_and,
+    fold_max,
+    leading_zeros,
+    load,
+    nonzero,
+    popcount,
+    total,
+)
+from cvar_envs.tetris._pieces import BOTTOM, CELLS, SPAN, WIDTH
+
+
+@inline
+def column_heights(board: Block) -> Block:
+    """For 32-bit columns."""
+    return 32 - leading_zeros(board)
+
+
+@inline
+def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[Block, ...]:
+    """Drop a piece on each board and clear the full rows.
+
+    Gives the new columns, and per board the landing row, the lines cleared and how many of the
+    piece's own cells went with them.
+    """
+    row = fold_max(excess(heights, bottoms))
+    piece = cells << row
+    after = columns | piece
+    full = fold_and(after)
+    lines = own_cells = popcount(full)
+    if nonzero(full):
+        own_cells = fold_add(popcount(piece & full))
+        while nonzero(full):
+            # The rows under the lowest full one stay; with no full row, that is all of them.
+            stay = (full - 1) & ~full
+            after = (after & stay) | (after >> 1 & ~stay)
+            full = (full & (full - 1)) >> 1  # Forget the lowest, and follow the others down.
+    return after, row, lines, own_cells
+
+
+@inline
+def place(board: Block, placement: int) -> tuple[Block, int, int]:
+    """One placement on one board: the new board, the lines cleared, and the height it reached."""
+    at = placement * WIDTH
+    cells, bottoms = load(CELLS, at, WIDTH, 1), load(BOTTOM, at, WIDTH, 1)
+    board, row, lines, _ = drop(board, column_heights(board), cells, bottoms)
+    return board, np.intp(total(lines)), np.intp(total(row)) + SPAN[placement]
