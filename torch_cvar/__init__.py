@@ -1,0 +1,116 @@
+"""Optimise the worst outcomes in PyTorch.
+
+Returns are rewards, so higher is better, and `alpha` is the mass of the worst tail.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from torch_cvar.losses import (
+    BatchStats,
+    ConstrainedCVaRLoss,
+    CVaRSurrogateLoss,
+    ImportanceWeightedCVaRLoss,
+    MeanCVaRLoss,
+    PolicyGradientLoss,
+    RiskLoss,
+    SpectralRiskLoss,
+    sum_by_episode,
+    surrogate_loss,
+)
+from torch_cvar.optim import (
+    Box,
+    HarmonicLR,
+    L2Ball,
+    ProjectedOptimizer,
+    ProjectedSGD,
+    Simplex,
+    growing_batch_size,
+    natural_gradient_,
+)
+from torch_cvar.policies import (
+    CappedPolicy,
+    CategoricalPolicy,
+    GaussianPolicy,
+    LinearSoftmaxPolicy,
+    MLPSoftmaxPolicy,
+)
+from torch_cvar.risk import (
+    CVaRWarning,
+    Wang,
+    conditional_value_at_risk,
+    cvar_advantages,
+    mean_advantages,
+    spectral_advantages,
+    spectral_risk,
+    value_at_risk,
+)
+
+if TYPE_CHECKING:
+    from torch_cvar.evaluation import Evaluation, evaluate
+    from torch_cvar.sampling import Agent, Episodes, EpisodeSampler, fit_proposal
+    from torch_cvar.training import Run, RunError, load_policy, train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agent",
+    "BatchStats",
+    "Box",
+    "CVaRSurrogateLoss",
+    "CVaRWarning",
+    "CappedPolicy",
+    "CategoricalPolicy",
+    "ConstrainedCVaRLoss",
+    "EpisodeSampler",
+    "Episodes",
+    "Evaluation",
+    "GaussianPolicy",
+    "HarmonicLR",
+    "ImportanceWeightedCVaRLoss",
+    "L2Ball",
+    "LinearSoftmaxPolicy",
+    "MLPSoftmaxPolicy",
+    "MeanCVaRLoss",
+    "PolicyGradientLoss",
+    "ProjectedOptimizer",
+    "ProjectedSGD",
+    "RiskLoss",
+    "Run",
+    "RunError",
+    "Simplex",
+    "SpectralRiskLoss",
+    "Wang",
+    "conditional_value_at_risk",
+    "cvar_advantages",
+    "evaluate",
+    "fit_proposal",
+    "growing_batch_size",
+    "load_policy",
+    "mean_advantages",
+    "natural_gradient_",
+    "spectral_advantages",
+    "spectral_risk",
+    "sum_by_episode",
+    "surrogate_loss",
+    "train",
+    "value_at_risk",
+]
+
+# These load Gymnasium and more, so they are imported on first use.
+_LAZY = {
+    "sampling": ("Agent", "Episodes", "EpisodeSampler", "fit_proposal"),
+    "evaluation": ("Evaluation", "evaluate"),
+    "training": ("Run", "RunError", "load_policy", "train"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for layer, names in _LAZY.items():
+        if name in names:
+            return getattr(_import_module(f"torch_cvar.{layer}"), name)
+    raise AttributeError(f"module 'torch_cvar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,56 @@
+"""A policy that knows how far its return is from a cap, as the best CVaR policy must."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_cvar.policies._layers import Standardizer
+
+CONTEXT_SIZE = 2  # The budget and the step.
+_CLIP = 10.0  # In standard deviations.
+
+
+class CappedPolicy(nn.Module):
+    """What `capped-ppo` trains: an actor that also sees the budget, `cap - return so far`.
+
+    Call it as `policy(observations, progress)`, where `progress` is (batch, 2): the return so far
+    and the steps taken. `EpisodeSampler` and `Agent` keep that count for you.
+
+    Args:
+        actor: A policy whose inputs are the standardised observation, budget and step.
+        standardized: A flag for each input of the observation: whether to standardise it.
+    """
+
+    uses_progress = True
+    cap: Tensor
+    _drift: Tensor
+
+    def __init__(self, actor: nn.Module, standardized: Tensor) -> None:
+        super().__init__()
+        self.actor = actor
+        context = torch.ones(CONTEXT_SIZE, dtype=torch.bool)
+        self._standardizer = Standardizer(torch.cat([standardized, context]))
+        self.register_buffer("cap", torch.tensor(0.0, dtype=torch.float64))
+        # The usual reward of the first step and of each later one. Taking them out of the budget
+        # makes the inputs the same under any shift of the rewards.
+        self.register_buffer("_drift", torch.zeros(2, dtype=torch.float64))
+
+    def forward(self, observations: Tensor, progress: Tensor) -> Any:
+        """The actor's logits or distribution."""
+        return self.actor(self._standardized(self._inputs(observations, progress)))
+
+    def _standardized(self, inputs: Tensor) -> Tensor:
+        return self._standardizer(inputs).clamp(-_CLIP, _CLIP)
+
+    def _budget(self, progress: Tensor) -> Tensor:
+        so_far, steps = progress.unbind(1)
+        usual = self._drift[0] * steps.clamp(max=1) + self._drift[1] * (steps - 1).clamp(min=0)
+        return self.cap - (so_far - usual)
+
+    def _inputs(self, observations: Tensor, progress: Tensor) -> Tensor:
+        context = torch.stack([self._budget(progress), progress[:, 1]], 1).to(observations.dtype)
+        if observations[0].numel() + CONTEXT_SIZE == len(self._standardizer.shift):
+            return torch.cat([observations.flatten(1), context], 1)
+        # Features for each action: all get the same context.
+        return torch.cat([observations, context[:, None].expand(-1, observations.shape[1], -1)], 2)

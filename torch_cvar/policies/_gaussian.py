@@ -1,0 +1,79 @@
+"""A policy over continuous, bounded actions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, Normal
+from torch.special import log_ndtr
+
+from torch_cvar.policies._layers import network
+from torch_cvar.risk._checks import Values
+
+
+class _ClippedNormal(Distribution):
+    """A normal whose mass beyond each bound sits on that bound."""
+
+    def __init__(self, normal: Normal, low: Tensor, high: Tensor) -> None:
+        self._normal, self._low, self._high = normal, low, high
+        super().__init__(normal.batch_shape, validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"Clipped{self._normal}"
+
+    @property
+    def mode(self) -> Tensor:
+        return self._normal.loc.clamp(self._low, self._high)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self._normal.sample(sample_shape).clamp(self._low, self._high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        z = (value - self._normal.loc) / self._normal.scale
+        inside = torch.where(value >= self._high, log_ndtr(-z), self._normal.log_prob(value))
+        return torch.where(value <= self._low, log_ndtr(z), inside)
+
+    def entropy(self) -> Tensor:
+        """That of the normal before clipping."""
+        return self._normal.entropy()
+
+
+class GaussianPolicy(nn.Module):
+    """A tanh network gives the mean of a normal action, which is clipped to `[low, high]`.
+
+    An action on a bound gets the probability of all that was clipped to it, so log-probabilities
+    are exact. The standard deviation is learned, and starts at 0.3 of a finite range.
+
+    >>> policy = GaussianPolicy(3, low=[-2.0], high=[2.0])
+    >>> bool(policy(torch.zeros(500, 3)).sample().abs().max() <= 2)
+    True
+    """
+
+    _low: Tensor
+    _high: Tensor
+    _centre: Tensor
+    _reach: Tensor
+
+    def __init__(
+        self, observation_size: int, low: Values, high: Values, hidden: Sequence[int] = (64, 64)
+    ) -> None:
+        super().__init__()
+        low, high = (torch.as_tensor(bound, dtype=torch.float32).clone() for bound in (low, high))
+        if low.shape != high.shape or not (low < high).all():
+            raise ValueError("low and high must have the action's shape, with low < high")
+        bounded = high - low < 1e30  # Some spaces write "unbounded" as the largest float.
+        centre = torch.where(bounded, (low + high) / 2, torch.zeros_like(low).clamp(low, high))
+        self.register_buffer("_low", low)
+        self.register_buffer("_high", high)
+        self.register_buffer("_centre", centre)
+        self.register_buffer("_reach", torch.where(bounded, (high - low) / 2, 1))
+        self._network = network(observation_size, hidden, low.numel())
+        self._log_std = nn.Parameter(torch.full_like(low, -0.5))
+
+    def forward(self, observations: Tensor) -> Distribution:
+        """The actions' distribution. Its `mode` is the greedy action."""
+        offsets = self._network(observations.flatten(1)).view(len(observations), *self._low.shape)
+        mean, std = self._centre + self._reach * offsets, self._reach * self._log_std.exp()
+        clipped = _ClippedNormal(Normal(mean, std, validate_args=False), self._low, self._high)
+        return Independent(clipped, self._low.ndim, validate_args=False)

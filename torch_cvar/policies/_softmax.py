@@ -1,0 +1,83 @@
+"""Policies over discrete actions. Each returns logits."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_cvar.policies._layers import Standardizer, network
+
+
+class _FeaturePolicy(nn.Module):
+    def __init__(self, num_features: int) -> None:
+        super().__init__()
+        if num_features < 1:
+            raise ValueError(f"num_features must be at least 1, got {num_features}")
+        self.num_features = num_features
+        self.theta = nn.Parameter(torch.zeros(num_features))
+
+    def forward(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The logits, with -inf where `mask` is false."""
+        if features.ndim < 2 or features.shape[-1] != self.num_features:
+            raise ValueError(
+                f"features must have shape (..., actions, {self.num_features}), "
+                f"got {tuple(features.shape)}"
+            )
+        logits = self._logits(features.to(self.theta.dtype))
+        return logits if mask is None else logits.masked_fill(mask == 0, -torch.inf)
+
+    def extra_repr(self) -> str:
+        return f"num_features={self.num_features}"
+
+    def _logits(self, features: Tensor) -> Tensor:
+        return features @ self.theta
+
+
+class LinearSoftmaxPolicy(_FeaturePolicy):
+    """The paper's policy: action `a` has the logit `features[a] @ theta`. It starts uniform.
+
+    Shape:
+        features: (..., actions, num_features). The logits and the mask are (..., actions).
+
+    >>> LinearSoftmaxPolicy(8)(torch.ones(5, 40, 8)).shape
+    torch.Size([5, 40])
+    """
+
+
+class MLPSoftmaxPolicy(_FeaturePolicy):
+    """`LinearSoftmaxPolicy` plus a ReLU network that scores each action from its features.
+
+    The network's output starts near zero, so copying a trained `theta` in starts from that player.
+    With one hidden layer, Tetris games run in the compiled kernel.
+    """
+
+    def __init__(self, num_features: int, hidden: Sequence[int] = (16,)) -> None:
+        super().__init__(num_features)
+        if not hidden:
+            raise ValueError("hidden needs at least one layer; or use LinearSoftmaxPolicy")
+        self._standardizer = Standardizer(torch.ones(num_features, dtype=torch.bool))
+        self._network = network(num_features, hidden, 1, activation=nn.ReLU)
+        self._network[-1].register_parameter("bias", None)  # A softmax ignores it.
+
+    def _logits(self, features: Tensor) -> Tensor:
+        return super()._logits(features) + self._network(self._standardizer(features)).squeeze(-1)
+
+
+class CategoricalPolicy(nn.Module):
+    """A tanh network from a flattened observation to one logit per action.
+
+    Args:
+        observation_size: The number of inputs, after one-hot encoding and flattening.
+        num_actions: `n` for a Discrete space, or the sum of `nvec` for a MultiDiscrete one.
+        hidden: The layers' widths. None at all makes the policy linear.
+    """
+
+    def __init__(
+        self, observation_size: int, num_actions: int, hidden: Sequence[int] = (64, 64)
+    ) -> None:
+        super().__init__()
+        self._network = network(observation_size, hidden, num_actions)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """The logits, as (batch, num_actions)."""
+        return self._network(observations.flatten(1))

@@ -1,0 +1,54 @@
+"""The empirical quantile, plain and weighted, along the last dimension of checked tensors."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_cvar.risk._checks import readable
+
+Warn = Callable[[str], None]
+
+
+def _tail_mass(alpha: float, count: int) -> float:
+    """alpha * N, less a hair: 0.07 * 100 is just over 7 in floating point, and means 7."""
+    return count * (alpha - min(1e-15, alpha * 1e-9))
+
+
+def tail_rank(alpha: float, count: int) -> int:
+    """The VaR's place among the sorted returns, counted from 1."""
+    return math.ceil(_tail_mass(alpha, count))
+
+
+def bounded_weights(log_weights: Tensor) -> Tensor:
+    """The weights, limited to e * N so that none overflows.
+
+    This changes no tail: a weight of N fills any tail by itself, so its episode is the VaR or lies
+    above it.
+    """
+    return log_weights.clamp(max=math.log(log_weights.shape[-1]) + 1).exp()
+
+
+def quantile(returns: Tensor, alpha: float, log_weights: Tensor | None, warn: Warn) -> Tensor:
+    """The VaR, with a last dimension of size 1."""
+    count = returns.shape[-1]
+    if log_weights is None:
+        # Not kthvalue, which takes quadratic time on some orders of input.
+        tail = returns.topk(tail_rank(alpha, count), largest=False, sorted=False).values
+        return tail.amax(-1, keepdim=True)
+    ordered, order = returns.sort()
+    mass = bounded_weights(log_weights).gather(-1, order).cumsum(-1)
+    if readable(mass) and (mass[..., -1] < alpha * count * (1 - 1e-9)).any():
+        warn(
+            "The importance weights average less than alpha, so the largest return stands in for "
+            "the VaR. Check that log_weights is log(f / g), or use a proposal nearer to f."
+        )
+    below = (mass < _tail_mass(alpha, count)).sum(-1, keepdim=True)
+    return ordered.gather(-1, below.clamp(max=count - 1))
+
+
+def effective_tail_size(returns: Tensor, var: Tensor, log_weights: Tensor) -> Tensor:
+    """Kish's effective sample size, sum(w)^2 / sum(w^2), of the episodes at or below the VaR."""
+    tail = torch.where(returns <= var, log_weights, -math.inf)
+    return tail.softmax(-1).square().sum(-1).reciprocal().nan_to_num(0)
