@@ -1,0 +1,56 @@
+"""Acting with a trained policy in your own loop."""
+
+from typing import Any
+
+import gymnasium as gym
+import torch
+from torch import nn
+
+from torch_cvar.sampling._actions import Actions
+from torch_cvar.sampling._autograd import evaluating, like_policy
+from torch_cvar.sampling._observations import Encoder, stack
+from torch_cvar.sampling._pools import single_masks
+
+
+class Agent:
+    """Plays one environment as `EpisodeSampler` does: it encodes, masks, and counts the return.
+
+    >>> from torch_cvar import CategoricalPolicy
+    >>> env = gym.make("CartPole-v1")
+    >>> agent = Agent(CategoricalPolicy(4, 2), env)
+    >>> action = agent.start(*env.reset(seed=0))
+    >>> observation, reward, terminated, truncated, info = env.step(action)
+    >>> action = agent.step(observation, reward, info)
+    """
+
+    def __init__(self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool = False) -> None:
+        self._policy, self._env, self._greedy = policy, env, greedy
+        self._actions = Actions(env.action_space)
+        self._encoder = Encoder(env.observation_space, env.action_space)
+        self._progress: list[float] | None = None
+
+    def start(self, observation: Any, info: dict[str, Any]) -> Any:
+        """The first action of an episode, given what `reset` returned."""
+        self._progress = [0.0, 0.0]
+        return self._act(observation, info)
+
+    def step(self, observation: Any, reward: Any, info: dict[str, Any]) -> Any:
+        """The next action, given what the last one brought."""
+        if self._progress is None:
+            raise RuntimeError("call start() at the beginning of each episode")
+        self._progress = [self._progress[0] + float(reward), self._progress[1] + 1]
+        return self._act(observation, info)
+
+    @torch.no_grad()
+    def _act(self, observation: Any, info: dict[str, Any]) -> Any:
+        like, batch = like_policy(self._policy), stack([observation])
+        offered = single_masks([self._env], [info], sum(self._actions.sizes))
+        allowed = self._encoder.masks(batch, offered)
+        masks = None if allowed is None else torch.from_numpy(allowed).to(like.device)
+        inputs = torch.from_numpy(self._encoder.inputs(batch)).to(like)
+        progress = torch.tensor([self._progress], dtype=torch.float64, device=like.device)
+        with evaluating(self._policy):
+            distribution = self._actions.of(self._policy, inputs, progress, masks)
+        chosen = distribution.mode if self._greedy else distribution.sample()
+        self._actions.check(distribution.log_prob(chosen), masks)
+        return self._actions.for_env(chosen)[0]

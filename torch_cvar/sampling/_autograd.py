@@ -1,0 +1,83 @@
+"""Giving log-probabilities that were summed without a graph their gradient."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+# Given a mask over episodes, yields batches of their (step log-probabilities, episode indices).
+Replay = Callable[[Tensor], Iterator[tuple[Tensor, Tensor]]]
+
+
+@contextmanager
+def evaluating(policy: nn.Module) -> Iterator[None]:
+    """Eval mode: under dropout or batch statistics, a replay would be of another policy."""
+    training = [module for module in policy.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+def trainable(policy: nn.Module) -> list[Tensor]:
+    return [param for param in policy.parameters() if param.requires_grad]
+
+
+def like_policy(policy: nn.Module) -> Tensor:
+    """A tensor with the dtype and device that the policy's inputs should have."""
+    floats = (param for param in policy.parameters() if param.is_floating_point())
+    return next(floats, torch.empty(0))
+
+
+class _FromScores(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, log_probs: Tensor, scores: Tensor) -> Tensor:
+        ctx.save_for_backward(theta, scores)  # theta, so that torch notices if it has changed.
+        return log_probs.to(theta, copy=True)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        theta, scores = ctx.saved_tensors
+        return (weights.to(scores) @ scores).to(theta), None, None
+
+
+class _FromReplay(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, log_probs: Tensor, policy: nn.Module, replay: Replay, *params: Tensor
+    ) -> Tensor:
+        ctx.policy, ctx.replay = policy, replay
+        ctx.save_for_backward(*params)
+        return log_probs.to(params[0], copy=True)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        params = ctx.saved_tensors
+        totals = [torch.zeros_like(param) for param in params]
+        with torch.enable_grad(), evaluating(ctx.policy):
+            for log_probs, episodes in ctx.replay(weights.cpu() != 0):
+                part = torch.autograd.grad(
+                    log_probs, params, weights[episodes].to(log_probs), materialize_grads=True
+                )
+                totals = [total + gradient for total, gradient in zip(totals, part, strict=True)]
+        return None, None, None, *totals
+
+
+def from_scores(log_probs: Tensor, theta: Tensor, scores: Tensor) -> Tensor:
+    """For a linear policy, whose episodes' gradients are already summed."""
+    return _FromScores.apply(theta, log_probs, scores)
+
+
+def from_replay(log_probs: Tensor, policy: nn.Module, replay: Replay) -> Tensor:
+    """For any policy: `backward` recomputes only the episodes whose advantage is not zero."""
+    if params := trainable(policy):
+        return _FromReplay.apply(log_probs, policy, replay, *params)
+    return log_probs.to(like_policy(policy))

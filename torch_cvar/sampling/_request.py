@@ -1,0 +1,47 @@
+"""What the two ways of playing episodes are asked for, and what they hand back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cvar.risk._checks import widest
+from torch_cvar.sampling._episodes import Episodes
+from torch_cvar.sampling._steps import Steps
+
+
+class Request(NamedTuple):
+    count: int  # type: ignore[assignment]
+    seed: int
+    greedy: bool = False
+    tilt: Any = None
+    shard: tuple[int, int] = (0, 1)
+    record: bool = False  # Keep the steps even without gradients.
+    head_starts: np.ndarray | None = None  # Added to the return so far that the policy is told.
+
+
+class Played(NamedTuple):
+    episodes: Episodes
+    indices: np.ndarray  # Which of the request's episodes these are.
+    steps: Steps | None
+    # Given some episodes' positions, their log(f / g) as a differentiable function of the tilt.
+    log_weights_of: Callable[[Tensor], Callable[[Tensor], Tensor]]
+
+
+def share(count: int, shard: tuple[int, int]) -> range:
+    """One of `shard[1]` near-equal parts of `range(count)`."""
+    rank, ranks = shard
+    return range(count * rank // ranks, count * (rank + 1) // ranks)
+
+
+def on_device(values: np.ndarray, like: Tensor) -> Tensor:
+    """float64 values on a tensor's device, in the widest type that it has."""
+    return torch.from_numpy(values).to(widest(like.new_empty(0)))
+
+
+def derived_seed(*parts: int) -> int:
+    """A seed that is unrelated to the seed from any other parts."""
+    entropy = np.random.SeedSequence(parts[0], spawn_key=parts[1:])
+    return int(entropy.generate_state(1, np.uint64)[0] >> 1)

@@ -1,0 +1,190 @@
+"""The one sampler that users call."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_cvar.losses import RiskLoss
+from torch_cvar.policies._softmax import _FeaturePolicy
+from torch_cvar.sampling._autograd import trainable
+from torch_cvar.sampling._environments import Environments, EnvSource, Vectorization
+from torch_cvar.sampling._episodes import Episodes
+from torch_cvar.sampling._gymnasium import GymnasiumPlayer
+from torch_cvar.sampling._proposals import fit_proposal
+from torch_cvar.sampling._request import Played, Request
+
+
+def _check_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+class EpisodeSampler:
+    """Plays exactly N whole, on-policy episodes.
+
+    Args:
+        env: A Gymnasium id (`module:Id` imports the module), an environment or a vector
+            environment, or a function that makes one.
+        policy: A module from a batch of observations to logits or a `Distribution`. It runs in eval
+            mode, and the sampler applies any action mask.
+        threads: Threads for the compiled Tetris kernel. They never change the episodes.
+        env_kwargs: Keyword arguments for the id or the function.
+        num_envs: How many episodes run at once outside the kernel. It does change the episodes.
+        vectorization: "auto" uses an id's native vector environment if it has one, "sync" steps
+            copies in turn, and "async" runs them in subprocesses.
+        max_steps: Cut episodes here. An environment that declares no limit is cut at 1,000 steps,
+            with a warning.
+        compiled: Whether Tetris may run in the kernel, as it can for `LinearSoftmaxPolicy` and for
+            `MLPSoftmaxPolicy` with one hidden layer.
+
+    >>> from torch_cvar import CategoricalPolicy
+    >>> episodes = EpisodeSampler("CartPole-v1", CategoricalPolicy(4, 2)).sample(10, seed=0)
+    >>> episodes.returns.shape, episodes.log_probs.requires_grad
+    (torch.Size([10]), True)
+    """
+
+    def __init__(
+        self,
+        env: EnvSource,
+        policy: nn.Module,
+        threads: int = 1,
+        *,
+        env_kwargs: Mapping[str, Any] | None = None,
+        num_envs: int | None = None,
+        vectorization: Vectorization = "auto",
+        max_steps: int | None = None,
+        compiled: bool = True,
+    ) -> None:
+        _check_whole("threads", threads, 1)
+        if max_steps is not None:
+            _check_whole("max_steps", max_steps, 1)
+        if not isinstance(policy, nn.Module):
+            raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
+        self._policy = policy
+        self._envs = Environments(env, env_kwargs, num_envs, vectorization)
+        if isinstance(policy, _FeaturePolicy) and not self._envs.encoder.per_action:
+            raise ValueError(
+                f"{type(policy).__name__} needs a row of features for each action, which this "
+                "environment does not give. Use CategoricalPolicy or GaussianPolicy"
+            )
+        self._player: Any = None
+        self._is_tetris = type(self._envs.first.unwrapped).__module__.startswith("cvar_envs.tetris")
+        if compiled and self._is_tetris:
+            from torch_cvar.sampling._tetris import TetrisPlayer  # It loads numba.
+
+            self._player = TetrisPlayer.if_it_fits(self._envs.bare(), policy, threads, max_steps)
+        self._player = self._player or GymnasiumPlayer(self._envs, policy, max_steps)
+
+    @property
+    def policy(self) -> nn.Module:
+        """The policy that plays."""
+        return self._policy
+
+    @property
+    def compiled(self) -> bool:
+        """Whether episodes run in the compiled kernel."""
+        return not isinstance(self._player, GymnasiumPlayer)
+
+    def sample(
+        self,
+        episodes: int,
+        seed: int | None = None,
+        *,
+        greedy: bool = False,
+        tilt: Any = None,
+        shard: tuple[int, int] = (0, 1),
+    ) -> Episodes:
+        """Play a batch. Under `torch.no_grad()` no steps are kept.
+
+        Args:
+            episodes: How many.
+            seed: Fixes the batch. Without one, it is drawn from torch's global generator.
+            greedy: Take each step's likeliest action.
+            tilt: The proposal's parameter omega, for importance sampling.
+            shard: `(rank, world_size)`: play only this rank's part of the batch, which may be
+                empty. For one seed, the parts in order make up the whole batch.
+        """
+        return self._play(self._request(episodes, seed, greedy, tilt, shard)).episodes
+
+    def fit_tilt(
+        self, criterion: RiskLoss, episodes: int, seed: int | None = None, *, initial: Any = 0.0
+    ) -> Any:
+        """The tilt under which the criterion's gradient has the least variance, for `sample`.
+
+        It is fitted by `fit_proposal` to this many episodes of the true dynamics, which should put
+        a few dozen in the tail. For a tilt of several numbers, `initial` gives the shape.
+        """
+        return self._fit_tilt(criterion, episodes, seed, initial)[0]
+
+    def close(self) -> None:
+        """Close the environments that the sampler made."""
+        self._envs.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _request(
+        self, count: int, seed: int | None, greedy: bool, tilt: Any, shard: tuple[int, int]
+    ) -> Request:
+        _check_whole("episodes", count, 1)
+        seed = int(torch.randint(2**62, ())) if seed is None else seed
+        _check_whole("seed", seed, 0)
+        if not 0 <= shard[0] < shard[1]:
+            raise ValueError(f"shard must be (rank, world_size), got {shard}")
+        if tilt is not None:
+            values = torch.as_tensor(tilt, dtype=torch.float64).detach().cpu()
+            if not values.isfinite().all():
+                raise ValueError(f"tilt must be finite, got {tilt}")
+            tilt = values.numpy() if values.ndim else values.item()
+        return Request(int(count), int(seed), greedy, tilt, shard)
+
+    def _play(self, request: Request) -> Played:
+        if request.tilt is not None and self._is_tetris and not self.compiled:
+            raise ValueError(
+                "Tetris is tilted only in the compiled kernel, which needs an unwrapped game and a "
+                "LinearSoftmaxPolicy or an MLPSoftmaxPolicy with one hidden layer"
+            )
+        return self._player.play(request)
+
+    @torch.no_grad()
+    def _some_inputs(self, count: int, seed: int) -> tuple[Tensor, int]:
+        """What the policy is shown in a few episodes, and how many steps those took."""
+        request = Request(count, seed, record=True)
+        if self.compiled:
+            traces = list(map(self._player.kernel(request).trace, range(count)))
+            rows = torch.from_numpy(np.vstack([trace.features for trace in traces]))
+            return rows, sum(len(trace.actions) for trace in traces)
+        steps = self._player.play(request).steps.all()
+        masked = self._envs.encoder.per_action and steps.masks is not None
+        return steps.inputs[steps.masks] if masked else steps.inputs, len(steps.inputs)
+
+    @torch.enable_grad()
+    def _fit_tilt(
+        self, criterion: RiskLoss, count: int, seed: int | None, initial: Any
+    ) -> tuple[Any, Episodes]:
+        played = self._play(self._request(count, seed, False, np.zeros(np.shape(initial)), (0, 1)))
+        training, criterion.training = criterion.training, False  # Moves no multiplier.
+        try:
+            advantages = criterion.advantages(played.episodes.returns, None).cpu()
+        finally:
+            criterion.training = training
+        wanted = advantages.nonzero().squeeze(1)
+        if not len(wanted):  # No gradient to fit; any tilt is still unbiased.
+            return initial, played.episodes
+        norms = advantages[wanted].square() * self._squared_scores(played.episodes, wanted)
+        tilt = fit_proposal(played.log_weights_of(wanted), initial, norms)
+        return tilt.numpy() if tilt.ndim else tilt.item(), played.episodes
+
+    def _squared_scores(self, episodes: Episodes, wanted: Tensor) -> Tensor:
+        if episodes.scores is not None:
+            return episodes.scores.cpu()[wanted].square().sum(1)
+        params = trainable(self._policy)
+        scores = (torch.autograd.grad(episodes.log_probs[i], params, None, True) for i in wanted)
+        return torch.tensor([sum(float(part.square().sum()) for part in s) for s in scores])
