@@ -1,0 +1,89 @@
+"""Deciding which folder a run uses, and whether it starts or resumes."""
+
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_cvar.training import _folder
+from torch_cvar.training._config import Config
+from torch_cvar.training._errors import RunError
+from torch_cvar.training._presets import new_config, resumed_config
+from torch_cvar.training._ranks import launch_id, restart_count
+
+_LAUNCH = ".launch"  # Holds the id of the torchrun command that made the run.
+
+
+class Plan(NamedTuple):
+    config: Config
+    resumed: Path | None
+    checkpoint: dict[str, Any] | None
+
+
+def _default_folders(config: Config) -> Iterator[Path]:
+    name = re.sub(r"[^\w.-]+", "-", f"{config.env}-{config.objective}")
+    return (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+
+
+def _is_restart_of(directory: Path) -> bool:
+    marker = directory / _LAUNCH
+    return restart_count() > 0 and marker.exists() and marker.read_text() == launch_id()
+
+
+def _hold(directory: Path, cleanup: ExitStack) -> Path:
+    cleanup.enter_context(_folder.locked(directory))
+    return directory
+
+
+def _to_resume(run_dir: Path | None, resume: bool, options: Mapping[str, Any]) -> Path | None:
+    folders = [run_dir] if run_dir else []
+    if run_dir is None:  # The newest of the default folders for these options.
+        folders = list(itertools.takewhile(Path.exists, _default_folders(new_config(options))))
+    runs = [folder for folder in folders if (folder / _folder.CONFIG).exists()]
+    if restarted := [folder for folder in runs if _is_restart_of(folder)]:
+        return restarted[-1]
+    # Under torchrun, one command must serve for the first start and for later ones.
+    if resume and not runs and launch_id() is None:
+        raise RunError(f"there is no run to resume in {run_dir or 'runs'}")
+    return runs[-1] if resume and runs else None
+
+
+def plan(
+    run_dir: Path | None, resume: bool, options: Mapping[str, Any], cleanup: ExitStack
+) -> Plan:
+    """Read and hold the run to resume, if any. A new run's folder is not made yet."""
+    directory = _to_resume(run_dir, resume, options)
+    if directory is None:
+        return Plan(new_config(options), None, None)
+    config = resumed_config(_folder.read_config(_hold(directory, cleanup)), options)
+    unstarted = [path.name for path in directory.glob("[!.]*")] == [_folder.CONFIG]
+    return Plan(config, directory, None if unstarted else _folder.read_checkpoint(directory))
+
+
+def _first_free(config: Config) -> Path:
+    folders = _default_folders(config)
+    while True:
+        try:
+            (folder := next(folders)).mkdir(parents=True)
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise RunError(f"cannot make {folder}: {error.strerror}") from error
+        return folder
+
+
+def new_folder(run_dir: Path | None, config: Config, cleanup: ExitStack) -> Path:
+    """Make and hold an unused folder."""
+    run_dir = run_dir or _first_free(config)
+    is_run = (run_dir / _folder.CONFIG).exists()
+    # Look again with the lock held: another process may have been there in between.
+    if (is_run or _folder.is_unused(run_dir)) and _folder.is_unused(_hold(run_dir, cleanup)):
+        if launch := launch_id():
+            (run_dir / _LAUNCH).write_text(launch)
+        return run_dir
+    advice = "Add --resume to continue it, or choose" if is_run else "Choose"
+    raise RunError(
+        f"{run_dir} already exists, and is never overwritten. {advice} another --run-dir"
+    )

@@ -1,0 +1,59 @@
+"""The critic of `capped-ppo`, and the advantages that it gives."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from torch_cvar.policies._layers import network
+
+_LAMBDA = 0.9
+
+
+class ShortfallCritic(nn.Module):
+    """Predicts E[min(R - cap, 0)], or with no cap E[R - cap], in units of the budget's spread.
+
+    The network gives the centre and width of the return still to come, and the value is the
+    expected shortfall of a logistic distribution with those. So the critic knows from the start
+    that a reward lowers the budget, which a plain network would have to learn first.
+    """
+
+    def __init__(self, inputs: int, *, capped: bool) -> None:
+        super().__init__()
+        self._capped = capped
+        self._network = network(inputs, (64, 64), 2, output_gain=0.1)
+
+    def forward(self, states: Tensor, budgets: Tensor) -> Tensor:
+        centre, width = self._network(states).unbind(1)
+        if not self._capped:
+            return centre - budgets
+        width = softplus(width - 1) + 1e-3
+        return -width * softplus((budgets - centre) / width)
+
+    def outcomes(self, surplus: Tensor) -> Tensor:
+        """The value at an episode's end, given R - cap."""
+        return surplus.clamp(max=0) if self._capped else surplus
+
+    @staticmethod
+    def states(inputs: Tensor, masks: Tensor | None) -> Tensor:
+        """One row per step. Per-action features are averaged over the legal actions."""
+        if inputs.ndim == 2:
+            return inputs
+        if masks is None:
+            return inputs.mean(1)
+        return (inputs * masks[..., None]).sum(1) / masks.sum(1, keepdim=True)
+
+
+def generalized_advantages(
+    values: Tensor, outcomes: Tensor, episodes: Tensor, times: Tensor
+) -> Tensor:
+    """Schulman et al.'s GAE, undiscounted, where the only reward is each episode's outcome."""
+    at = times.long().cpu().numpy(), episodes.numpy()
+    grid = np.tile(
+        outcomes.cpu().numpy(), (at[0].max() + 2, 1)
+    )  # Ended episodes keep their outcome.
+    grid[at] = values.cpu().numpy()
+    advantages = np.diff(grid, axis=0)
+    for time in reversed(range(len(advantages) - 1)):
+        advantages[time] += _LAMBDA * advantages[time + 1]
+    return torch.from_numpy(advantages[at]).to(values)

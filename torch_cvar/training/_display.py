@@ -1,0 +1,75 @@
+"""What the terminal shows of a run."""
+
+from pathlib import Path
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from torch_cvar.evaluation import Evaluation
+from torch_cvar.evaluation._tables import evaluation_table
+from torch_cvar.training._session import Session
+
+
+class Display:
+    """A progress bar in a terminal, and a line every tenth of the run anywhere else."""
+
+    def __init__(self, session: Session, directory: Path, quiet: bool) -> None:
+        self._session, self._directory, self._tenths = session, directory, 0
+        self._console = Console(quiet=quiet, highlight=False)
+        columns = (
+            BarColumn(20),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}"),
+        )
+        live = self._console.is_terminal and not quiet
+        self._bar = Progress(
+            *columns, console=self._console, disable=not live, refresh_per_second=4
+        )
+        self._task = self._bar.add_task("starting", total=1)
+
+    def __enter__(self) -> Self:
+        config = self._session.config
+        self.say(
+            f"{'Resuming' if self._session.iteration else 'Training'} in {self._directory}: "
+            f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
+        )
+        self._bar.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stop()
+
+    def say(self, message: str) -> None:
+        self._console.print(message, markup=False, soft_wrap=True)
+
+    def update(self) -> None:
+        session, config = self._session, self._session.config
+        done = session.progress
+        if config.iterations is not None:
+            done = max(done, session.iteration / (session.lead_in + config.iterations))
+        mean, cvar = (session.history[f"batch/{name}"][-1][1] for name in ("mean", "cvar"))
+        stage = "warm start" if session.iteration <= config.warm_start else "iteration"
+        text = f"{stage} {session.iteration}  mean {mean:.4g}  CVaR {cvar:.4g}"
+        self._bar.update(self._task, completed=done, description=text)
+        if self._bar.disable and int(10 * done) > self._tenths:
+            self._tenths = int(10 * done)
+            self.say(f"{done:4.0%}  {text}")
+
+    def finish(self, sampled: Evaluation, greedy: Evaluation) -> None:
+        self._bar.update(self._task, completed=1)
+        self._stop()
+        self._console.print(evaluation_table({"sampled": sampled, "greedy": greedy}))
+        if (bound := self._session.config.bound) is not None:
+            verdict = "is met" if sampled.cvar >= bound else "is not met"
+            if sampled.cvar < bound <= (sampled.cvar_interval or (bound, sampled.cvar))[1]:
+                verdict += ", though it lies within the CVaR's interval"
+            elif sampled.cvar < bound:
+                verdict += ": it cannot be met by this policy in this many iterations"
+            self.say(f"The bound CVaR >= {bound:g} {verdict}.")
+        self.say(f"See the run with: tensorboard --logdir {self._directory}")
+
+    def _stop(self) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()

@@ -1,0 +1,9 @@
+"""The errors that the command line prints as one line."""
+
+
+class RunError(Exception):
+    """A run folder cannot be made, read or continued."""
+
+
+class OptionError(ValueError):
+    """An option has a value that cannot work."""

@@ -1,0 +1,130 @@
+"""The files of a run folder. docs/runs.md describes the format."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+import torch
+
+from torch_cvar.training._config import Config, checked_options
+from torch_cvar.training._errors import OptionError, RunError
+
+FORMAT_VERSION = 1
+CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"
+_CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
+
+
+def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """Whenever the process dies, `path` holds either its old contents or the whole new ones."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError.
+        raise RunError(f"cannot write {path}: {error}") from error
+
+
+def write_json(path: Path, contents: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION} | contents, indent=2) + "\n"
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def _versioned(path: Path, contents: Any) -> dict[str, Any]:
+    version = contents.pop("format_version", None) if isinstance(contents, dict) else None
+    if type(version) is not int or version < 1:
+        raise RunError(f"{path} is not a torch-cvar file: it has no format version")
+    if version > FORMAT_VERSION:
+        raise RunError(
+            f"{path} has format version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade torch-cvar"
+        )
+    return contents
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(contents := dict(pairs)) < len(pairs):
+        raise ValueError("a key appears twice")
+    return contents
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return _versioned(path, json.loads(path.read_bytes(), object_pairs_hook=_unique))
+    except OSError as error:
+        raise RunError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise RunError(f"{path} is damaged: {error}") from error
+
+
+def write_config(directory: Path, config: Config) -> None:
+    write_json(directory / CONFIG, asdict(config))
+
+
+def read_config(directory: Path) -> Config:
+    path = directory / CONFIG
+    if not path.exists():
+        raise RunError(f"there is no run in {directory}: it has no {CONFIG}")
+    options = read_json(path)
+    try:
+        options = checked_options(options)
+    except OptionError as error:
+        raise RunError(f"{path} is damaged: {error}") from error
+    if missing := asdict(Config()).keys() - options.keys():
+        raise RunError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
+    return Config(**options)
+
+
+def write_checkpoint(directory: Path, contents: dict[str, Any]) -> None:
+    stamped = {"format_version": FORMAT_VERSION} | contents
+    write_atomically(directory / CHECKPOINT, lambda file: torch.save(stamped, file))
+
+
+def read_checkpoint(directory: Path) -> dict[str, Any]:
+    path = directory / CHECKPOINT
+    try:
+        with path.open("rb") as file:  # Opened once, as a live run may replace it meanwhile.
+            if zipfile.ZipFile(file).testzip():  # torch.load would not notice a changed weight.
+                raise ValueError("its checksum does not match")
+            file.seek(0)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+    except FileNotFoundError:
+        raise RunError(f"the run in {directory} has no {CHECKPOINT}") from None
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:100]
+        raise RunError(f"{path} is damaged, or is not a checkpoint: {reason}") from error
+    if missing := _CHECKPOINT_KEYS - _versioned(path, contents).keys():
+        raise RunError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
+    return contents
+
+
+def is_unused(directory: Path) -> bool:
+    """Whether a new run here would overwrite nothing. Hidden files are locks and the like."""
+    if not directory.exists():
+        return True
+    return directory.is_dir() and all(path.name.startswith(".") for path in directory.iterdir())
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """Hold the folder. The system frees the lock when its process dies, however it dies."""
+    lock = filelock.FileLock(directory / ".lock")
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise RunError(f"another process is training in {directory}") from None
+    except OSError as error:
+        raise RunError(f"cannot write to {directory}: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        lock.release()

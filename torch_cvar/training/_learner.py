@@ -1,0 +1,60 @@
+"""What the loop asks of an update rule, and what the rules share."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_cvar.sampling._request import derived_seed
+from torch_cvar.training._config import Config
+
+
+class Purpose(IntEnum):
+    """Every random number of a run comes from (seed, purpose, iteration), so none is stored."""
+
+    WEIGHTS = 0
+    EPISODES = 1
+    UPDATE = 2
+    PILOT = 3
+    EVALUATION = 4
+    FINAL = 5
+
+
+def seed_for(config: Config, purpose: Purpose, iteration: int = 0) -> int:
+    return derived_seed(config.seed, purpose, iteration)
+
+
+class Report(NamedTuple):
+    """One iteration, over all ranks."""
+
+    env_steps: int
+    returns: Tensor
+    scalars: dict[str, float]
+
+
+class Learner(Protocol):
+    def step(self, iteration: int, progress: float) -> Report:
+        """`iteration` counts from 0. `progress` runs from 0 to 1 after the warm start."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+def set_step_size(
+    optimizer: torch.optim.Optimizer, lr: float, schedule: str, step: int, progress: float
+) -> float:
+    lr *= {"constant": 1, "linear": 1 - progress, "harmonic": 1 / (step + 1)}[schedule]
+    for group in optimizer.param_groups:
+        group["lr"] = lr
+    return lr
+
+
+def gradients(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    """Every parameter's gradient, with zeros for a missing one, so that all ranks send the same."""
+    params = [param for group in optimizer.param_groups for param in group["params"]]
+    for param in params:
+        if param.grad is None:
+            param.grad = torch.zeros_like(param)
+    return [param.grad for param in params]

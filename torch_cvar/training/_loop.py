@@ -1,0 +1,94 @@
+"""The training loop."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch_cvar.training._errors import RunError
+from torch_cvar.training._learner import Purpose, seed_for
+from torch_cvar.training._recorder import Recorder
+from torch_cvar.training._session import Session
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note a first Ctrl-C or SIGTERM, so that the iteration can end. A second one acts at once."""
+    received: list[int] = []
+    on_main = threading.current_thread() is threading.main_thread()
+
+    def note(number: int, frame: Any) -> None:
+        # torchrun passes on a Ctrl-C that its workers got too, so an echo is no second signal.
+        if received and time.monotonic() - times[0] > 0.5:
+            raise _exit_for(number)
+        received.append(number)
+        times.append(time.monotonic())
+
+    times: list[float] = []
+    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if on_main}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _exit_for(number: int) -> BaseException:
+    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+
+
+def _iterate(session: Session, recorder: Recorder) -> None:
+    started = time.perf_counter()
+    report = session.learner.step(session.iteration, session.progress)
+    if not all(param.isfinite().all() for param in session.policy.parameters()):
+        raise FloatingPointError("the update made the weights infinite or NaN")
+    seconds = time.perf_counter() - started
+    session.iteration += 1
+    session.env_steps += report.env_steps
+    session.seconds += seconds
+    speed = {
+        "speed/env_steps": session.env_steps,
+        "speed/seconds": session.seconds,
+        "speed/steps_per_second": report.env_steps / seconds,
+    }
+    weights = {f"weights/{name}": value for name, value in session.weights().items()}
+    recorder.record(report.scalars | speed | weights, {"returns/batch": report.returns})
+    config = session.config
+    if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
+        seed = seed_for(config, Purpose.EVALUATION, session.iteration)
+        fresh = session.evaluate(config.eval_episodes, seed)
+        scalars = {f"evaluation/{name}": getattr(fresh, name) for name in ("mean", "var", "cvar")}
+        recorder.record(scalars, {"returns/evaluation": fresh.returns})
+
+
+def run_loop(session: Session, recorder: Recorder) -> None:
+    with _deferred_signals() as signals:
+        while not session.finished:
+            try:
+                _iterate(session, recorder)
+            except FloatingPointError as error:
+                if _raised_elsewhere(error):
+                    raise
+                raise RunError(
+                    f"stopped in iteration {session.iteration + 1}: {error}. The last good "
+                    "checkpoint is kept. If the step size is the cause, lower --lr"
+                ) from error
+            stopping = session.ranks.total(len(signals)) > 0
+            recorder.save(at_once=stopping or session.finished)
+            if stopping:
+                recorder.say_how_to_resume()
+                raise _exit_for(signals[0] if signals else signal.SIGTERM)
+    seed, count = seed_for(session.config, Purpose.FINAL), session.config.final_episodes
+    recorder.finish(session.evaluate(count, seed), session.evaluate(count, seed, greedy=True))
+
+
+def _raised_elsewhere(error: BaseException) -> bool:
+    """Whether it came from the user's environment or module, whose traceback they will want."""
+    trace: Any = error.__traceback__
+    while trace.tb_next:
+        trace = trace.tb_next
+    return not trace.tb_frame.f_globals.get("__name__", "").startswith(
+        ("torch_cvar.", "cvar_envs.")
+    )
