@@ -176,7 +176,7 @@ class GamesVectorEnv(VectorEnv):
         observation, info = self._games.observe()
         games = np.flatnonzero(self._ended)
         final: Info = {}
-        for game in games:
+        for game in games.tolist():
             last = {"final_obs": _row(observation, game), "final_info": _row(info, game)}
             final = self._add_info(final, last, game)
         self._games.start(games, {})

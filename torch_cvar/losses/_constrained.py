@@ -12,6 +12,10 @@ from torch_cvar.risk._checks import readable, silent
 from torch_cvar.risk._cvar import tail_mean
 from torch_cvar.risk._quantile import quantile
 
+# A multiplier that only sums the violations swings about the solution without end. So it also
+# leads by this many steps at the recent violation, which is averaged at this rate.
+_LEAD, _RECENT = 20, 0.2
+
 
 class ConstrainedCVaRLoss(RiskLoss):
     """Maximises the mean subject to `CVaR >= bound`.
@@ -31,6 +35,7 @@ class ConstrainedCVaRLoss(RiskLoss):
     """
 
     _log_multiplier: Tensor
+    _violation: Tensor
     _batches_at_limit: Tensor
 
     def __init__(
@@ -53,12 +58,13 @@ class ConstrainedCVaRLoss(RiskLoss):
         self.max_multiplier = max_multiplier
         self.patience = patience
         self.register_buffer("_log_multiplier", torch.tensor(math.log1p(min(1, max_multiplier))))
+        self.register_buffer("_violation", torch.tensor(0.0))
         self.register_buffer("_batches_at_limit", torch.tensor(0))
 
     @property
     def multiplier(self) -> float:
         """The Lagrange multiplier. It starts at 1."""
-        return math.expm1(self._log_multiplier)
+        return math.expm1(self._damped())
 
     @property
     def infeasible(self) -> bool:
@@ -66,7 +72,7 @@ class ConstrainedCVaRLoss(RiskLoss):
         return bool(self._batches_at_limit >= self.patience)
 
     def advantages(self, returns: Tensor, log_weights: Tensor | None) -> Tensor:
-        share = -torch.expm1(-self._log_multiplier.to(returns))
+        share = -torch.expm1(-self._damped().to(returns))
         advantages = blend(returns, log_weights, self.alpha, share, self._warn)
         if self.training:
             self._move_multiplier(returns, log_weights)
@@ -75,10 +81,15 @@ class ConstrainedCVaRLoss(RiskLoss):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, bound={self.bound}"
 
+    def _damped(self) -> Tensor:
+        lead = _LEAD * self.multiplier_lr * self._violation
+        return (self._log_multiplier + lead).clamp(0, math.log1p(self.max_multiplier))
+
     def _move_multiplier(self, returns: Tensor, log_weights: Tensor | None) -> None:
         var = quantile(returns, self.alpha, log_weights, silent)
         gap = self.bound - tail_mean(returns, var, self.alpha, log_weights)
         violation = (gap / returns.std(correction=0)).nan_to_num(0).clamp(-3, 3)
+        self._violation.lerp_(violation.to(self._violation), _RECENT)
         limit = math.log1p(self.max_multiplier)
         moved = self._log_multiplier + self.multiplier_lr * violation.to(self._log_multiplier)
         self._log_multiplier.copy_(moved.clamp(0, limit))

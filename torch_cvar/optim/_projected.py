@@ -98,7 +98,7 @@ class ProjectedOptimizer(Optimizer):
 
 
 class ProjectedSGD(ProjectedOptimizer):
-    """The paper's update: a gradient step, then the projection. `options` go to `torch.optim.SGD`."""
+    """The paper's update: a gradient step, then the projection. `options` go to `SGD`."""
 
     def __init__(self, params: ParamsT, lr: float, projection: Projection, **options: Any) -> None:
         super().__init__(SGD(params, lr=lr, **options), projection)

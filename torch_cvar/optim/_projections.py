@@ -84,7 +84,7 @@ class Simplex:
         for param in _listed(params):
             values = torch.atleast_1d(widest(param))
             values = values - values.amax(-1, keepdim=True)  # Keeps `total` from being rounded off.
-            # Keeping the k largest needs the shift (their sum - total) / k; the right k's is largest.
+            # Keeping the k largest takes a shift of (their sum - total) / k. The largest is right.
             sums = values.sort(descending=True).values.cumsum(-1) - self.total
             shift = (sums / torch.ones_like(sums).cumsum(-1)).amax(-1, keepdim=True)
             param.copy_((values - shift).clamp(min=0).view_as(param))

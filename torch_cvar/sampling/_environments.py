@@ -37,22 +37,21 @@ class Environments:
         self._borrowed = isinstance(source, gym.Env | VectorEnv)
         if self._borrowed and kwargs:
             raise ValueError("env_kwargs needs an id or a factory, not an environment already made")
-        self.make = _factory(source, kwargs or {})
+        self.make: Callable[..., Any] = _factory(source, kwargs or {})
         self.first: Any = self.make()
         if not isinstance(self.first, gym.Env | VectorEnv):
             raise TypeError(f"the factory must return a Gymnasium environment, got {self.first!r}")
         self._singles = [] if isinstance(self.first, VectorEnv) else [self.first]
-        self._vectors = {} if self._singles else {self.first.num_envs: self.first}
+        self._vectors = (
+            {self.first.num_envs: self.first} if isinstance(self.first, VectorEnv) else {}
+        )
         prefix = "" if self._singles else "single_"
         action_space = getattr(self.first, f"{prefix}action_space")
         self.actions = Actions(action_space)
         self.encoder = Encoder(getattr(self.first, f"{prefix}observation_space"), action_space)
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
-        if (
-            isinstance(source, str)
-            and vectorization == "auto"
-            and self.first.spec.vector_entry_point
-        ):
+        has_native = getattr(self.first.spec, "vector_entry_point", None)
+        if isinstance(source, str) and vectorization == "auto" and has_native:
             self._kind, self._make_native = "native", partial(gym.make_vec, source, **kwargs or {})
         self._fixed = (
             getattr(self.first, "num_envs", 1) if self._borrowed or self._vectors else None
@@ -79,7 +78,7 @@ class Environments:
                 return SinglePool(self._singles, self.encoder, self.actions)
             if self.native:  # Keep one size: a growing batch would pile them up.
                 self._close_vectors()
-                self._vectors[size] = self._make_native(size)
+                self._vectors[size] = self._make_native(num_envs=size)
             else:
                 self._vectors[size] = AsyncVectorEnv([self.make] * size)
         return VectorPool(self._vectors[size], self.encoder, self.actions)

@@ -53,7 +53,7 @@ class GymnasiumPlayer:
     def __init__(self, envs: Environments, policy: nn.Module, max_steps: int | None) -> None:
         self._envs, self._policy = envs, policy
         self._unlimited = max_steps is None and envs.time_limit() is None
-        self._max_steps = DEFAULT_MAX_STEPS if self._unlimited else max_steps
+        self.max_steps = DEFAULT_MAX_STEPS if self._unlimited else max_steps
         self._warn = Warner()
 
     def play(self, request: Request) -> Played:
@@ -83,7 +83,7 @@ class GymnasiumPlayer:
         batch.reports.add(first + live, outcome.report, required=False)
         step = 0
         while len(live):
-            if step == self._max_steps:
+            if step == self.max_steps:
                 self._note_cut()
                 break
             rows = first + live
@@ -119,7 +119,7 @@ class GymnasiumPlayer:
     def _note_cut(self) -> None:
         if self._unlimited:
             self._warn(
-                f"The environment declares no time limit, so episodes are cut at {self._max_steps} "
+                f"The environment declares no time limit, so episodes are cut at {self.max_steps} "
                 "steps, and count with their return so far. Set max_steps to choose the limit."
             )
 

@@ -51,7 +51,7 @@ def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[
 
 
 @inline
-def place(board: Block, placement: int) -> tuple[Block, int, int]:
+def place(board: Block, placement: int) -> tuple[Block, np.intp, np.intp]:
     """One placement on one board: the new board, the lines cleared, and the height it reached."""
     at = placement * WIDTH
     cells, bottoms = load(CELLS, at, WIDTH, 1), load(BOTTOM, at, WIDTH, 1)
