@@ -26,7 +26,7 @@ from torch_cvar.training._errors import OptionError
 from torch_cvar.training._learner import Purpose, Report, gradients, seed_for, set_step_size
 from torch_cvar.training._ranks import Ranks
 
-_WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.05, 0.8
+_WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
 _PILOT_EPISODES = 16
 
 
@@ -102,8 +102,8 @@ class GCVaR:
         stage, pilot_steps = self._stages["main"], self._standardize(iteration)
         if step < config.linear_iterations:
             stage, progress = self._stages["linear"], step / config.linear_iterations
-        elif config.alpha_start is not None:
-            left = max(0, 1 - 2 * progress)
+        if config.alpha_start is not None:
+            left = max(0, 1 - 2 * progress) * (step < (config.linear_iterations or step + 1))
             self.criterion.alpha = config.alpha + left * (config.alpha_start - config.alpha)
         if config.importance_sampling and config.tilt is None and step % config.refit_every == 0:
             pilot_steps += self._refit(stage, iteration)

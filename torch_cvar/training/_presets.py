@@ -25,7 +25,14 @@ _BY_ALGORITHM: dict[str, dict[str, Any]] = {
     },
 }
 _BY_ENV: dict[str, dict[str, Any]] = {
-    "betting": {"alpha": 0.2, "episodes": 1000, "iterations": None, "max_env_steps": 1_000_000},
+    "betting": {
+        "alpha": 0.2,
+        "final_episodes": 200_000,
+        "eval_episodes": 10_000,
+        "episodes": 1000,
+        "iterations": None,
+        "max_env_steps": 1_000_000,
+    },
     "guarded-maze": {"episodes": 400, "iterations": 249},
 }
 _OTHER_ENV = {"eval_every": 10, "eval_episodes": 200, "final_episodes": 1000}

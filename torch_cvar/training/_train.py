@@ -10,9 +10,12 @@ from torch import nn
 
 from torch_cvar.sampling._environments import EnvSource
 from torch_cvar.training._claim import new_folder, plan
-from torch_cvar.training._errors import OptionError
+from torch_cvar.training._config import flag
+from torch_cvar.training._errors import OptionError, RunError
+from torch_cvar.training._folder import CONFIG, SUMMARY, read_config
 from torch_cvar.training._loop import run_loop
 from torch_cvar.training._models import CUSTOM
+from torch_cvar.training._presets import new_config
 from torch_cvar.training._ranks import joined_ranks
 from torch_cvar.training._recorder import FolderRecorder, Recorder
 from torch_cvar.training._run import Run, available_threads
@@ -66,6 +69,17 @@ def train(
             FolderRecorder(session, directory, quiet, cleanup) if first else Recorder(session),
         )
         return ranks.from_first(lambda: Run(directory))
+
+
+def finished_run(directory: Path, options: dict[str, Any], **launch: Any) -> Run:
+    """The run with these options: started, resumed or just read, as the folder requires."""
+    exists = (directory / CONFIG).exists()
+    if exists and (stored := read_config(directory)) != (wanted := new_config(options)):
+        name = next(name for name, value in vars(stored).items() if value != getattr(wanted, name))
+        raise RunError(f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir")
+    if (directory / SUMMARY).exists():
+        return Run(directory)
+    return train(run_dir=directory, resume=exists, **options, **launch)
 
 
 def _checked_device(name: str | torch.device) -> torch.device:

@@ -1,0 +1,71 @@
+"""tyro, with errors of one line, and the checks that several commands share."""
+
+import io
+import json
+import re
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any, get_origin
+
+import tyro
+from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
+
+from torch_cvar.training._config import checked_options, flag
+from torch_cvar.training._errors import OptionError
+
+_REGISTRY = ConstructorRegistry()
+
+
+@_REGISTRY.primitive_rule
+def _json_object(kind: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[Any] | None:
+    if get_origin(kind.type) is not dict:
+        return None
+    return PrimitiveConstructorSpec(
+        nargs=1,
+        metavar="JSON",
+        instance_from_str=lambda words: json.loads(words[0]),
+        is_instance=lambda value: isinstance(value, dict),
+        str_from_instance=lambda value: [json.dumps(value)],
+    )
+
+
+def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any:
+    report = io.StringIO()
+    try:
+        with redirect_stderr(report):
+            return tyro.cli(
+                flags,
+                prog=f"torch-cvar {command}",
+                args=arguments,
+                registry=_REGISTRY,
+                config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
+                **options,
+            )
+    except SystemExit as stop:
+        if not stop.code:
+            raise
+    # tyro draws a box: a title, the complaint, and a pointer to --help.
+    lines = re.sub(r"\x1b\[[0-9;]*m|[─│╭╮╰╯]", "", report.getvalue()).strip().splitlines()
+    complaint = " ".join(lines[1:]).partition("For full helptext")[0].strip() or "bad arguments"
+    raise OptionError(f"{complaint} (see torch-cvar {command} --help)")
+
+
+def check_sampling(flags: Any) -> None:
+    """Check the flags of a command that plays fresh episodes."""
+    given = {name: getattr(flags, name) for name in ("episodes", "alpha", "seed")}
+    checked_options({name: value for name, value in given.items() if value is not None})
+
+
+def output_path(path: Path, *suffixes: str) -> Path:
+    """Check, before any long work, that the file can be written."""
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise OptionError(f"{flag('output')} must be a {' or '.join(suffixes)} file, got {path}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        existed = path.exists()
+        path.open("ab").close()
+        if not existed:
+            path.unlink()
+    except OSError as error:
+        raise OptionError(f"cannot write {path}: {error.strerror}") from error
+    return path

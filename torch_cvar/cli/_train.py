@@ -1,0 +1,44 @@
+"""`torch-cvar train`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_cvar.cli._parsing import parse
+from torch_cvar.training import train
+from torch_cvar.training._config import Config, MainOptions, flag
+
+
+@dataclass(frozen=True)
+class _Launch:
+    threads: int | None = None
+    """Threads for Tetris. None is all cores."""
+    device: str = "cpu"
+    """Where the policy lives."""
+    run_dir: Path | None = None
+    """None is a new folder in runs/."""
+    resume: bool = False
+    """Continue the run, with its stored options."""
+
+
+@dataclass(frozen=True)
+class _MainFlags(_Launch, MainOptions):
+    """Train a policy. The defaults shown are Tetris's. --help-all lists every option."""
+
+
+@dataclass(frozen=True)
+class _AllFlags(_Launch, Config):
+    """Train a policy. The defaults shown are Tetris's; docs/training.md has the others."""
+
+
+def given_options(arguments: list[str], command: str = "train") -> dict[str, Any]:
+    """Only the flags that were typed, since the others' defaults depend on them."""
+    if "--help" in arguments or "-h" in arguments:
+        parse(_MainFlags, command, ["--help"])
+    flags = parse(_AllFlags, command, ["--help"] if "--help-all" in arguments else arguments)
+    typed = {word.partition("=")[0].replace("_", "-") for word in arguments}
+    return {name: value for name, value in vars(flags).items() if flag(name) in typed}
+
+
+def run(arguments: list[str]) -> None:
+    train(**given_options(arguments))

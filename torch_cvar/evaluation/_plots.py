@@ -1,0 +1,90 @@
+"""Learning curves, return histograms and mean-CVaR frontiers. Several seeds make a band."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_cvar.evaluation._estimates import Evaluation, Interval
+
+IMAGE_TYPES = ".png", ".svg", ".pdf"
+_BINS = 60
+
+
+def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    """Made without pyplot, so it needs no display and leaves the caller's figures alone."""
+    figure = Figure(
+        figsize=(max(6, 4.6 * columns), max(4.5, 3.5 * rows)), dpi=110, layout="constrained"
+    )
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    return figure, axes
+
+
+def finish(axis: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    axis.set_title(title, loc="left", fontsize=11)
+    axis.set(xlabel=xlabel, ylabel=ylabel)
+    if axis.get_legend_handles_labels()[0]:
+        axis.legend(frameon=False, fontsize=9)
+
+
+def _band(axis: Axes, x: Any, rows: Any, label: str, index: int, step: Any = None) -> None:
+    """The median over seeds, and their range."""
+    style: dict[str, Any] = {"drawstyle": "steps-mid"} if step else {"marker": "." * (len(x) < 10)}
+    axis.plot(x, np.median(rows, 0), label=label, color=f"C{index}", **style)
+    low, high = np.min(rows, 0), np.max(rows, 0)
+    axis.fill_between(x, low, high, color=f"C{index}", alpha=0.2, linewidth=0, step=step)
+
+
+def draw_curves(axis: Axes, curves: Mapping[str, Sequence[np.ndarray]], title: str) -> None:
+    """Each label has an array of (iteration, value) rows for each of its seeds."""
+    for index, (label, seeds) in enumerate(curves.items()):
+        if len(seeds):
+            _band(axis, seeds[0][:, 0], [points[:, 1] for points in seeds], label, index)
+    finish(axis, title, "iteration", "return")
+
+
+def _edges(returns: np.ndarray, high: float) -> np.ndarray:
+    low = returns.min()
+    if (returns == returns.round()).all():  # Whole bins, or whole-number returns would make a comb.
+        width = max(1, np.ceil((high - low + 1) / _BINS))
+        return np.arange(low - 0.5, high + width, width)
+    return np.linspace(low, high if high > low else low + 1, _BINS + 1)
+
+
+def draw_returns(
+    whole: Axes, tail: Axes, results: Mapping[str, Sequence[Evaluation]], prefix: str = ""
+) -> None:
+    """Histograms of all returns, and of the left tail on a log scale, with each CVaR marked."""
+    everything = [result for seeds in results.values() for result in seeds]
+    returns = np.concatenate([result.returns.numpy() for result in everything])
+    for axis, high in (whole, returns.max()), (tail, max(result.var for result in everything)):
+        edges = _edges(returns, high)
+        for index, (label, seeds) in enumerate(results.items()):
+            counts = [np.histogram(result.returns, edges)[0] for result in seeds]
+            _band(axis, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
+    for index, seeds in enumerate(results.values()):
+        tail.axvline(float(np.median([s.cvar for s in seeds])), color=f"C{index}", linestyle="--")
+    tail.set_yscale("symlog", linthresh=1, linscale=0.3)
+    tail.set_ylim(bottom=0)
+    finish(
+        whole, f"{prefix}Returns of {everything[0].episodes:,} fresh episodes", "return", "episodes"
+    )
+    finish(tail, f"{prefix}The left tail (dashed: CVaR)", "return", "episodes")
+
+
+def _error_bar(value: float, interval: Interval) -> list[list[float]] | None:
+    return interval and [[value - interval[0]], [interval[1] - value]]
+
+
+def draw_frontier(axis: Axes, results: Mapping[str, Evaluation]) -> None:
+    for label, result in results.items():
+        across = _error_bar(result.cvar, result.cvar_interval)
+        up = _error_bar(result.mean, result.mean_interval)
+        axis.errorbar(result.cvar, result.mean, up, across, "o", capsize=2, label=label)
+    alpha = next(iter(results.values())).alpha
+    finish(axis, "Mean against CVaR, with 95% intervals", f"CVaR at alpha = {alpha:g}", "mean")

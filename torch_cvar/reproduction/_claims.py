@@ -1,0 +1,119 @@
+"""Each of the paper's claims, held against the results."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Arm = list[dict[str, Any]]  # One entry per seed.
+
+LEVEL = 450  # The CVaR at alpha = 0.01 to which the two rare-tail arms race.
+
+
+class Claim(NamedTuple):
+    claim: str
+    measured: str
+    holds: bool
+
+
+def weight_rows(arm: Arm, *, unit: bool) -> np.ndarray:
+    rows = np.array([list(seed["weights"].values()) for seed in arm])
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True) if unit else rows
+
+
+def arrival(arm: Arm, level: float = LEVEL) -> tuple[float, float]:
+    """The iteration and the second at which the median CVaR first reaches the level, or inf."""
+    reached = np.flatnonzero(np.median([seed["cvar"] for seed in arm], 0) >= level)
+    if not len(reached):
+        return math.inf, math.inf
+    seconds = np.median([seed["seconds"][reached[0]] for seed in arm])
+    return arm[0]["iterations"][reached[0]], float(seconds)
+
+
+def _spread(values: Any, digits: int = 0) -> str:
+    return f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+
+
+def _above(claim: str, more: Any, less: Any, digits: int = 0) -> Claim:
+    """It holds only if it does in every seed."""
+    wins = int(np.greater(more, less).sum())
+    measured = (
+        f"{_spread(more, digits)} against {_spread(less, digits)}; {wins} of {len(more)} seeds"
+    )
+    return Claim(claim, measured, wins == len(more))
+
+
+def _risk_claims(averse: Arm, neutral: Arm) -> list[Claim]:
+    def final(arm: Arm, name: str) -> list[float]:
+        return [seed["final"][name] for seed in arm]
+
+    def tail_length(arm: Arm) -> Any:
+        return np.subtract(final(arm, "mean"), final(arm, "cvar"))
+
+    wells = list(averse[0]["weights"]).index("board_wells")
+    claims = [
+        _above(
+            "A. Policy gradient has the higher mean", final(neutral, "mean"), final(averse, "mean")
+        ),
+        _above("B. CVaRSGD has the higher CVaR", final(averse, "cvar"), final(neutral, "cvar")),
+        _above(
+            "C. CVaRSGD's left tail is shorter (mean less CVaR: policy gradient's first)",
+            tail_length(neutral),
+            tail_length(averse),
+        ),
+    ]
+    for unit, scale in (False, "as trained"), (True, "at unit norm"):
+        more, less = (-weight_rows(arm, unit=unit)[:, wells] for arm in (averse, neutral))
+        claims.append(_above(f"D. CVaRSGD penalises wells more, {scale}", more, less, digits=3))
+    return claims
+
+
+def _sampling_claims(plain: Arm, tilted: Arm) -> list[Claim]:
+    claims = []
+    titles = (
+        "E. Importance sampling needs at most half the iterations",
+        "E. It also takes less time",
+    )
+    for title, unit, factor, fast, slow in zip(
+        titles, ("iterations", "s"), (2, 1), arrival(tilted), arrival(plain), strict=True
+    ):
+        times = [f"{x:.3g} {unit}" if x < math.inf else "never" for x in (fast, slow)]
+        measured = f"median CVaR reaches {LEVEL}: {times[0]} against {times[1]}"
+        # If the plain arm never gets there, its whole run is a lower bound.
+        whole = plain[0]["iterations" if factor == 2 else "seconds"][-1]
+        claims.append(Claim(title, measured, bool(0 < factor * fast <= min(slow, whole))))
+    return claims
+
+
+def _estimator_claims(
+    bias: list[dict[str, float]], baseline: list[dict[str, float]]
+) -> list[Claim]:
+    sizes = np.log([row["size"] for row in bias])
+    slope, error_slope = (
+        np.polyfit(sizes, np.log([abs(row[name]) for row in bias]), 1)[0]
+        for name in ("bias", "rmse")
+    )
+    right = max(abs(row["with_baseline"] - 1) for row in baseline)
+    last = baseline[-1]
+    return [
+        Claim(
+            "F. The bias falls at least as fast as N^-1/2",
+            f"bias as N^{slope:.2f}; root mean squared error as N^{error_slope:.2f}",
+            bool(slope <= -0.5),
+        ),
+        Claim(
+            "G. Without the VaR baseline the gradient can point the wrong way",
+            f"true gradient 1; within {right:.3f} with the baseline; "
+            f"{last['without_baseline']:.2f} without, at theta = {last['theta']}",
+            right < 0.05 and last["without_baseline"] < 0,
+        ),
+    ]
+
+
+def judge(results: dict[str, Any]) -> list[Claim]:
+    arms = results["arms"]
+    return [
+        *_risk_claims(arms["CVaRSGD"], arms["policy gradient"]),
+        *_sampling_claims(arms["GCVaR"], arms["IS_GCVaR"]),
+        *_estimator_claims(results["bias"], results["baseline"]),
+    ]
