@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -7,6 +10,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ["PYTHONPATH"] = str(Path(__file__).parent)  # So that subprocesses find toy_envs.
 
 
 @pytest.fixture(autouse=True)

@@ -45,7 +45,8 @@ def _kernel_games(
         trace, total = player.trace(game), 0.0
         board = env.reset(options={"piece": trace.pieces[0]})[0]["board"]
         yield total
-        for action, piece in zip(trace.actions, trace.pieces[1:], strict=True):
+        # A truncated game drew no piece after its last move.
+        for action, piece in zip(trace.actions, [*trace.pieces[1:], 0], strict=False):
             observation, reward, *_ = env.step(action)
             total, board = total + float(reward), observation["board"]
             env.reset(options={"board": board, "piece": piece})  # The kernel drew the pieces.

@@ -1,0 +1,55 @@
+"""Small runs, and ways to look into them."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+from torch_cvar import Run
+
+ROOT = Path(__file__).parent.parent
+_FEW = {"eval_every": 2, "eval_episodes": 40, "final_episodes": 100, "iterations": 6, "alpha": 0.2}
+TETRIS = _FEW | {
+    "env_kwargs": {"height": 10, "max_steps": 80},
+    "warm_start": 12,
+    "warm_start_episodes": 100,
+    "episodes": 100,
+}
+BETTING = _FEW | {"env": "betting", "episodes": 60}
+
+
+def flags(options):
+    words = []
+    for name, value in options.items():
+        words += [f"--{name.replace('_', '-')}", str(value).replace("'", '"')][
+            : 1 + (value is not True)
+        ]
+    return words
+
+
+def launch(options, *launcher):
+    command = [sys.executable, *launcher, ROOT / "train.py", *flags(options)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def wait_for_iteration(process, directory, iteration):
+    while not (directory / "checkpoint.pt").exists() or Run(directory).iterations < iteration:
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.01)
+
+
+def assert_same_weights(first, second, tolerance=0.0):
+    weights = (run.load_policy().state_dict() for run in (first, second))
+    torch.testing.assert_close(*weights, rtol=tolerance, atol=tolerance)
+
+
+def board(directory):
+    """The run as TensorBoard's own reader sees it."""
+    return EventAccumulator(str(directory), size_guidance={"tensors": 0}).Reload()
+
+
+def logged_steps(directory, tag):
+    return [event.step for event in board(directory).Tensors(tag)]

@@ -1,0 +1,103 @@
+import json
+import shutil
+
+import pytest
+import torch
+
+from runs import TETRIS, board
+from torch_cvar import Run, RunError, load_policy, train
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return train(run_dir=tmp_path_factory.mktemp("run"), quiet=True, **TETRIS)
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished.directory, tmp_path / "run")
+
+
+def contents(directory):
+    return {path.name: path.read_bytes() for path in directory.glob("[!.]*")}
+
+
+def test_tensorboard_gets_every_figure(finished):
+    log = board(finished.directory)
+    tags = set(log.Tags()["tensors"])
+    assert {
+        f"{part}/{name}" for part in ("batch", "evaluation") for name in ("mean", "var", "cvar")
+    } < tags
+    assert {"batch/tail_size", "update/gradient_norm", "update/step_size", "weights/holes"} < tags
+    assert {"speed/steps_per_second", "returns/batch", "custom_scalars__config__"} < tags
+    assert "_hparams_/session_start_info" in tags
+    last = log.Tensors("weights/holes")[-1].tensor_proto.float_val[0]
+    assert last == pytest.approx(load_policy(finished.directory).theta[4].item())
+
+
+def test_the_summary_is_that_of_the_stored_policy(finished):
+    low, high = finished.summary["sampled"]["mean_interval"]
+    assert low < finished.evaluate(2000, seed=1).mean < high
+
+
+def test_nothing_is_overwritten(folder, tmp_path):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "mine.txt").write_text("mine")
+    for directory in folder, tmp_path / "notes":
+        before = contents(directory)
+        with pytest.raises(RunError, match="never overwritten"):
+            train(run_dir=directory, **TETRIS)
+        assert contents(directory) == before
+
+
+def test_default_folders_are_numbered_and_resume_takes_the_newest(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(RunError, match="no run to resume"):
+        train(resume=True)
+    names = [
+        train(quiet=True, resume=again, **TETRIS).directory.name for again in (False, False, True)
+    ]
+    assert names == ["tetris-cvar", "tetris-cvar-2", "tetris-cvar-2"]
+
+
+def flip_a_weight(path):
+    theta = torch.load(path)["policy"]["theta"].numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(theta, theta[::-1]))
+
+
+def edit_json(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("checkpoint.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
+        ("checkpoint.pt", flip_a_weight, "checksum"),
+        ("checkpoint.pt", lambda path: path.unlink(), "has no checkpoint.pt"),
+        ("checkpoint.pt", lambda path: torch.save({"format_version": 2}, path), "newer"),
+        ("checkpoint.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
+        ("checkpoint.pt", lambda path: torch.save(ValueError(), path), "not a checkpoint"),
+        ("config.json", lambda path: path.write_text("{"), "damaged"),
+        ("config.json", lambda path: edit_json(path, format_version=2), "newer"),
+        ("config.json", lambda path: edit_json(path, alpha=7), "--alpha must be in"),
+    ],
+)
+def test_damage_is_named_and_left_as_it_is(folder, name, damage, message):
+    damage(folder / name)
+    before = contents(folder)
+    for action in Run, lambda directory: train(run_dir=directory, resume=True):
+        with pytest.raises(RunError, match=message):
+            action(folder)
+    assert contents(folder) == before
+
+
+def test_a_full_disk_leaves_the_old_checkpoint(folder, monkeypatch):
+    def fail(contents, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(RunError, match="No space left"):
+        train(run_dir=folder, resume=True, iterations=9)
+    assert Run(folder).iterations == 18

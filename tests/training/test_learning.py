@@ -1,0 +1,114 @@
+from functools import partial
+
+import gymnasium as gym
+import pytest
+import torch
+from torch import nn
+
+from runs import BETTING, TETRIS
+from torch_cvar import Run, load_policy, train
+from toy_envs import Gamble
+
+GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
+
+
+@pytest.fixture
+def run(tmp_path_factory):
+    return lambda *env, **options: train(
+        *env, run_dir=tmp_path_factory.mktemp("run"), quiet=True, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "mean"),
+    [
+        ({"algorithm": "gcvar"}, 1),
+        ({"algorithm": "gcvar", "objective": "mean"}, 1.7),
+        ({"algorithm": "capped-ppo"}, 1),
+        ({"algorithm": "capped-ppo", "objective": "mean"}, 1.7),
+        ({"objective": "wang"}, 1),
+        ({"objective": "mean-cvar", "cvar_weight": 0.8}, 1),
+        ({"objective": "mean-cvar", "cvar_weight": 0.01}, 1.7),
+        ({"objective": "constrained", "bound": -9}, 1.7),
+    ],
+)
+def test_each_objective_picks_its_side_of_a_gamble(run, options, mean):
+    summary = run("toy_envs:Gamble-v0", **GAMBLE, **options).summary
+    assert summary["greedy"]["mean"] == pytest.approx(mean, abs=0.34)
+    assert abs(summary["sampled"]["mean"] - mean) < 0.4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lr": 3e-3},
+        {"optimizer": "natural"},
+        {"optimizer": "natural", "importance_sampling": True},
+        {"policy": "mlp", "linear_iterations": 0, "lr": 0.02},
+    ],
+)
+def test_tetris_improves_on_its_warm_start(run, options):
+    small = TETRIS | {"iterations": 40, "episodes": 300, "eval_every": 40, "eval_episodes": 1000}
+    cvar = run(**small | options).history["evaluation/cvar"][:, 1]
+    assert cvar[-1] > cvar[0] + 3
+
+
+def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
+    options = {"max_env_steps": 200_000, "episodes": 500, "final_episodes": 40_000}
+    capped, plain = (run("betting", algorithm=name, **options) for name in ("capped-ppo", "gcvar"))
+    assert capped.summary["greedy"]["cvar"] > 3.3 > plain.summary["greedy"]["cvar"]
+    assert 180_000 < capped.env_steps <= 200_000
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (0.001, 0), (1, 500)])
+def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, scale, shift):
+    def pendulum(scale, shift):
+        env = gym.make("Pendulum-v1", max_episode_steps=10)
+        return gym.wrappers.TransformReward(env, lambda reward: scale * reward + shift)
+
+    options = {
+        "alpha": 0.2,
+        "episodes": 40,
+        "iterations": 4,
+        "final_episodes": 40,
+        "eval_episodes": 9,
+    }
+    plain, changed = (run(partial(pendulum, *how), **options) for how in ((1, 0), (scale, shift)))
+    weights = (each.load_policy().actor.state_dict() for each in (plain, changed))
+    torch.testing.assert_close(*weights, atol=5e-3, rtol=0)
+
+
+def test_your_own_module_and_factory(run):
+    policy = nn.Linear(1, 2)
+    finished = run(Gamble, policy=policy, **GAMBLE | {"lr": 0.2})
+    assert policy(torch.ones(1)).softmax(0)[0] > 0.9
+    assert torch.equal(load_policy(finished.directory, nn.Linear(1, 2)).bias, policy.bias)
+    with pytest.raises(ValueError, match="pass it from Python"):
+        load_policy(finished.directory)
+    again = Run(finished.directory).evaluate(env=Gamble, policy=nn.Linear(1, 2), greedy=True)
+    assert again.mean == pytest.approx(1, abs=0.02)
+
+
+def test_an_entropy_bonus_keeps_gcvar_exploring(run):
+    summary = run("toy_envs:Gamble-v0", **GAMBLE, algorithm="gcvar", entropy=100.0).summary
+    assert summary["sampled"]["cvar"] < -0.5
+
+
+def test_the_schedules(run):
+    options = {"schedule": "harmonic", "grow_batch": True, "episodes": 5, "alpha_start": 1.0}
+    history = run(**BETTING | options | {"iterations": 8, "lr": 0.1}).history
+    assert history["update/step_size"][:, 1].tolist() == pytest.approx(
+        [0.1 / i for i in range(1, 9)]
+    )
+    assert history["update/alpha"][:6, 1].tolist() == pytest.approx([1, 0.8, 0.6, 0.4, 0.2, 0.2])
+    assert history["speed/env_steps"][:, 1].diff()[-1] > 6 * 5
+
+
+def test_the_weights_stay_in_the_ball(run):
+    assert run(**TETRIS, radius=0.5).load_policy().theta.norm() <= 0.5 + 1e-6
+
+
+def test_an_impossible_bound_is_reported(tmp_path, capsys):
+    finished = train(run_dir=tmp_path, **TETRIS, objective="constrained", bound=500)
+    assert finished.summary["bound_met"] is False
+    assert "cannot be met" in capsys.readouterr().out

@@ -1,0 +1,87 @@
+import signal
+
+import pytest
+
+from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
+from torch_cvar import Run, RunError, train
+from torch_cvar.training._recorder import FolderRecorder
+
+VARIANTS = {
+    "paper": TETRIS,
+    "tilted": TETRIS | {"importance_sampling": True, "refit_every": 4, "refit_episodes": 100},
+    "constrained": TETRIS | {"objective": "constrained", "bound": 15.0},
+    "mlp": TETRIS | {"policy": "mlp", "linear_iterations": 2},
+    "capped-ppo": BETTING | {"iterations": 18},
+    "any gcvar": BETTING | {"iterations": 18, "alpha_start": 1.0, "entropy": 0.1},
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, variant):
+    options, save = VARIANTS[variant] | {"quiet": True}, FolderRecorder.save
+    unbroken = train(run_dir=tmp_path / "unbroken", **options)
+
+    def crash_two_past_a_checkpoint(self, at_once):
+        if self._session.iteration == 15:
+            save(self, at_once=True)
+        if self._session.iteration == 17:
+            raise MemoryError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FolderRecorder, "save", crash_two_past_a_checkpoint)
+        with pytest.raises(MemoryError):
+            train(run_dir=tmp_path / "broken", **options)
+    assert Run(tmp_path / "broken").iterations == 15
+    resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
+    assert_same_weights(resumed, unbroken)
+    assert resumed.summary["sampled"] == unbroken.summary["sampled"]
+    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, unbroken.iterations + 1)]
+
+
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
+def test_a_signal_loses_nothing(tmp_path, number, status):
+    options = TETRIS | {"iterations": 150, "checkpoint_seconds": 0.05, "threads": 1}
+    with launch(options | {"run_dir": tmp_path / "broken"}) as process:
+        wait_for_iteration(process, tmp_path / "broken", 14)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(RunError, match="another process"):
+                train(run_dir=tmp_path / "broken", resume=True)
+        finally:
+            process.send_signal(number)
+            process.send_signal(signal.SIGCONT)
+        output = process.communicate()[0]
+    assert process.returncode == status
+    assert "Traceback" not in output
+    assert ("--resume" in output) == (number != signal.SIGKILL)
+    assert Run(tmp_path / "broken").summary is None
+    resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
+    assert_same_weights(resumed, train(run_dir=tmp_path / "unbroken", quiet=True, **options))
+    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 163)]
+
+
+def test_a_run_can_be_extended_but_not_changed(tmp_path):
+    train(run_dir=tmp_path, quiet=True, **TETRIS)
+    with pytest.raises(ValueError, match="has --alpha 0.2, and cannot resume with 0.1"):
+        train(run_dir=tmp_path, resume=True, alpha=0.1)
+    assert train(run_dir=tmp_path, resume=True, iterations=9, quiet=True).iterations == 21
+
+
+@pytest.mark.parametrize(
+    ("error", "raised", "message"),
+    [("KeyError", KeyError, "the simulator broke"), ("NaN", RunError, "NaN or infinite")],
+)
+def test_a_failing_environment_keeps_the_checkpoint(tmp_path, error, raised, message):
+    options = {"fail_after": 10, "error": error}
+    with pytest.raises(raised, match=message):
+        train("toy_envs:Gamble-v0", env_kwargs=options, run_dir=tmp_path, checkpoint_seconds=0)
+    assert Run(tmp_path).iterations > 0
+
+
+def test_a_non_finite_update_keeps_the_last_good_checkpoint(tmp_path):
+    options = TETRIS | {"lr": 1e308, "radius": float("inf"), "checkpoint_seconds": 0}
+    with pytest.raises(RunError, match="last good checkpoint is kept"):
+        train(run_dir=tmp_path, **options)
+    assert Run(tmp_path).load_policy().theta.isfinite().all()
