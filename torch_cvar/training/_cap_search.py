@@ -10,8 +10,23 @@ from torch_cvar.risk._checks import silent
 from torch_cvar.risk._quantile import quantile
 
 _RATE = 0.2
-_ANNEAL = 0.5
-_SPREAD = 0.5, 0.2
+_FIX = None
+_BOOST = 0
+_BP = 1
+_ANNEAL = 0.2
+_START = 0.5
+_SPREAD = 0.1, 0.02
+
+
+def _shortfall(surplus: Tensor) -> float:
+    return -surplus[surplus < 0].mean().nan_to_num(0).item()
+
+
+def annealed_level(alpha: float, progress: float) -> float:
+    return max(
+        min(1, alpha * (1 + _BOOST * (1 - progress) ** _BP)),
+        alpha + max(0, 1 - progress / _ANNEAL) * max(0, _START - alpha),
+    )
 
 
 class CapSearch:
@@ -20,16 +35,20 @@ class CapSearch:
         self.centre = self._scale = 0.0
 
     def start(self, returns: Tensor) -> None:
-        self.centre, self._scale = returns.quantile(0.9).item(), returns.std().item()
+        self.centre, self._scale = (
+            returns.quantile(_START).item(),
+            _shortfall(returns - returns.quantile(_START)) or returns.std().item(),
+        )
 
     def draw(self, count: int, progress: float, random: np.random.Generator) -> Tensor:
         spread = self._scale * (_SPREAD[0] + progress * (_SPREAD[1] - _SPREAD[0]))
         return torch.from_numpy(self.centre + spread * random.standard_normal(count))
 
     def move(self, returns: Tensor, caps: Tensor, progress: float) -> None:
-        level = self._alpha + max(0, 1 - progress / _ANNEAL) * max(0, 0.9 - self._alpha)
+        level = annealed_level(self._alpha, progress)
         self.centre += _RATE * quantile(returns - caps, level, None, silent).item()
-        self._scale += _RATE * (returns.std().item() - self._scale)
+        self.centre = _FIX or self.centre
+        self._scale += _RATE * (_shortfall(returns - caps) - self._scale)
 
     def state_dict(self) -> dict[str, Any]:
         return {"centre": self.centre, "scale": self._scale}

@@ -1,0 +1,111 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
+
+from cvar_envs.wrappers import ObserveReturn
+from runs import board
+from torch_cvar.integrations.sb3 import CVaRPPO
+from toy_envs import AnySpaces, Countdown, Gamble
+
+
+def test_it_takes_the_safe_side_where_ppo_gambles():
+    env, start = make_vec_env(Gamble, 8), np.ones(1)
+    averse = CVaRPPO("MlpPolicy", env, alpha=0.2, n_steps=64, seed=0).learn(8000)
+    neutral = PPO("MlpPolicy", env, n_steps=128, batch_size=256, seed=0).learn(8000)
+    assert averse.predict(start, deterministic=True)[0] == 0
+    assert neutral.predict(start, deterministic=True)[0] == 1
+    assert evaluate_policy(averse, env, 100)[0] == pytest.approx(1, abs=0.05)
+
+
+class Watcher(BaseCallback):
+    def __init__(self, stop_at=None):
+        super().__init__()
+        self.returns, self.events, self.stop_at = [], [], stop_at
+
+    def _on_step(self):
+        self.returns += [info["episode"]["r"] for info in self.locals["infos"] if "episode" in info]
+        return self.n_calls != self.stop_at
+
+    def _on_rollout_start(self):
+        self.events.append("start")
+
+    def _on_rollout_end(self):
+        self.events.append("end")
+
+
+@pytest.mark.parametrize("stop_at", [None, 13])
+def test_the_risk_is_that_of_raw_whole_episodes(stop_at):
+    """Rollouts cut the episodes, a time limit truncates them, and VecNormalize scales rewards."""
+    env = VecNormalize(make_vec_env(lambda: gym.wrappers.TimeLimit(Countdown(), 15), 3, seed=0))
+    model, watcher = CVaRPPO("MlpPolicy", env, alpha=0.05, n_steps=8, seed=0), Watcher(stop_at)
+    for _ in range(2):
+        model.learn(240, watcher, reset_num_timesteps=False)
+    if stop_at is None:
+        assert model._recent_returns == watcher.returns
+        assert watcher.events == ["start", "end"] * 20
+    assert model._recent_returns[-15:] == watcher.returns[-15:]
+    assert max(model._recent_returns) == 15
+
+
+def test_save_load_callbacks_and_tensorboard(tmp_path):
+    env = make_vec_env("CartPole-v1", 2, seed=0)
+    callbacks = [
+        CheckpointCallback(128, tmp_path),
+        EvalCallback(
+            make_vec_env("CartPole-v1"), eval_freq=128, best_model_save_path=tmp_path, verbose=0
+        ),
+    ]
+    model = CVaRPPO("MlpPolicy", env, alpha=0.3, n_steps=128, seed=0, tensorboard_log=tmp_path)
+    model.learn(512, callbacks).save(tmp_path / "model")
+    tags = board(next(tmp_path.glob("*_1"))).Tags()["tensors"]
+    assert {"rollout/ep_rew_cvar", "rollout/ep_rew_mean", "rollout/cap", "eval/mean_reward"} < {
+        *tags
+    }
+    assert CVaRPPO.load(tmp_path / "best_model").alpha == 0.3
+    assert CVaRPPO.load(tmp_path / "rl_model_256_steps").num_timesteps == 256
+    loaded = CVaRPPO.load(tmp_path / "model", make_vec_env("CartPole-v1", 3))
+    assert (loaded.alpha, loaded.cap) == (0.3, model.cap)
+    for part in "policy", "_critic":
+        torch.testing.assert_close(*(getattr(each, part).state_dict() for each in (loaded, model)))
+    observations = np.random.default_rng(0).normal(size=(50, 4))
+    assert np.array_equal(
+        *(m.predict(observations, deterministic=True)[0] for m in (loaded, model))
+    )
+    assert loaded.learn(384, reset_num_timesteps=False).num_timesteps == 896
+
+
+@pytest.mark.parametrize(
+    ("policy", "observations", "actions"),
+    [
+        ("MlpPolicy", spaces.Discrete(3), spaces.Box(-1, 1, (2,))),
+        (
+            "MultiInputPolicy",
+            spaces.Dict(a=spaces.Discrete(2), b=spaces.Box(0, 1)),
+            spaces.MultiDiscrete([3, 3]),
+        ),
+    ],
+)
+def test_it_learns_in_other_spaces(policy, observations, actions):
+    env = make_vec_env(lambda: AnySpaces(observations, actions), 4)
+    model = CVaRPPO(policy, env, alpha=0.3, n_steps=64, seed=0)
+    before = evaluate_policy(model, env, 100, deterministic=False)[0]
+    assert evaluate_policy(model.learn(2000), env, 100, deterministic=False)[0] > before + 1
+
+
+def test_forgetting_the_return_at_prediction_time_is_an_error():
+    model = CVaRPPO("MlpPolicy", ObserveReturn(gym.make("CartPole-v1")))
+    with pytest.raises(ValueError, match="ObserveReturn"):
+        model.predict(np.zeros(4))
+
+
+@pytest.mark.parametrize("option", [{"gamma": 0.99}, {"normalize_advantage": True}, {"alpha": 5}])
+def test_options_that_would_change_the_objective_are_refused(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        CVaRPPO("MlpPolicy", "CartPole-v1", **option)

@@ -1,0 +1,103 @@
+import pytest
+import torch
+from tensordict import TensorDict
+from tensordict.nn import TensorDictModule
+from torch import nn
+from torch.distributions import Categorical
+from torchrl.collectors import Collector
+from torchrl.collectors.utils import split_trajectories
+from torchrl.envs import GymEnv, StepCounter, TransformedEnv
+from torchrl.modules import ProbabilisticActor, TanhNormal
+
+from torch_cvar import CVaRSurrogateLoss, MeanCVaRLoss
+from torch_cvar.integrations.torchrl import CVaRLoss
+
+
+@pytest.fixture
+def actor():
+    network = TensorDictModule(nn.Linear(4, 2), ["observation"], ["logits"])
+    return ProbabilisticActor(
+        network, ["logits"], distribution_class=Categorical, default_interaction_type="random"
+    )
+
+
+@pytest.fixture
+def env():
+    env = TransformedEnv(GymEnv("CartPole-v1", categorical_action_encoding=True), StepCounter())
+    env.set_seed(0)
+    return env
+
+
+@pytest.fixture
+def episodes(env, actor):
+    with torch.no_grad():
+        return [env.rollout(500, actor) for _ in range(12)]
+
+
+def gradient(loss, actor):
+    return torch.autograd.grad(loss, [*actor.parameters()])
+
+
+def core_gradient(criterion, actor, episodes):
+    log_probs = torch.stack(
+        [actor.get_dist(e.clone()).log_prob(e["action"]).sum() for e in episodes]
+    )
+    return gradient(criterion(log_probs, [len(episode) for episode in episodes]), actor)
+
+
+def with_ids(episodes):
+    for index, episode in enumerate(episodes):
+        episode["collector", "traj_ids"] = torch.full([len(episode)], 50 - index)
+    return torch.cat(episodes)
+
+
+LAYOUTS = {
+    "flat": torch.cat,
+    "shuffled": lambda episodes: with_ids(episodes)[torch.randperm(sum(map(len, episodes)))],
+    "padded": lambda episodes: split_trajectories(with_ids(episodes), prefix="collector"),
+    "padded without a prefix": lambda episodes: split_trajectories(with_ids(episodes)),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_gradient_is_the_core_losss(actor, episodes, layout):
+    result = CVaRLoss(actor, 0.5)(LAYOUTS[layout](episodes))
+    expected = core_gradient(CVaRSurrogateLoss(0.5), actor, episodes)
+    torch.testing.assert_close(gradient(result["loss_objective"], actor), expected)
+    assert expected[0].any()
+    assert result["cvar"] == pytest.approx(sum(sorted(map(len, episodes))[:6]) / 6)
+
+
+def test_other_keys_and_another_criterion(actor, episodes):
+    batch = torch.cat(episodes).rename_key_(("next", "reward"), ("next", "pay"))
+    loss = CVaRLoss(actor, criterion=MeanCVaRLoss(0.5))
+    loss.set_keys(reward="pay")
+    expected = core_gradient(MeanCVaRLoss(0.5), actor, episodes)
+    torch.testing.assert_close(gradient(loss(batch)["loss_objective"], actor), expected)
+
+
+def test_continuous_actions():
+    network = TensorDictModule(nn.Linear(3, 2), ["observation"], ["loc"])
+    actor = ProbabilisticActor(network, ["loc", "scale"], distribution_class=TanhNormal)
+    batch = TensorDict(
+        observation=torch.randn(8, 5, 3), scale=torch.ones(8, 5, 2), batch_size=[8, 5]
+    )
+    batch["action"], batch["next", "reward"] = torch.rand(8, 5, 2), torch.randn(8, 5, 1)
+    batch["next", "done"] = (torch.arange(5) == 4).expand(8, 5)[..., None]
+    log_probs = TanhNormal(network.module(batch["observation"]), batch["scale"]).log_prob(
+        batch["action"]
+    )
+    expected = CVaRSurrogateLoss(0.5)(log_probs, batch["next", "reward"].sum(1))
+    torch.testing.assert_close(CVaRLoss(actor, 0.5)(batch)["loss_objective"], expected)
+
+
+def test_a_collectors_cut_episodes_are_refused(env, actor):
+    first, second = (
+        batch.clone() for batch in Collector(env, actor, frames_per_batch=99, total_frames=198)
+    )
+    cut = first["collector", "traj_ids"][-1].item()
+    with pytest.raises(ValueError, match=rf"unfinished episodes: trajectories \[{cut}\]"):
+        CVaRLoss(actor, 0.5)(first)
+    ended = second[: second["next", "done"].nonzero()[-1, 0] + 1]
+    with pytest.raises(ValueError, match=rf"trajectories \[{cut}\] lack their first step"):
+        CVaRLoss(actor, 0.5)(ended)

@@ -1,0 +1,1 @@
+"""CVaR objectives for other libraries: `sb3` and `torchrl`. Each needs the extra of its name."""
