@@ -9,8 +9,8 @@ import numpy as np
 from cvar_envs._compile import inline
 from cvar_envs.tetris._lanes import (
     Block,
+    count_bits,
     excess,
-    fold_add,
     fold_and,
     fold_max,
     leading_zeros,
@@ -36,12 +36,14 @@ def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[
     piece's own cells went with them.
     """
     row = fold_max(excess(heights, bottoms))
-    piece = cells << row
+    # This is cells << row. AVX2 cannot shift 16-bit lanes each by its own count, but can multiply.
+    # Written as 1 << row, the factor would be turned back into ten shifts.
+    piece = cells * (2 << row >> 1)
     after = columns | piece
     full = fold_and(after)
     lines = own_cells = popcount(full)
     if nonzero(full):
-        own_cells = fold_add(popcount(piece & full))
+        own_cells = count_bits(piece & full)
         while nonzero(full):
             # The rows under the lowest full one stay; with no full row, that is all of them.
             stay = (full - 1) & ~full

@@ -13,6 +13,7 @@ from cvar_envs.tetris._board import column_heights, drop
 from cvar_envs.tetris._lanes import (
     Block,
     cast,
+    count_bits,
     excess,
     fold_add,
     fold_and,
@@ -23,6 +24,7 @@ from cvar_envs.tetris._lanes import (
     maximum,
     minimum,
     nonzero,
+    or_pairs,
     popcount,
     row_after,
     row_before,
@@ -91,7 +93,7 @@ def _skyline(columns: Block) -> Block:
 
 @inline
 def _count(cells: Block) -> Block:
-    return cast(fold_add(popcount(cells)), np.float32)
+    return cast(count_bits(cells), np.float32)
 
 
 @inline
@@ -103,14 +105,15 @@ def _put(table: np.ndarray, feature: int, at: int, values: Block) -> None:
 def _wells(columns: Block, left: Block, right: Block) -> Block:
     """Let every well cell sink until it meets a filled cell, and count the cells it visits."""
     sinking = ~columns & left & right
-    visited = popcount(sinking)
+    # Two well cells never touch sideways, so neighbouring columns can share one count.
+    visited = count_bits(or_pairs(sinking))
     while True:
         # Three rows a turn: wasted work costs less than a mispredicted exit.
         for _ in range(3):
             sinking = sinking >> 1 & ~columns
-            visited = visited + popcount(sinking)
+            visited = visited + count_bits(or_pairs(sinking))
         if not nonzero(sinking):
-            return cast(fold_add(visited), np.float32)
+            return cast(visited, np.float32)
 
 
 @inline
@@ -120,7 +123,8 @@ def _put_board_features(table: np.ndarray, at: int, columns: Block, rows: int, h
     left, right = row_before(columns, wall), row_after(columns, wall)
     holes = _skyline(columns) & ~columns
     # Each empty run in a row has two ends, and so does each row above those that the columns hold.
-    _put(table, 2, at, (_count(left & ~columns) + (height - rows)) * 2)
+    # No two runs start side by side.
+    _put(table, 2, at, (_count(or_pairs(left & ~columns)) + (height - rows)) * 2)
     _put(table, 3, at, _count(columns ^ (columns << 1 | 1)))
     _put(table, 4, at, _count(holes))
     _put(table, 5, at, _wells(columns, left, right))

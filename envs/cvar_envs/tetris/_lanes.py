@@ -196,6 +196,39 @@ def popcount(_: Any, block: Any) -> _Typed:
 
 
 @_operation
+def count_bits(_: Any, block: Any) -> _Typed:
+    """`fold_add(popcount(block))` for under 32 rows, and quicker.
+
+    Short of AVX-512, processors count bits by the byte. So add up the bytes, and widen just once.
+    """
+    width = block.dtype.bitwidth
+    as_bytes = ir.VectorType(ir.IntType(8), block.lanes * width // 8)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        rows = _rows(builder, values[0])
+        counts = [_call(builder, "ctpop", as_bytes, builder.bitcast(r, as_bytes)) for r in rows]
+        packed = builder.bitcast(_tree(builder, "add", counts), rows[0].type)
+        parts = [
+            builder.and_(builder.lshr(packed, packed.type(shift)), packed.type(255))
+            for shift in range(0, width, 8)
+        ]
+        return _stack(builder, [_tree(builder, "add", parts)])
+
+    return _Block(block.dtype, 1, block.lanes)(block), generate
+
+
+@_operation
+def or_pairs(_: Any, block: Any) -> _Typed:
+    """`block[0::2] | block[1::2]`."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        rows = _rows(builder, values[0])
+        return _stack(builder, list(map(builder.or_, rows[0::2], rows[1::2])))
+
+    return _Block(block.dtype, block.rows // 2, block.lanes)(block), generate
+
+
+@_operation
 def leading_zeros(_: Any, block: Any) -> _Typed:
     count = _each_row(lambda builder, row: _call(builder, "ctlz", row.type, row, cgutils.false_bit))
     return block(block), count

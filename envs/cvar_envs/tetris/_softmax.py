@@ -20,7 +20,7 @@ from cvar_envs.tetris._pieces import LANES
 
 _GROUPS = 3  # Enough for any one piece's placements.
 WINDOW = _GROUPS * LANES
-UNITS = 16  # Hidden units computed at once.
+UNITS = 4  # Hidden units computed at once: few enough to stay in AVX2's registers.
 _POSITION = np.arange(WINDOW, dtype=np.uint32)
 _ROUND = 1.5 * 2**23  # Adding this to a float32 rounds it, and leaves the integer in its low bits.
 
