@@ -7,7 +7,8 @@ import numpy as np
 
 Arm = list[dict[str, Any]]  # One entry per seed.
 
-LEVEL = 450  # The CVaR at alpha = 0.01 to which the two rare-tail arms race.
+LEVEL = 500  # The CVaR at alpha = 0.01 to which the rare-tail arms race: just under their plateau.
+_LOWER_LEVELS = 400, 450  # Reported too, since the ratio depends on the level.
 
 
 class Claim(NamedTuple):
@@ -68,6 +69,11 @@ def _risk_claims(averse: Arm, neutral: Arm) -> list[Claim]:
     return claims
 
 
+def _race(tilted: Arm, plain: Arm, level: float, column: int) -> str:
+    times = (arrival(arm, level)[column] for arm in (tilted, plain))
+    return f"{level}: " + " against ".join(f"{x:.3g}" if x < math.inf else "never" for x in times)
+
+
 def _sampling_claims(plain: Arm, tilted: Arm) -> list[Claim]:
     claims = []
     titles = (
@@ -75,12 +81,13 @@ def _sampling_claims(plain: Arm, tilted: Arm) -> list[Claim]:
         "E. It also takes less time",
     )
     for title, unit, factor, fast, slow in zip(
-        titles, ("iterations", "s"), (2, 1), arrival(tilted), arrival(plain), strict=True
+        titles, ("iterations", "seconds"), (2, 1), arrival(tilted), arrival(plain), strict=True
     ):
-        times = [f"{x:.3g} {unit}" if x < math.inf else "never" for x in (fast, slow)]
-        measured = f"median CVaR reaches {LEVEL}: {times[0]} against {times[1]}"
+        measured = f"{unit} until the median CVaR reaches " + "; ".join(
+            _race(tilted, plain, level, int(factor == 1)) for level in (LEVEL, *_LOWER_LEVELS)
+        )
         # If the plain arm never gets there, its whole run is a lower bound.
-        whole = plain[0]["iterations" if factor == 2 else "seconds"][-1]
+        whole = plain[0][unit][-1]
         claims.append(Claim(title, measured, bool(0 < factor * fast <= min(slow, whole))))
     return claims
 

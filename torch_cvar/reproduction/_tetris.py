@@ -10,7 +10,7 @@ RARE_TAIL = {
     "alpha": 0.01,
     "episodes": 200,
     "schedule": "constant",
-    "iterations": 150,
+    "iterations": 100,
     "eval_every": 5,
     "eval_episodes": 3000,
 }
@@ -18,8 +18,8 @@ RARE_TAIL = {
 ARMS: dict[str, dict[str, Any]] = {
     "CVaRSGD": {"objective": "cvar"},
     "policy gradient": {"objective": "mean"},
-    "GCVaR": RARE_TAIL | {"lr": 1e-5},
-    "IS_GCVaR": RARE_TAIL | {"lr": 1e-5, "importance_sampling": True},
+    "GCVaR": RARE_TAIL | {"lr": 4e-5},
+    "IS_GCVaR": RARE_TAIL | {"lr": 8e-5, "importance_sampling": True},
 }
 _QUICK = {
     "warm_start": 20,

@@ -10,12 +10,10 @@ from torch_cvar.risk._checks import silent
 from torch_cvar.risk._quantile import quantile
 
 _RATE = 0.2
-_FIX = None
-_BOOST = 0
-_BP = 1
-_ANNEAL = 0.2
+_SLACK = 0.07
+_ANNEAL = 0.3
 _START = 0.5
-_SPREAD = 0.1, 0.02
+_SPREAD = 0.1, 0
 
 
 def _shortfall(surplus: Tensor) -> float:
@@ -23,10 +21,7 @@ def _shortfall(surplus: Tensor) -> float:
 
 
 def annealed_level(alpha: float, progress: float) -> float:
-    return max(
-        min(1, alpha * (1 + _BOOST * (1 - progress) ** _BP)),
-        alpha + max(0, 1 - progress / _ANNEAL) * max(0, _START - alpha),
-    )
+    return alpha + max(0, 1 - progress / _ANNEAL) * max(0, _START - alpha)
 
 
 class CapSearch:
@@ -46,8 +41,8 @@ class CapSearch:
 
     def move(self, returns: Tensor, caps: Tensor, progress: float) -> None:
         level = annealed_level(self._alpha, progress)
-        self.centre += _RATE * quantile(returns - caps, level, None, silent).item()
-        self.centre = _FIX or self.centre
+        step = quantile(returns - caps, level, None, silent).item()
+        self.centre += _RATE * max(step, min(0, step + _SLACK * self._scale))
         self._scale += _RATE * (_shortfall(returns - caps) - self._scale)
 
     def state_dict(self) -> dict[str, Any]:

@@ -20,17 +20,17 @@ from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._steps import Transitions
 from torch_cvar.training._cap_search import CapSearch
 from torch_cvar.training._config import Config
-from torch_cvar.training._critic import ShortfallCritic, generalized_advantages
+from torch_cvar.training._critic import ShortfallCritic, generalized_advantages, trace_decay
 from torch_cvar.training._errors import OptionError
 from torch_cvar.training._learner import Purpose, Report, gradients, seed_for, set_step_size
 from torch_cvar.training._ranks import Ranks
 
 _EPOCHS = 4
-_MINIBATCH_STEPS, _MINIBATCHES = 512, (4, 32)
+_MINIBATCH_STEPS, _MINIBATCHES = 512, (4, 16)
 _CLIP = 0.2
 _MAX_GRADIENT = 0.5
 _MEMORY = 0.95  # Of the input scaling. Returns can shrink a thousandfold as the policy learns.
-_ENTROPY_POWER = 1
+_ENTROPY_POWER = 2
 
 
 class CappedPPO:
@@ -124,11 +124,12 @@ class CappedPPO:
         states = self._critic.states(inputs, steps.masks)
         budgets = (self._policy._budget(steps.progress) - standardizer.shift[-2]).to(inputs)
         budgets /= standardizer.scale[-2]
+        decay = trace_decay(self._ranks.total(len(inputs)) / self._config.episodes)
         with torch.no_grad():
             values = self._critic(states, budgets)
             outcomes = self._critic.outcomes(surplus.to(inputs) / standardizer.scale[-2])
             advantages = generalized_advantages(
-                values, outcomes, steps.episodes, steps.progress[:, 1]
+                values, outcomes, steps.episodes, steps.progress[:, 1], decay
             )
         targets, sums = values + advantages, moments(advantages[:, None])
         self._ranks.sum_([sums])

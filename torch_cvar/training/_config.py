@@ -30,7 +30,7 @@ class MainOptions:
     """Tilt the dynamics toward the tail."""
     episodes: int = 1000
     """Episodes in each iteration."""
-    iterations: int | None = 600
+    iterations: int | None = 400
     """Updates after the warm start."""
     max_env_steps: int | None = None
     """Stop at this many training steps instead."""
@@ -56,7 +56,7 @@ class Config(MainOptions):
     """The network's layer widths."""
     optimizer: Literal["sgd", "adam", "natural"] = "sgd"
     """natural is for linear policies over features."""
-    lr: float = 1e-4
+    lr: float = 2e-4
     """The step size."""
     schedule: Literal["constant", "linear", "harmonic"] = "linear"
     """The step size stays, falls to zero, or falls as 1 / i."""

@@ -7,7 +7,12 @@ from torch.nn.functional import softplus
 
 from torch_cvar.policies._layers import network
 
-_LAMBDA = 0.9
+_LAMBDAS = 0.5, 0.95
+
+
+def trace_decay(mean_length: float) -> float:
+    """GAE's lambda, such that the credit reaches back about half an episode."""
+    return float(np.clip(1 - 2 / mean_length, *_LAMBDAS))
 
 
 class ShortfallCritic(nn.Module):
@@ -45,15 +50,14 @@ class ShortfallCritic(nn.Module):
 
 
 def generalized_advantages(
-    values: Tensor, outcomes: Tensor, episodes: Tensor, times: Tensor
+    values: Tensor, outcomes: Tensor, episodes: Tensor, times: Tensor, decay: float
 ) -> Tensor:
     """Schulman et al.'s GAE, undiscounted, where the only reward is each episode's outcome."""
     at = times.long().cpu().numpy(), episodes.numpy()
-    grid = np.tile(
-        outcomes.cpu().numpy(), (at[0].max() + 2, 1)
-    )  # Ended episodes keep their outcome.
+    # Ended episodes keep their outcome.
+    grid = np.tile(outcomes.cpu().numpy(), (at[0].max() + 2, 1))
     grid[at] = values.cpu().numpy()
     advantages = np.diff(grid, axis=0)
     for time in reversed(range(len(advantages) - 1)):
-        advantages[time] += _LAMBDA * advantages[time + 1]
+        advantages[time] += decay * advantages[time + 1]
     return torch.from_numpy(advantages[at]).to(values)

@@ -18,7 +18,7 @@ _BY_ALGORITHM: dict[str, dict[str, Any]] = {
     "gcvar": {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200},
     "capped-ppo": {
         "optimizer": "adam",
-        "lr": 2e-3,
+        "lr": 4e-3,
         "entropy": 0.05,
         "episodes": 100,
         "iterations": 100,
@@ -29,7 +29,6 @@ _BY_ENV: dict[str, dict[str, Any]] = {
         "alpha": 0.2,
         "final_episodes": 200_000,
         "eval_episodes": 10_000,
-        "episodes": 1000,
         "iterations": None,
         "max_env_steps": 1_000_000,
     },
@@ -40,10 +39,11 @@ _TETRIS_MLP = {
     "features": "extended",
     "hidden": (16,),
     "optimizer": "adam",
-    "linear_iterations": 600,
-    "iterations": 600,
+    "linear_iterations": 400,
+    "iterations": 400,
+    "alpha_start": 1.0,
 }
-_TETRIS_LR = {"sgd": 1e-4, "adam": 0.03, "natural": 0.05}
+_TETRIS_LR = {"sgd": 2e-4, "adam": 0.03, "natural": 0.05}
 
 # Each option that only some runs read, and what it needs.
 _NEEDS: dict[str, dict[str, Any]] = {
@@ -94,11 +94,14 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     env = given.get("env", "tetris")
     if env != "tetris" or algorithm != "gcvar":
         common = {"policy": "mlp", "warm_start": 0}
-        return common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
+        defaults = common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
+        if env == "betting":  # Past some 400 iterations, steps do more in larger batches.
+            defaults["episodes"] = max(1000, (given.get("max_env_steps") or 0) // 2500)
+        return defaults
     if given.get("policy") == "custom":
         return _BY_ALGORITHM[algorithm] | {"warm_start": 0}
     if given.get("policy") == "mlp":
-        return _TETRIS_MLP | {"lr": 1e-4 if given.get("optimizer") == "sgd" else 3e-3}
+        return _TETRIS_MLP | {"lr": 1e-4 if given.get("optimizer") == "sgd" else 1e-2}
     # The paper's SGD is tuned for the paper's runs. The natural gradient needs no tuning.
     as_paper = given.get("objective", "cvar") in ("cvar", "mean") and "features" not in given
     optimizer = given.get("optimizer", "sgd" if as_paper else "natural")

@@ -1,0 +1,93 @@
+"""Write api.md from the public signatures and docstrings."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+MODULES = (
+    "torch_cvar",
+    "torch_cvar.integrations.sb3",
+    "torch_cvar.integrations.torchrl",
+    "cvar_envs.tetris",
+    "cvar_envs.betting",
+    "cvar_envs.betting_optimum",
+    "cvar_envs.guarded_maze",
+    "cvar_envs.wrappers",
+)
+_INTRODUCTION = """# API reference
+
+`python docs/make_api.py` writes this page from the docstrings. The flags are in
+[Training](training.md), and in each command's `--help`.
+"""
+
+
+def _is_ours(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith(("torch_cvar", "cvar_envs"))
+
+
+def _signature(thing: Any) -> str:
+    """Without annotations, whose text depends on the versions of Python and torch."""
+    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, BaseException)):
+        return ""
+    # A class's signature would be that of a metaclass or a __new__, where there is one.
+    own_init = inspect.isclass(thing) and _is_ours(thing.__init__)
+    parameters = inspect.signature(thing.__init__ if own_init else thing).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    text = str(inspect.Signature(bare)).replace(
+        "<AutoresetMode.NEXT_STEP: 'NextStep'>", "'NextStep'"
+    )
+    return text.replace("'", '"')
+
+
+def _members(owner: type) -> Iterator[tuple[str, Any]]:
+    """Its own methods and properties, and those of its private bases."""
+    bases = [base for base in owner.__mro__ if base is owner or base.__name__.startswith("_")]
+    for name, member in {k: v for base in reversed(bases) for k, v in vars(base).items()}.items():
+        function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+        if not name.startswith("_") and inspect.isfunction(function) and _is_ours(function):
+            yield name, member if isinstance(member, property) else function
+
+
+def entries(module_name: str) -> Iterator[tuple[str, str, Any]]:
+    """Each public name, its signature and the object, with a class's members after it."""
+    module = import_module(module_name)
+    defined = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == module_name]
+    for name in getattr(module, "__all__", [name for name in defined if name[0] != "_"]):
+        thing = getattr(module, name)
+        yield name, _signature(thing), thing
+        for member_name, member in _members(thing) if inspect.isclass(thing) else ():
+            yield f"{name}.{member_name}", _signature(member), member
+
+
+def _markdown(docstring: str) -> str:
+    paragraphs = []
+    for paragraph in inspect.cleandoc(docstring).split("\n\n"):
+        if paragraph.startswith(">>>"):
+            paragraph = f"```pycon\n{paragraph}\n```"
+        elif re.match(r"\w+:\n", paragraph):  # A section such as "Args:".
+            title, items = paragraph.split("\n", 1)
+            items = re.sub(r"(?m)^    ([*\w, ]+):", r"- `\1`:", items)
+            paragraph = f"{title}\n\n" + re.sub(r"(?m)^ +", "  ", items)
+        paragraphs.append(paragraph)
+    return "\n\n".join(paragraphs)
+
+
+def page() -> str:
+    parts = [_INTRODUCTION]
+    for module_name in MODULES:
+        parts.append(f"## `{module_name}`\n")
+        for name, signature, thing in entries(module_name):
+            if isinstance(thing, str):
+                parts.append(f'### {name}\n\n`"{thing}"`\n')
+            elif "." not in name:
+                parts.append(f"### {name}\n\n`{name}{signature}`\n\n{_markdown(thing.__doc__)}\n")
+            elif thing.__doc__:
+                parts.append(f"**`{name}{signature}`**\n\n{_markdown(thing.__doc__)}\n")
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page())

@@ -1,0 +1,59 @@
+import ast
+import subprocess
+import sys
+
+import pytest
+
+from runs import ROOT
+
+LAYERS = [
+    "risk",
+    "losses",
+    "optim",
+    "policies",
+    "sampling",
+    "evaluation",
+    "training",
+    "reproduction",
+    "integrations",
+    "cli",
+]
+
+
+def imports(package):
+    for path in package.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield node.module
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_each_layer_imports_only_those_above_it():
+    assert {path.parent.name for path in ROOT.glob("torch_cvar/*/__init__.py")} == set(LAYERS)
+    for index, layer in enumerate(LAYERS):
+        names = imports(ROOT / "torch_cvar" / layer)
+        used = {name.split(".")[1] for name in names if name.startswith("torch_cvar.")}
+        assert used <= set(LAYERS[: index + 1]), layer
+
+
+def test_the_environments_never_import_torch():
+    assert not [name for name in imports(ROOT / "envs") if name.startswith("torch")]
+
+
+def test_importing_the_library_loads_nothing_heavy():
+    loaded = python("import sys, torch_cvar; print(*sys.modules)").stdout.split()
+    assert "torch_cvar" in loaded
+    assert not {"numba", "gymnasium", "tensorboard", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize(("extra", "package"), [("sb3", "stable_baselines3"), ("torchrl",) * 2])
+def test_a_missing_extra_gives_the_install_command(extra, package, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"torch_cvar.integrations.{extra}", raising=False)
+    with pytest.raises(ModuleNotFoundError, match=rf'pip install "\.\[{extra}\]"'):
+        __import__(f"torch_cvar.integrations.{extra}")
