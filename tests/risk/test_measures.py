@@ -16,6 +16,7 @@ from torch_cvar import (
     spectral_risk,
     value_at_risk,
 )
+from torch_cvar.risk._quantile import _STRIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
 
@@ -125,3 +126,16 @@ def test_bad_input_is_named(function, returns, alpha, message):
 def test_a_column_of_returns_is_not_silently_taken_for_groups():
     with pytest.warns(CVaRWarning, match="dim=0"):
         value_at_risk(torch.randn(5, 1), 0.5)
+
+
+@pytest.mark.parametrize("order", ["random", "rising", "falling", "tied", "misleading"])
+@pytest.mark.parametrize("rank", [1, 3000, 15_000])
+def test_a_large_batch_has_the_exact_var_in_any_order(order, rank):
+    returns = torch.randn(60_000, generator=torch.Generator().manual_seed(0))
+    if order in ("rising", "falling"):
+        returns = returns.sort(descending=order == "falling").values
+    elif order == "tied":
+        returns = returns.round()
+    elif order == "misleading":  # Just the returns that the shortlist samples are the lowest.
+        returns[::_STRIDE] -= 100
+    assert value_at_risk(returns, rank / 60_000) == returns.sort().values[rank - 1]

@@ -1,9 +1,11 @@
 """From log-probabilities in any layout, and advantages, to the scalar loss."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import Values, as_floats, require
+from torch_cvar.risk._checks import Values, as_floats, readable, require
 
 
 def surrogate_loss(log_probs: Tensor, advantages: Tensor, mask: Values | None = None) -> Tensor:
@@ -91,5 +93,7 @@ def episode_totals(
 
 def weighted_total(totals: Tensor, advantages: Tensor, scale: float) -> Tensor:
     weights = (advantages * scale).to(totals)
-    # `where`, since 0 * NaN is NaN: an episode with no advantage must not touch the loss.
+    if readable(totals) and math.isfinite((total := (totals * weights).sum()).item()):
+        return total
+    # 0 * NaN is NaN, but an episode with no advantage must not touch the loss. `where` is slower.
     return (torch.where(weights.bool(), totals, 0) * weights).sum()

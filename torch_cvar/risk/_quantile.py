@@ -10,6 +10,8 @@ from torch_cvar.risk._checks import readable
 
 Warn = Callable[[str], None]
 
+_LARGE, _STRIDE = 50_000, 61
+
 
 def _tail_mass(alpha: float, count: int) -> float:
     """alpha * N, less a hair: 0.07 * 100 is just over 7 in floating point, and means 7."""
@@ -30,13 +32,27 @@ def bounded_weights(log_weights: Tensor) -> Tensor:
     return log_weights.clamp(max=math.log(log_weights.shape[-1]) + 1).exp()
 
 
+def _at_rank(returns: Tensor, rank: int) -> Tensor:
+    # Not kthvalue, which takes quadratic time on some orders of input.
+    return returns.topk(rank, largest=False, sorted=False).values.amax(-1, keepdim=True)
+
+
+def _shortlist(returns: Tensor, rank: int) -> Tensor:
+    """Some of the returns, with the `rank` smallest among them. It makes a large batch cheaper."""
+    if returns.shape[-1] < max(4 * rank, _LARGE) or returns.ndim > 1 or not readable(returns):
+        return returns
+    # A sample's quantile, with a wide margin. If it is too low after all, keep everything.
+    bound = _at_rank(returns[::_STRIDE], 5 * rank // (4 * _STRIDE) + 20)
+    lowest = returns[returns <= bound]
+    return lowest if len(lowest) >= rank else returns
+
+
 def quantile(returns: Tensor, alpha: float, log_weights: Tensor | None, warn: Warn) -> Tensor:
     """The VaR, with a last dimension of size 1."""
     count = returns.shape[-1]
     if log_weights is None:
-        # Not kthvalue, which takes quadratic time on some orders of input.
-        tail = returns.topk(tail_rank(alpha, count), largest=False, sorted=False).values
-        return tail.amax(-1, keepdim=True)
+        rank = tail_rank(alpha, count)
+        return _at_rank(_shortlist(returns, rank), rank)
     ordered, order = returns.sort()
     mass = bounded_weights(log_weights).gather(-1, order).cumsum(-1)
     if readable(mass) and (mass[..., -1] < alpha * count * (1 - 1e-9)).any():
