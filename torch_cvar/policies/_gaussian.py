@@ -40,7 +40,7 @@ class _ClippedNormal(Distribution):
 
 
 class GaussianPolicy(nn.Module):
-    """A tanh network gives the mean of a normal action, which is clipped to `[low, high]`.
+    """A ReLU network gives the mean of a normal action, which is clipped to `[low, high]`.
 
     An action on a bound gets the probability of all that was clipped to it, so log-probabilities
     are exact. The standard deviation is learned, and starts at 0.3 of a finite range.

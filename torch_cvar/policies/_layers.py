@@ -8,14 +8,9 @@ from torch import Tensor, nn
 
 
 def network(
-    inputs: int,
-    hidden: Sequence[int],
-    outputs: int,
-    *,
-    output_gain: float = 0.01,
-    activation: type[nn.Module] = nn.Tanh,
+    inputs: int, hidden: Sequence[int], outputs: int, *, output_gain: float = 0.01
 ) -> nn.Sequential:
-    """An orthogonally initialised MLP. A small `output_gain` starts a policy near uniform."""
+    """An orthogonally initialised ReLU network. A small `output_gain` starts it near zero."""
     sizes = [inputs, *hidden, outputs]
     if min(sizes) < 1:
         raise ValueError(f"every layer needs at least one unit, got sizes {sizes}")
@@ -24,7 +19,7 @@ def network(
         linear = nn.Linear(before, after)
         nn.init.orthogonal_(linear.weight, output_gain if index == len(hidden) else 2**0.5)
         nn.init.zeros_(linear.bias)
-        layers += [linear, activation()]
+        layers += [linear, nn.ReLU()]
     return nn.Sequential(*layers[:-1])
 
 

@@ -56,7 +56,7 @@ class MLPSoftmaxPolicy(_FeaturePolicy):
         if not hidden:
             raise ValueError("hidden needs at least one layer; or use LinearSoftmaxPolicy")
         self._standardizer = Standardizer(torch.ones(num_features, dtype=torch.bool))
-        self._network = network(num_features, hidden, 1, activation=nn.ReLU)
+        self._network = network(num_features, hidden, 1)
         self._network[-1].register_parameter("bias", None)  # A softmax ignores it.
 
     def _logits(self, features: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class MLPSoftmaxPolicy(_FeaturePolicy):
 
 
 class CategoricalPolicy(nn.Module):
-    """A tanh network from a flattened observation to one logit per action.
+    """A ReLU network from a flattened observation to one logit per action.
 
     Args:
         observation_size: The number of inputs, after one-hot encoding and flattening.

@@ -18,7 +18,7 @@ from torch_cvar.sampling import EpisodeSampler
 from torch_cvar.sampling._autograd import evaluating, trainable
 from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._steps import Transitions
-from torch_cvar.training._cap_search import CapSearch
+from torch_cvar.training._cap_search import CapSearch, SecondCap, second_cap
 from torch_cvar.training._config import Config
 from torch_cvar.training._critic import ShortfallCritic, generalized_advantages, trace_decay
 from torch_cvar.training._errors import OptionError
@@ -30,7 +30,7 @@ _MINIBATCH_STEPS, _MINIBATCHES = 512, (4, 16)
 _CLIP = 0.2
 _MAX_GRADIENT = 0.5
 _MEMORY = 0.95  # Of the input scaling. Returns can shrink a thousandfold as the policy learns.
-_ENTROPY_POWER = 2
+_MOST_BATCHES = 10  # Of --episodes in one iteration, to reach --batch-steps.
 
 
 class CappedPPO:
@@ -41,7 +41,7 @@ class CappedPPO:
                 "some ranks would have no episodes: raise --episodes or lower --num-envs"
             )
         self._config, self._sampler, self._ranks = config, sampler, ranks
-        self._policy = sampler.policy
+        self._policy, self._mean_length = sampler.policy, 1.0
         shift = self._policy._standardizer.shift
         self._critic = ShortfallCritic(len(shift), capped=config.objective == "cvar").to(shift)
         self._search = CapSearch(config.alpha if config.objective == "cvar" else 1.0)
@@ -52,30 +52,39 @@ class CappedPPO:
         config, policy = self._config, self._policy
         pilot_steps = self._calibrate() if iteration == 0 else 0
         random = np.random.default_rng(seed_for(config, Purpose.UPDATE, iteration))
-        caps = self._search.draw(config.episodes, progress, random)
+        caps = self._search.draw(self._batch_size(), progress, random)
         played, steps, returns = self._play(seed_for(config, Purpose.EPISODES, iteration), caps)
-        inputs = policy._inputs(steps.inputs, steps.progress)
+        inputs, surplus = policy._inputs(steps.inputs, steps.progress), returns.cpu() - caps
+        total = self._ranks.total(len(inputs))
+        self._mean_length = total / len(caps)
         lr = set_step_size(self._optimizer, config.lr, config.schedule, iteration, progress)
-        surplus = played.episodes.returns.cpu() - caps[played.indices]
+        height, share = second_cap(surplus, progress)
+        self._critic.second_cap = SecondCap(height / policy._standardizer.scale[-2].item(), share)
         with evaluating(policy):
-            scalars = self._improve(steps, inputs, surplus, progress, random)
-        self._search.move(returns, caps, progress)
+            scalars = self._improve(steps, inputs, surplus[played.indices], progress, random)
+        self._search.move(surplus, progress)
         policy.cap.fill_(self._search.centre)
         self._rescale(inputs)
         stats = BatchStats(returns, config.alpha, None).as_dict()
         scalars |= {f"batch/{name}": value for name, value in stats.items()}
         scalars |= {"update/step_size": lr, "update/cap": self._search.centre}
-        return Report(self._ranks.total(len(inputs)) + pilot_steps, returns, scalars)
+        return Report(total + pilot_steps, returns, scalars)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: part.state_dict() for name, part in self._parts().items()}
+        parts = {name: part.state_dict() for name, part in self._parts().items()}
+        return parts | {"mean_length": self._mean_length}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
+        self._mean_length = state["mean_length"]
 
     def _parts(self) -> dict[str, Any]:
         return {"optimizer": self._optimizer, "critic": self._critic, "search": self._search}
+
+    def _batch_size(self) -> int:
+        batches = round(self._config.batch_steps / (self._config.episodes * self._mean_length))
+        return self._config.episodes * int(np.clip(batches, 1, _MOST_BATCHES))
 
     @torch.no_grad()
     def _play(self, seed: int, caps: Tensor) -> tuple[Played, Transitions, Tensor]:
@@ -98,6 +107,7 @@ class CappedPPO:
         first, total = self._ranks.joined(first), self._ranks.total(len(steps.inputs))
         later = (returns - first).sum() / max(total - len(returns), 1)
         policy._drift.copy_(torch.stack([first.mean(), later]))
+        self._mean_length = total / len(returns)
         self._search.start(returns)
         policy.cap.fill_(self._search.centre)
         caps = self._search.draw(len(returns), 0, np.random.default_rng(seed))
@@ -124,7 +134,7 @@ class CappedPPO:
         states = self._critic.states(inputs, steps.masks)
         budgets = (self._policy._budget(steps.progress) - standardizer.shift[-2]).to(inputs)
         budgets /= standardizer.scale[-2]
-        decay = trace_decay(self._ranks.total(len(inputs)) / self._config.episodes)
+        decay = trace_decay(self._mean_length)
         with torch.no_grad():
             values = self._critic(states, budgets)
             outcomes = self._critic.outcomes(surplus.to(inputs) / standardizer.scale[-2])
@@ -137,7 +147,8 @@ class CappedPPO:
         spread = max(square - mean**2, 0) ** 0.5 + 1e-8
         advantages = (advantages - mean) / spread
         parts = int(np.clip(count // _MINIBATCH_STEPS, *_MINIBATCHES))
-        bonus = self._config.entropy * (1 - progress) ** _ENTROPY_POWER
+        # In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it.
+        bonus = self._config.entropy * (1 - progress) ** 2 / self._mean_length**0.5
         for _ in range(_EPOCHS):
             order = torch.from_numpy(random.permutation(len(inputs)))
             for rows in order.tensor_split(parts):

@@ -60,6 +60,8 @@ class Config(MainOptions):
     """The step size."""
     schedule: Literal["constant", "linear", "harmonic"] = "linear"
     """The step size stays, falls to zero, or falls as 1 / i."""
+    batch_steps: int = 0
+    """capped-ppo plays up to ten times --episodes, to have about this many steps."""
     grow_batch: bool = False
     """Play at least log(i)^4 episodes in iteration i."""
     radius: float = 1000.0
@@ -105,7 +107,7 @@ _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
     (
         "zero or more",
         lambda x: 0 <= x < math.inf,
-        "iterations seed warm_start linear_iterations entropy checkpoint_seconds",
+        "iterations seed warm_start linear_iterations entropy batch_steps checkpoint_seconds",
     ),
     (
         "positive",

@@ -1,11 +1,14 @@
 """The critic of `capped-ppo`, and the advantages that it gives."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from torch_cvar.policies._layers import network
+from torch_cvar.training._cap_search import SecondCap
 
 _LAMBDAS = 0.5, 0.95
 
@@ -26,6 +29,7 @@ class ShortfallCritic(nn.Module):
     def __init__(self, inputs: int, *, capped: bool) -> None:
         super().__init__()
         self._capped = capped
+        self.second_cap = SecondCap(0, 0)  # Its height is in the budget's units too.
         self._network = network(inputs, (64, 64), 2, output_gain=0.1)
 
     def forward(self, states: Tensor, budgets: Tensor) -> Tensor:
@@ -33,11 +37,15 @@ class ShortfallCritic(nn.Module):
         if not self._capped:
             return centre - budgets
         width = softplus(width - 1) + 1e-3
-        return -width * softplus((budgets - centre) / width)
+        return self._mixed(centre - budgets, lambda surplus: -width * softplus(-surplus / width))
 
     def outcomes(self, surplus: Tensor) -> Tensor:
         """The value at an episode's end, given R - cap."""
-        return surplus.clamp(max=0) if self._capped else surplus
+        return self._mixed(surplus, lambda x: x.clamp(max=0)) if self._capped else surplus
+
+    def _mixed(self, surplus: Tensor, shortfall: Callable[[Tensor], Tensor]) -> Tensor:
+        height, share = self.second_cap
+        return shortfall(surplus).lerp(shortfall(surplus - height), share)
 
     @staticmethod
     def states(inputs: Tensor, masks: Tensor | None) -> Tensor:

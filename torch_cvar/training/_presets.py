@@ -18,8 +18,8 @@ _BY_ALGORITHM: dict[str, dict[str, Any]] = {
     "gcvar": {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200},
     "capped-ppo": {
         "optimizer": "adam",
-        "lr": 4e-3,
-        "entropy": 0.05,
+        "lr": 5e-3,
+        "entropy": 0.2,
         "episodes": 100,
         "iterations": 100,
     },
@@ -52,6 +52,7 @@ _NEEDS: dict[str, dict[str, Any]] = {
     "cvar_weight": {"objective": "mean-cvar"},
     "aversion": {"objective": "wang"},
     "bound": {"objective": "constrained"},
+    "batch_steps": {"algorithm": "capped-ppo"},
     "linear_iterations": {"policy": "mlp", "algorithm": "gcvar"},
     **{name: {"importance_sampling": True} for name in ("tilt", "refit_every", "refit_episodes")},
     **{
@@ -85,7 +86,9 @@ def _default_algorithm(given: dict[str, Any]) -> str:
         or given.get("objective", "cvar") not in ("cvar", "mean")
         or given.get("policy") == "custom"
         or given.get("optimizer", "adam") != "adam"
-        or any(given.get(name) for name, needs in _NEEDS.items() if "algorithm" in needs)
+        or any(
+            given.get(name) for name, needs in _NEEDS.items() if needs.get("algorithm") == "gcvar"
+        )
     )
     return "gcvar" if only_gcvar else "capped-ppo"
 
@@ -97,6 +100,10 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
         defaults = common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
         if env == "betting":  # Past some 400 iterations, steps do more in larger batches.
             defaults["episodes"] = max(1000, (given.get("max_env_steps") or 0) // 2500)
+        if algorithm == "capped-ppo" and env == "betting":
+            defaults["lr"] = 1e-2
+        elif algorithm == "capped-ppo" and env not in _BY_ENV and "episodes" not in given:
+            defaults["batch_steps"] = 6000
         return defaults
     if given.get("policy") == "custom":
         return _BY_ALGORITHM[algorithm] | {"warm_start": 0}

@@ -50,8 +50,8 @@ class Session:
             self.policy = make_policy(config, self._shapes, custom).to(device)
             self.learner: Learner
             if config.algorithm == "capped-ppo":
-                whole = -(-config.episodes // ranks.size) if native else None
-                self._sampler = sampler(self.policy, num_envs=config.num_envs or whole)
+                at_once = config.num_envs or (_native_copies(config, ranks) if native else None)
+                self._sampler = sampler(self.policy, num_envs=at_once)
                 self.learner = CappedPPO(config, self._sampler, ranks)
             else:
                 if custom is None and device.type == "cpu":
@@ -123,6 +123,11 @@ class Session:
         self.seconds = checkpoint["seconds"]
         for name, points in checkpoint["history"].items():
             self.history[name] = [(int(step), value) for step, value in points.tolist()]
+
+
+def _native_copies(config: Config, ranks: Ranks) -> int:
+    """Native copies cost next to nothing, so a rank plays its whole share of a batch at once."""
+    return max(config.episodes, 1000) if ranks.size == 1 else -(-config.episodes // ranks.size)
 
 
 def _linear_part(policy: MLPSoftmaxPolicy) -> LinearSoftmaxPolicy:
