@@ -70,12 +70,13 @@ def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, scale, shift
         "alpha": 0.2,
         "episodes": 40,
         "iterations": 4,
+        "lr": 3e-4,
         "final_episodes": 40,
         "eval_episodes": 9,
     }
     plain, changed = (run(partial(pendulum, *how), **options) for how in ((1, 0), (scale, shift)))
     weights = (each.load_policy().actor.state_dict() for each in (plain, changed))
-    torch.testing.assert_close(*weights, atol=5e-3, rtol=0)
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
 
 
 def test_your_own_module_and_factory(run):

@@ -74,7 +74,7 @@ def test_a_run_can_be_extended_but_not_changed(tmp_path):
     [("KeyError", KeyError, "the simulator broke"), ("NaN", RunError, "NaN or infinite")],
 )
 def test_a_failing_environment_keeps_the_checkpoint(tmp_path, error, raised, message):
-    options = {"fail_after": 10, "error": error}
+    options = {"fail_after": 100, "error": error}
     with pytest.raises(raised, match=message):
         train("toy_envs:Gamble-v0", env_kwargs=options, run_dir=tmp_path, checkpoint_seconds=0)
     assert Run(tmp_path).iterations > 0

@@ -100,6 +100,9 @@ class CappedPPO:
     def _calibrate(self) -> int:
         """Take the rewards' level and scale from one batch of the untrained policy."""
         policy, seed = self._policy, seed_for(self._config, Purpose.PILOT)
+        policy._standardizer.scale[-2] = (
+            torch.inf
+        )  # Hides the budget, whose scale is not known yet.
         played, steps, returns = self._play(seed, policy.cap.cpu().expand(self._config.episodes))
         first = played.episodes.returns.clone()  # An episode of one step has no later step to ask.
         second = steps.progress[:, 1] == 1
