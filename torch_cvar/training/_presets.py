@@ -27,6 +27,7 @@ _BY_ALGORITHM: dict[str, dict[str, Any]] = {
 _BY_ENV: dict[str, dict[str, Any]] = {
     "betting": {
         "alpha": 0.2,
+        "lr": 1e-2,
         "final_episodes": 200_000,
         "eval_episodes": 10_000,
         "iterations": None,
@@ -100,9 +101,7 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
         defaults = common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
         if env == "betting":  # Past some 400 iterations, steps do more in larger batches.
             defaults["episodes"] = max(1000, (given.get("max_env_steps") or 0) // 2500)
-        if algorithm == "capped-ppo" and env == "betting":
-            defaults["lr"] = 1e-2
-        elif algorithm == "capped-ppo" and env not in _BY_ENV and "episodes" not in given:
+        if algorithm == "capped-ppo" and env not in _BY_ENV and "episodes" not in given:
             defaults["batch_steps"] = 6000
         return defaults
     if given.get("policy") == "custom":
