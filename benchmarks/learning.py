@@ -14,10 +14,11 @@ from torch_cvar.training._train import finished_run
 
 _RIVALS = {"gcvar": {"algorithm": "gcvar"}, "risk-neutral": {"objective": "mean"}}
 _BETTING = {"env": "betting", "final_episodes": 1_000_000}
+_LONG = {"max_env_steps": 10_000_000, "final_episodes": 5_000_000}
 # Each task's options, and each of its methods' own.
 TASKS: dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]] = {
     "betting": (_BETTING, {"capped-ppo": {}} | _RIVALS),
-    "betting-10M": (_BETTING | {"max_env_steps": 10_000_000}, {"capped-ppo": {}}),
+    "betting-10M": (_BETTING | _LONG, {"capped-ppo": {}}),
     "guarded-maze": ({"env": "guarded-maze"}, {"capped-ppo": {}} | _RIVALS),
     "tetris-mlp": ({"policy": "mlp"}, {"gcvar": {}}),
     "tetris-constrained": ({"objective": "constrained", "bound": 600}, {"gcvar": {}}),

@@ -103,6 +103,7 @@ def test_reproduce_runs_quickly_and_resumes(tmp_path):
         ("train --threads 0", "--threads must be positive"),
         ("train --objective best", "--objective"),
         ("train --objective constrained", "needs --bound"),
+        ("train --policy mlp --budget-waves 4", "needs --algorithm capped-ppo"),
         ("train --bound 3", "needs --objective constrained"),
         ("train --env Nowhere-v0", "cannot use the environment 'Nowhere-v0'"),
         ("train --env nowhere:Env-v0", "No module named 'nowhere'"),

@@ -1,3 +1,4 @@
+import math
 from functools import partial
 
 import gymnasium as gym
@@ -7,6 +8,8 @@ from torch import nn
 
 from runs import BETTING, TETRIS
 from torch_cvar import Run, load_policy, train
+from torch_cvar.policies._capped import BudgetWaves
+from torch_cvar.training._presets import new_config
 from toy_envs import Gamble
 
 GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
@@ -25,6 +28,7 @@ def run(tmp_path_factory):
         ({"algorithm": "gcvar"}, 1),
         ({"algorithm": "gcvar", "objective": "mean"}, 1.7),
         ({"algorithm": "capped-ppo"}, 1),
+        ({"algorithm": "capped-ppo", "budget_waves": 4}, 1),
         ({"algorithm": "capped-ppo", "objective": "mean"}, 1.7),
         ({"objective": "wang"}, 1),
         ({"objective": "mean-cvar", "cvar_weight": 0.8}, 1),
@@ -77,6 +81,25 @@ def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, scale, shift
     plain, changed = (run(partial(pendulum, *how), **options) for how in ((1, 0), (scale, shift)))
     weights = (each.load_policy().actor.state_dict() for each in (plain, changed))
     torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
+
+
+def test_the_waves_are_those_of_the_budget():
+    inputs = torch.tensor([[7.0, math.pi / 4, 3.0]])  # An observation, the budget and the step.
+    waves = torch.tensor([[0.5, 0, 0, -0.5]])  # Half the sines, then cosines, of pi / 2 and pi.
+    torch.testing.assert_close(BudgetWaves(2)(inputs), torch.cat([inputs, waves], 1))
+
+
+@pytest.mark.parametrize(
+    ("options", "waves"),
+    [
+        ({}, 4),
+        ({"max_env_steps": 10**6}, 0),
+        ({"algorithm": "gcvar"}, 0),
+        ({"policy": "linear"}, 0),
+    ],
+)
+def test_only_a_long_betting_run_of_a_network_gets_waves(options, waves):
+    assert new_config({"env": "betting", "max_env_steps": 10**7} | options).budget_waves == waves
 
 
 def test_your_own_module_and_factory(run):

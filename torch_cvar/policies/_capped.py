@@ -11,6 +11,23 @@ CONTEXT_SIZE = 2  # The budget and the step.
 _CLIP = 10.0  # In standard deviations.
 
 
+class BudgetWaves(nn.Module):
+    """Appends sines and cosines of the standardised budget, at frequencies 2, 4, 8 and so on.
+
+    The best action can change at each small step in the budget, and a plain network is slow to
+    learn so fine a pattern.
+    """
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        frequencies = 2 ** torch.arange(1, self._count + 1, device=inputs.device)
+        phases = inputs[..., -CONTEXT_SIZE, None] * frequencies
+        return torch.cat([inputs, phases.sin() / 2, phases.cos() / 2], -1)
+
+
 class CappedPolicy(nn.Module):
     """What `capped-ppo` trains: an actor that also sees the budget, `cap - return so far`.
 

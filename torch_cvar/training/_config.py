@@ -54,6 +54,8 @@ class Config(MainOptions):
     """How to run copies of the environment."""
     hidden: tuple[int, ...] = (64, 64)
     """The network's layer widths."""
+    budget_waves: int = 0
+    """capped-ppo's actor also sees the budget at this many frequencies. 4 suits a long run."""
     optimizer: Literal["sgd", "adam", "natural"] = "sgd"
     """natural is for linear policies over features."""
     lr: float = 2e-4
@@ -102,6 +104,7 @@ _TYPES: dict[str, Any] = {option.name: option.type for option in fields(Config)}
 _RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
     ("in (0, 1], the mass of the worst tail", lambda x: 0 < x <= 1, "alpha alpha_start"),
     ("in [0, 1]", lambda x: 0 <= x <= 1, "cvar_weight"),
+    ("from 0 to 10", lambda x: 0 <= x <= 10, "budget_waves"),
     ("finite", math.isfinite, "aversion bound tilt"),
     ("one or more positive widths", lambda x: min(x, default=0) > 0, "hidden"),
     (

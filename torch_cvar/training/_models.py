@@ -13,7 +13,7 @@ from torch_cvar.policies import (
     LinearSoftmaxPolicy,
     MLPSoftmaxPolicy,
 )
-from torch_cvar.policies._capped import CONTEXT_SIZE
+from torch_cvar.policies._capped import CONTEXT_SIZE, BudgetWaves
 from torch_cvar.policies._layers import Standardizer
 from torch_cvar.sampling import EpisodeSampler
 from torch_cvar.sampling._environments import Environments, EnvSource
@@ -72,7 +72,10 @@ def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None
         )
     size = len(shapes["standardized"])
     if config.algorithm == "capped-ppo":
-        actor = _actor(config, shapes, size + CONTEXT_SIZE) if custom is None else custom
+        size += CONTEXT_SIZE + 2 * config.budget_waves
+        actor = _actor(config, shapes, size) if custom is None else custom
+        if config.budget_waves:
+            actor = nn.Sequential(BudgetWaves(config.budget_waves), actor)
         return CappedPolicy(actor, shapes["standardized"])
     if custom is not None:
         return custom

@@ -54,6 +54,7 @@ _NEEDS: dict[str, dict[str, Any]] = {
     "aversion": {"objective": "wang"},
     "bound": {"objective": "constrained"},
     "batch_steps": {"algorithm": "capped-ppo"},
+    "budget_waves": {"policy": "mlp", "algorithm": "capped-ppo"},
     "linear_iterations": {"policy": "mlp", "algorithm": "gcvar"},
     **{name: {"importance_sampling": True} for name in ("tilt", "refit_every", "refit_episodes")},
     **{
@@ -94,13 +95,20 @@ def _default_algorithm(given: dict[str, Any]) -> str:
     return "gcvar" if only_gcvar else "capped-ppo"
 
 
+def _for_long_betting(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
+    steps = given.get("max_env_steps") or 0
+    # Past some 400 iterations, steps do more in larger batches. Only those have the data for waves.
+    waves = steps >= 5_000_000 and algorithm == "capped-ppo" and given.get("policy", "mlp") == "mlp"
+    return {"episodes": max(1000, steps // 2500), "budget_waves": 4 * waves}
+
+
 def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     env = given.get("env", "tetris")
     if env != "tetris" or algorithm != "gcvar":
         common = {"policy": "mlp", "warm_start": 0}
         defaults = common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
-        if env == "betting":  # Past some 400 iterations, steps do more in larger batches.
-            defaults["episodes"] = max(1000, (given.get("max_env_steps") or 0) // 2500)
+        if env == "betting":
+            defaults |= _for_long_betting(given, algorithm)
         if algorithm == "capped-ppo" and env not in _BY_ENV and "episodes" not in given:
             defaults["batch_steps"] = 6000
         return defaults
