@@ -8,7 +8,7 @@ import numpy as np
 Arm = list[dict[str, Any]]  # One entry per seed.
 
 LEVEL = 500  # The CVaR at alpha = 0.01 to which the rare-tail arms race: just under their plateau.
-_LOWER_LEVELS = 400, 450  # Reported too, since the ratio depends on the level.
+_LOWER_LEVELS = 400, 450  # They race to these too, since the ratio depends on the level.
 
 
 class Claim(NamedTuple):
@@ -69,27 +69,25 @@ def _risk_claims(averse: Arm, neutral: Arm) -> list[Claim]:
     return claims
 
 
-def _race(tilted: Arm, plain: Arm, level: float, column: int) -> str:
-    times = (arrival(arm, level)[column] for arm in (tilted, plain))
-    return f"{level}: " + " against ".join(f"{x:.3g}" if x < math.inf else "never" for x in times)
+def _race(claim: str, tilted: Arm, plain: Arm, unit: str, factor: int) -> Claim:
+    """It holds only if the tilted arm is `factor` times as quick to every level."""
+    column, whole = ("iterations", "seconds").index(unit), plain[0][unit][-1]
+    parts, holds = [], True
+    for level in (*_LOWER_LEVELS, LEVEL):
+        fast, slow = (arrival(arm, level)[column] for arm in (tilted, plain))
+        times = (f"{x:.3g}" if x < math.inf else "never" for x in (fast, slow))
+        parts.append(f"{level}: " + " against ".join(times))
+        # If the plain arm never gets there, its whole run is a lower bound.
+        holds &= bool(0 < factor * fast <= min(slow, whole))
+    return Claim(claim, f"{unit} until the median CVaR reaches " + "; ".join(parts), holds)
 
 
 def _sampling_claims(plain: Arm, tilted: Arm) -> list[Claim]:
-    claims = []
-    titles = (
-        "E. Importance sampling needs at most half the iterations",
-        "E. It also takes less time",
-    )
-    for title, unit, factor, fast, slow in zip(
-        titles, ("iterations", "seconds"), (2, 1), arrival(tilted), arrival(plain), strict=True
-    ):
-        measured = f"{unit} until the median CVaR reaches " + "; ".join(
-            _race(tilted, plain, level, int(factor == 1)) for level in (LEVEL, *_LOWER_LEVELS)
-        )
-        # If the plain arm never gets there, its whole run is a lower bound.
-        whole = plain[0][unit][-1]
-        claims.append(Claim(title, measured, bool(0 < factor * fast <= min(slow, whole))))
-    return claims
+    fewer = "E. Importance sampling needs at most half the iterations"
+    return [
+        _race(fewer, tilted, plain, "iterations", 2),
+        _race("E. It also takes less time", tilted, plain, "seconds", 1),
+    ]
 
 
 def _estimator_claims(
