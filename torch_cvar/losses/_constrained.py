@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_cvar.losses._base import LossOptions, RiskLoss
 from torch_cvar.losses._objectives import blend
 from torch_cvar.risk._checks import readable, silent
-from torch_cvar.risk._cvar import tail_mean
+from torch_cvar.risk._cvar import tail_advantages, tail_mean
 from torch_cvar.risk._quantile import quantile
 
 # A multiplier that only sums the violations swings about the solution without end. So it also
@@ -27,6 +27,8 @@ class ConstrainedCVaRLoss(RiskLoss):
     Args:
         alpha: The mass of the worst tail.
         bound: The least acceptable CVaR, in the units of the returns.
+        margin: Aim this many of a batch's standard errors over the bound. The policy hovers about
+            its aim, so with no margin it would end under the bound half of the time.
         multiplier_lr: The step of `log(1 + multiplier)` per standard deviation of the returns by
             which the bound is missed, so it suits any reward scale.
         max_multiplier: The multiplier's limit.
@@ -36,6 +38,7 @@ class ConstrainedCVaRLoss(RiskLoss):
 
     _log_multiplier: Tensor
     _violation: Tensor
+    _spread: Tensor
     _batches_at_limit: Tensor
 
     def __init__(
@@ -43,6 +46,7 @@ class ConstrainedCVaRLoss(RiskLoss):
         alpha: float,
         bound: float,
         *,
+        margin: float = 0.5,
         multiplier_lr: float = 0.05,
         max_multiplier: float = 20.0,
         patience: int = 50,
@@ -51,14 +55,18 @@ class ConstrainedCVaRLoss(RiskLoss):
         super().__init__(alpha, **options)
         if not math.isfinite(bound):
             raise ValueError(f"bound must be finite, got {bound}")
+        if not 0 <= margin < math.inf:
+            raise ValueError(f"margin must be zero or more, got {margin}")
         if not (multiplier_lr > 0 and 0 < max_multiplier < math.inf and patience > 0):
             raise ValueError("multiplier_lr, max_multiplier and patience must be positive")
         self.bound = bound
+        self.margin = margin
         self.multiplier_lr = multiplier_lr
         self.max_multiplier = max_multiplier
         self.patience = patience
         self.register_buffer("_log_multiplier", torch.tensor(math.log1p(min(1, max_multiplier))))
         self.register_buffer("_violation", torch.tensor(0.0))
+        self.register_buffer("_spread", torch.tensor(0.0))
         self.register_buffer("_batches_at_limit", torch.tensor(0))
 
     @property
@@ -87,8 +95,14 @@ class ConstrainedCVaRLoss(RiskLoss):
 
     def _move_multiplier(self, returns: Tensor, log_weights: Tensor | None) -> None:
         var = quantile(returns, self.alpha, log_weights, silent)
-        gap = self.bound - tail_mean(returns, var, self.alpha, log_weights)
-        violation = (gap / returns.std(correction=0)).nan_to_num(0).clamp(-3, 3)
+        tail = tail_advantages(returns, self.alpha, log_weights, silent)
+        aim = self.bound + self.margin * tail.std(correction=0) / math.sqrt(len(returns))
+        gap = aim - tail_mean(returns, var, self.alpha, log_weights)
+        # Earlier batches set the unit. A bad batch is also a wide one, so its own would excuse it.
+        own = returns.std(correction=0).to(self._spread)
+        spread = torch.where(self._spread > 0, self._spread, own)
+        self._spread.copy_(spread.lerp(own, _RECENT))
+        violation = (gap / spread.to(gap)).nan_to_num(0).clamp(-3, 3)
         self._violation.lerp_(violation.to(self._violation), _RECENT)
         limit = math.log1p(self.max_multiplier)
         moved = self._log_multiplier + self.multiplier_lr * violation.to(self._log_multiplier)
