@@ -68,20 +68,45 @@ def board_features(board):
     ]
 
 
+def surface_features(tops, well):
+    steps = [None if well in (c, c + 1) else tops[c + 1] - tops[c] for c in range(WIDTH - 1)]
+    pairs = list(itertools.pairwise(steps))
+    fits = [-1 in steps or (0, 1) in pairs, 1 in steps or (-1, 0) in pairs]
+    peaks = [max(0, tops[c] - max(tops[c - 1], tops[c + 1])) for c in range(1, WIDTH - 1)]
+    bumpiness, flats = sum(abs(step or 0) for step in steps), steps.count(0)
+    return [bumpiness, flats == 0, flats <= 1, fits.count(False), sum(peaks)]
+
+
+def dip_features(tops, well):
+    others = {c: top for c, top in enumerate(tops) if c != well}
+    depths = {
+        c: min([4, *(max(0, others[n] - top) for n in (c - 1, c + 1) if n in others)])
+        for c, top in others.items()
+    }
+    return [
+        *(sum(min(depth, 3) == wanted for depth in depths.values()) for wanted in (1, 2, 3)),
+        *(sum(depths.get(c, 0) for c in pair) for pair in [(well - 1, well + 1), (0, WIDTH - 1)]),
+    ]
+
+
 def extra_features(board, lines):
     tops = [max((r + 1 for r, row in enumerate(board) if row[c]), default=0) for c in range(WIDTH)]
-    well = tops.index(min(tops))
+    well, height = tops.index(min(tops)), max(tops)
     ready = sum(sum(row) == WIDTH - 1 for row in board[tops[well] :])
-    depth = min(tops[c] for c in (well - 1, well + 1) if 0 <= c < WIDTH) - tops[well]
-    steps = [tops[c + 1] - tops[c] for c in range(WIDTH - 1) if well not in (c, c + 1)]
+    holes = [(r, tops[c] - r - 1) for c in range(WIDTH) for r in range(tops[c]) if not board[r][c]]
     return [
         *(lines == count for count in (1, 2, 3, 4)),
         min(ready, 4),
         ready >= 4,
-        depth * (depth + 1) / 2,
         min(well, WIDTH - 1 - well),
-        sum(map(abs, steps)),
-        len({step for step in steps if abs(step) <= 2}),
-        max(tops) ** 2 / 16,
-        max(tops) * lines / 8,
+        well in (0, WIDTH - 1),
+        height - min(tops[c] for c in (well - 1, well + 1) if 0 <= c < WIDTH),
+        *surface_features(tops, well),
+        *dip_features(tops, well),
+        bool(holes),
+        max(holes, default=(0, 0))[1],
+        height**2 / 16,
+        sum(tops) ** 2 / 1024,
+        height * lines / 8,
+        height * (ready >= 4) / 8,
     ]

@@ -111,7 +111,7 @@ _PLAY = """
 import numpy as np, sys
 from cvar_envs.tetris import TetrisRules
 from cvar_envs.tetris._rollouts import Player
-theta = np.zeros(20)
+theta = np.zeros(33)
 theta[:8] = [-12, 6, -9, -19, -13, -10, -1, -24]
 rules = TetrisRules(height=14, features="extended")
 totals = Player(rules, theta, None, seed=0, greedy=True).play(np.arange(20))

@@ -17,7 +17,7 @@ PUBLISHED = torch.tensor([-12.63, 6.60, -9.22, -19.77, -13.08, -10.49, -1.61, -2
 
 
 def player(kind="linear", features="paper", **options):
-    count = 8 if features == "paper" else 20
+    count = 8 if features == "paper" else 33
     policy = LinearSoftmaxPolicy(count) if kind == "linear" else MLPSoftmaxPolicy(count, (20,))
     with torch.no_grad():
         for param in policy.parameters():

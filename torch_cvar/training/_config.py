@@ -45,7 +45,7 @@ class Config(MainOptions):
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     """The environment's keyword arguments, as JSON."""
     features: Literal["paper", "extended"] | None = None
-    """Tetris's feature set: the paper's 8, or 20."""
+    """Tetris's feature set: the paper's 8, or 33."""
     max_steps: int | None = None
     """Cut episodes here. With no limit anywhere, the cut is at 1,000."""
     num_envs: int | None = None

@@ -40,7 +40,7 @@ _TETRIS_MLP = {
     "features": "extended",
     "hidden": (16,),
     "optimizer": "adam",
-    "linear_iterations": 400,
+    "linear_iterations": 600,
     "iterations": 400,
     "alpha_start": 1.0,
 }

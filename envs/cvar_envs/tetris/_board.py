@@ -29,6 +29,16 @@ def column_heights(board: Block) -> Block:
 
 
 @inline
+def skyline(columns: Block) -> Block:
+    """Fill every cell below a column's top, by smearing its bits downward."""
+    columns = columns | columns >> 1
+    columns = columns | columns >> 2
+    columns = columns | columns >> 4
+    columns = columns | columns >> 8
+    return columns | columns >> 8 >> 8  # Two shifts, as one of 16 is undefined on 16 bits.
+
+
+@inline
 def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[Block, ...]:
     """Drop a piece on each board and clear the full rows.
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvar_envs._compile import inline, kernel
 from cvar_envs._streams import advance
 from cvar_envs.tetris._board import place
-from cvar_envs.tetris._features import STRIDE, fill_table
+from cvar_envs.tetris._features import fill_table
 from cvar_envs.tetris._lanes import largest, load
 from cvar_envs.tetris._pieces import (
     ACTION,
@@ -20,6 +20,7 @@ from cvar_envs.tetris._pieces import (
     WIDTH,
 )
 from cvar_envs.tetris._softmax import WINDOW, add_score, chance_of, choose, put_logits, window
+from cvar_envs.tetris._table import STRIDE
 
 _EMPTY = np.zeros(WIDTH, dtype=np.uint32)
 

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from cvar_envs._streams import stream_states
-from cvar_envs.tetris._features import STRIDE, new_table
 from cvar_envs.tetris._pieces import ALL_PIECES, COUNT, LANES
 from cvar_envs.tetris._play import Scratch, Settings, Totals, Trace, play_games
 from cvar_envs.tetris._softmax import UNITS
+from cvar_envs.tetris._table import STRIDE, new_table
 from cvar_envs.tetris.rules import TetrisRules
 
 _TASK = 50  # Games in one call: few enough to balance the threads and to let Ctrl-C through.

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cvar_envs._compile import inline
-from cvar_envs.tetris._features import STRIDE
 from cvar_envs.tetris._lanes import (
     Block,
     first_true,
@@ -17,6 +16,7 @@ from cvar_envs.tetris._lanes import (
     where,
 )
 from cvar_envs.tetris._pieces import LANES
+from cvar_envs.tetris._table import STRIDE
 
 _GROUPS = 3  # Enough for any one piece's placements.
 WINDOW = _GROUPS * LANES

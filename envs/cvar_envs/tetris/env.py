@@ -8,10 +8,10 @@ from gymnasium.vector import AutoresetMode
 
 from cvar_envs._batch import Games, GamesVectorEnv, Info, SingleGameEnv
 from cvar_envs._streams import uniform
-from cvar_envs.tetris._features import new_table
 from cvar_envs.tetris._pieces import NUM_ACTIONS, PIECES, WIDTH
 from cvar_envs.tetris._render import as_picture, as_text
 from cvar_envs.tetris._step import describe, find_stuck, make_moves
+from cvar_envs.tetris._table import new_table
 from cvar_envs.tetris.rules import TetrisRules
 
 _METADATA = {"render_modes": ["rgb_array", "ansi"], "render_fps": 10}

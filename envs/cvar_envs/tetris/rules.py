@@ -18,7 +18,7 @@ class TetrisRules:
         height: Rows of the board, 4 to 31.
         max_steps: Pieces after which a game is truncated.
         line_rewards: The pay for clearing 1, 2, 3 and 4 lines.
-        features: "paper" for Thiery and Scherrer's eight, or "extended" for twelve more.
+        features: "paper" for Thiery and Scherrer's eight, or "extended" for 25 more.
     """
 
     height: int = 20
