@@ -22,8 +22,10 @@ class CVaRSurrogateLoss(RiskLoss):
     >>> log_probs = torch.zeros(4, requires_grad=True)
     >>> criterion = CVaRSurrogateLoss(alpha=0.5)
     >>> criterion(log_probs, [4, 1, 3, 2]).backward()
-    >>> log_probs.grad, criterion.stats.cvar
-    (tensor([0.0000, 0.5000, 0.0000, 0.0000]), 1.5)
+    >>> log_probs.grad.tolist() == [0, 0.5, 0, 0]  # Only the episode below the VaR of 2.
+    True
+    >>> criterion.stats.cvar
+    1.5
     """
 
     def advantages(self, returns: Tensor, log_weights: Tensor | None) -> Tensor:
