@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_BATCH_VALUES = 4_000_000  # Input values in one batch of a replay, which bounds its memory.
+_BATCH_VALUES = 1_000_000  # Input values in one batch of a replay, which bounds its memory.
+_SLAB_VALUES = 17_000_000  # Over 32 MiB even in half precision, so glibc maps each slab apart.
 _WIDE = 128  # Inputs with this many values a step are worth storing in half precision.
 
 
@@ -37,36 +38,43 @@ def _joined(parts: list[Transitions], dtype: torch.dtype) -> Transitions:
     return whole._replace(inputs=whole.inputs.to(dtype))
 
 
+def _compact(steps: Transitions) -> Transitions:
+    """With wide inputs in half precision, if nothing is lost by it."""
+    if steps.inputs.shape[1:].numel() < _WIDE:
+        return steps
+    half = steps.inputs.half()
+    exact = torch.equal(half.to(steps.inputs), steps.inputs)
+    return steps._replace(inputs=half) if exact else steps
+
+
 class Steps:
     """Transitions in the order played: within each block of episodes, step by step."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
-        self._chunks: list[Transitions] = []
+        self._slabs: list[Transitions] = []
+        self._recent: list[Transitions] = []
+        self._recent_values = 0
 
     def add(self, chunk: Transitions) -> None:
-        if chunk.inputs.shape[1:].numel() >= _WIDE:
-            half = chunk.inputs.half()
-            if torch.equal(half.to(self._dtype), chunk.inputs):  # Only where nothing is lost.
-                chunk = chunk._replace(inputs=half)
-        self._chunks.append(chunk)
+        self._recent.append(chunk)
+        self._recent_values += chunk.inputs.numel()
+        # Thousands of small tensors, kept among a policy's large temporaries, would fragment the
+        # heap to several times their size.
+        if self._recent_values >= _SLAB_VALUES:
+            self._slabs.append(_compact(_joined(self._recent, self._dtype)))
+            self._recent, self._recent_values = [], 0
 
     def all(self) -> Transitions:
-        return _joined(self._chunks, self._dtype)
+        return _joined(self._slabs + self._recent, self._dtype)
 
     def batches(self, wanted: Tensor | None = None) -> Iterator[Transitions]:
         """The steps of the episodes that the mask marks, in batches of bounded size."""
-        pending: list[Transitions] = []
-        values = 0
-        for chunk in self._chunks:
-            if wanted is not None and not (chosen := wanted[chunk.episodes]).all():
-                if not chosen.any():
-                    continue
-                chunk = chunk.rows(chosen.nonzero().squeeze(1))
-            pending.append(chunk)
-            values += chunk.inputs.numel()
-            if values >= _BATCH_VALUES:
-                yield _joined(pending, self._dtype)
-                pending, values = [], 0
-        if pending:
-            yield _joined(pending, self._dtype)
+        recent = [_joined(self._recent, self._dtype)] if self._recent else []
+        for slab in self._slabs + recent:
+            rows = torch.arange(len(slab.inputs))
+            rows = rows if wanted is None else rows[wanted[slab.episodes]]
+            size = max(1, _BATCH_VALUES // slab.inputs.shape[1:].numel())
+            for start in range(0, len(rows), size):
+                batch = slab.rows(rows[start : start + size])
+                yield batch._replace(inputs=batch.inputs.to(self._dtype))

@@ -1,0 +1,31 @@
+import pytest
+import torch
+
+from torch_cvar.sampling import _steps
+from torch_cvar.sampling._steps import Steps, Transitions
+
+
+@pytest.mark.parametrize("fits_in_half", [True, False])
+@pytest.mark.parametrize("wanted", [None, [True, False, True], [False] * 3])
+def test_kept_steps_come_back_exactly_and_in_bounded_batches(monkeypatch, fits_in_half, wanted):
+    monkeypatch.setattr(_steps, "_SLAB_VALUES", 2000)  # Two slabs, and two steps left over.
+    monkeypatch.setattr(_steps, "_BATCH_VALUES", 1000)
+    inputs = torch.randint(100, (30, 200)).float() + (0 if fits_in_half else 1e-3)
+    masks = torch.rand(30, 4) < 0.5
+    masks[:3] = True
+    whole = Transitions(
+        inputs, torch.rand(30, 2), masks, torch.arange(30), torch.rand(30), torch.arange(30) % 3
+    )
+    steps = Steps(torch.float32)
+    steps.add(whole.rows(slice(3))._replace(masks=None))
+    for start in range(3, 30, 3):
+        steps.add(whole.rows(slice(start, start + 3)))
+    torch.testing.assert_close(steps.all(), whole, rtol=0, atol=0)
+
+    wanted = None if wanted is None else torch.tensor(wanted)
+    batches = list(steps.batches(wanted))
+    assert all(0 < len(batch.inputs) <= 5 for batch in batches)
+    rows = [row for batch in batches for row in batch.actions.tolist()]
+    assert rows == [row for row in range(30) if wanted is None or wanted[row % 3]]
+    for batch in batches:
+        torch.testing.assert_close(batch, whole.rows(batch.actions), rtol=0, atol=0)
