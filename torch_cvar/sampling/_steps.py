@@ -25,7 +25,7 @@ class Transitions(NamedTuple):
         return Transitions._make(None if column is None else column[chosen] for column in self)
 
 
-def _joined(parts: list[Transitions], dtype: torch.dtype) -> Transitions:
+def _joined(parts: list[Transitions]) -> Transitions:
     masks = next((part.masks for part in parts if part.masks is not None), None)
     if masks is not None:  # An environment may give a mask on some steps only.
         free = masks.new_ones(1, masks.shape[1])
@@ -34,8 +34,7 @@ def _joined(parts: list[Transitions], dtype: torch.dtype) -> Transitions:
             for part in parts
         ]
     columns: Any = zip(*parts, strict=True)
-    whole = Transitions._make(None if part[0] is None else torch.cat(part) for part in columns)
-    return whole._replace(inputs=whole.inputs.to(dtype))
+    return Transitions._make(None if part[0] is None else torch.cat(part) for part in columns)
 
 
 def _compact(steps: Transitions) -> Transitions:
@@ -57,24 +56,26 @@ class Steps:
         self._recent_values = 0
 
     def add(self, chunk: Transitions) -> None:
-        self._recent.append(chunk)
+        self._recent.append(_compact(chunk))
         self._recent_values += chunk.inputs.numel()
         # Thousands of small tensors, kept among a policy's large temporaries, would fragment the
         # heap to several times their size.
         if self._recent_values >= _SLAB_VALUES:
-            self._slabs.append(_compact(_joined(self._recent, self._dtype)))
+            self._slabs.append(_joined(self._recent))
             self._recent, self._recent_values = [], 0
 
     def all(self) -> Transitions:
-        return _joined(self._slabs + self._recent, self._dtype)
+        return self._restored(_joined(self._slabs + self._recent))
 
     def batches(self, wanted: Tensor | None = None) -> Iterator[Transitions]:
         """The steps of the episodes that the mask marks, in batches of bounded size."""
-        recent = [_joined(self._recent, self._dtype)] if self._recent else []
+        recent = [_joined(self._recent)] if self._recent else []
         for slab in self._slabs + recent:
             rows = torch.arange(len(slab.inputs))
             rows = rows if wanted is None else rows[wanted[slab.episodes]]
             size = max(1, _BATCH_VALUES // slab.inputs.shape[1:].numel())
             for start in range(0, len(rows), size):
-                batch = slab.rows(rows[start : start + size])
-                yield batch._replace(inputs=batch.inputs.to(self._dtype))
+                yield self._restored(slab.rows(rows[start : start + size]))
+
+    def _restored(self, steps: Transitions) -> Transitions:
+        return steps._replace(inputs=steps.inputs.to(self._dtype))
