@@ -1,5 +1,6 @@
 import json
 import shutil
+from fractions import Fraction
 
 import pytest
 import torch
@@ -77,7 +78,7 @@ def edit_json(path, **changes):
         ("checkpoint.pt", lambda path: path.unlink(), "has no checkpoint.pt"),
         ("checkpoint.pt", lambda path: torch.save({"format_version": 2}, path), "newer"),
         ("checkpoint.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
-        ("checkpoint.pt", lambda path: torch.save(ValueError(), path), "not a checkpoint"),
+        ("checkpoint.pt", lambda path: torch.save(Fraction(1), path), "not a checkpoint"),
         ("config.json", lambda path: path.write_text("{"), "damaged"),
         ("config.json", lambda path: edit_json(path, format_version=2), "newer"),
         ("config.json", lambda path: edit_json(path, alpha=7), "--alpha must be in"),
