@@ -61,21 +61,25 @@ class Steps:
         # Thousands of small tensors, kept among a policy's large temporaries, would fragment the
         # heap to several times their size.
         if self._recent_values >= _SLAB_VALUES:
-            self._slabs.append(_joined(self._recent))
-            self._recent, self._recent_values = [], 0
+            self._seal()
 
     def all(self) -> Transitions:
         return self._restored(_joined(self._slabs + self._recent))
 
     def batches(self, wanted: Tensor | None = None) -> Iterator[Transitions]:
         """The steps of the episodes that the mask marks, in batches of bounded size."""
-        recent = [_joined(self._recent)] if self._recent else []
-        for slab in self._slabs + recent:
+        self._seal()
+        for slab in self._slabs:
             rows = torch.arange(len(slab.inputs))
             rows = rows if wanted is None else rows[wanted[slab.episodes]]
             size = max(1, _BATCH_VALUES // slab.inputs.shape[1:].numel())
             for start in range(0, len(rows), size):
                 yield self._restored(slab.rows(rows[start : start + size]))
+
+    def _seal(self) -> None:
+        if self._recent:
+            self._slabs.append(_joined(self._recent))
+            self._recent, self._recent_values = [], 0
 
     def _restored(self, steps: Transitions) -> Transitions:
         return steps._replace(inputs=steps.inputs.to(self._dtype))
