@@ -1,9 +1,12 @@
 import signal
+import time
 
 import pytest
 
 from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
 from torch_cvar import Run, RunError, train
+from torch_cvar.training._board import open_board
+from torch_cvar.training._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
 VARIANTS = {
@@ -60,6 +63,16 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, train(run_dir=tmp_path / "unbroken", quiet=True, **options))
     assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 163)]
+
+
+def test_a_log_reopened_within_the_second_is_read_in_order(tmp_path):
+    time.sleep(-time.time() % 1)
+    for iteration, host in enumerate(["zebra", "aardvark"]):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("socket.gethostname", lambda host=host: host)
+            with open_board(tmp_path, Config(), iteration) as writer:
+                writer.add_scalar("batch/cvar", 0.0, iteration + 1)
+    assert logged_steps(tmp_path, "batch/cvar") == [1, 2]
 
 
 def test_a_run_can_be_extended_but_not_changed(tmp_path):

@@ -1,6 +1,7 @@
 """A run's TensorBoard log."""
 
 import json
+import time
 from dataclasses import asdict
 from pathlib import Path
 
@@ -22,6 +23,9 @@ _LAYOUT = {
 
 def open_board(directory: Path, config: Config, iteration: int) -> SummaryWriter:
     """A writer that hides whatever an earlier process logged after `iteration`."""
+    # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
+    while any(directory.glob(f"events.out.tfevents.{int(time.time())}.*")):
+        time.sleep(0.05)
     # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
     writer = SummaryWriter(str(directory), purge_step=iteration + 1, flush_secs=5, max_queue=1000)
     settings = {
