@@ -9,8 +9,8 @@ from typing import Any
 
 import tyro
 
-from torch_cvar.evaluation._tables import with_interval
-from torch_cvar.training._train import finished_run
+from torch_cvar.evaluation import with_interval
+from torch_cvar.training import finished_run
 
 _RIVALS = {"gcvar": {"algorithm": "gcvar"}, "risk-neutral": {"objective": "mean"}}
 _BETTING = {"env": "betting", "final_episodes": 1_000_000}

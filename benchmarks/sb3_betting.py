@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from torch_cvar import Evaluation
-from torch_cvar.evaluation._tables import with_interval
+from torch_cvar.evaluation import with_interval
 from torch_cvar.integrations.sb3 import CVaRPPO
 
 BETTING, ALPHA, GAMES = "cvar_envs:CVaR/Betting-v0", 0.2, 200_000

@@ -47,7 +47,8 @@ def _members(owner: type) -> Iterator[tuple[str, Any]]:
     bases = [base for base in owner.__mro__ if base is owner or base.__name__.startswith("_")]
     for name, member in {k: v for base in reversed(bases) for k, v in vars(base).items()}.items():
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-        if not name.startswith("_") and inspect.isfunction(function) and _is_ours(function):
+        internal = name.startswith("_") or (function.__doc__ or "").startswith("Internal:")
+        if not internal and inspect.isfunction(function) and _is_ours(function):
             yield name, member if isinstance(member, property) else function
 
 

@@ -48,8 +48,9 @@ from torch_cvar.risk import (
 
 if TYPE_CHECKING:
     from torch_cvar.evaluation import Evaluation, evaluate
+    from torch_cvar.runs import Run, RunError, load_policy
     from torch_cvar.sampling import Agent, Episodes, EpisodeSampler, fit_proposal
-    from torch_cvar.training import Run, RunError, load_policy, train
+    from torch_cvar.training import train
 
 __version__ = "0.1.0"
 
@@ -101,7 +102,8 @@ __all__ = [
 _LAZY = {
     "sampling": ("Agent", "Episodes", "EpisodeSampler", "fit_proposal"),
     "evaluation": ("Evaluation", "evaluate"),
-    "training": ("Run", "RunError", "load_policy", "train"),
+    "runs": ("Run", "RunError", "load_policy"),
+    "training": ("train",),
 }
 
 

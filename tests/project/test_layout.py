@@ -11,8 +11,11 @@ LAYERS = [
     "losses",
     "optim",
     "policies",
+    "interface",
     "sampling",
     "evaluation",
+    "algorithms",
+    "runs",
     "training",
     "reproduction",
     "integrations",
@@ -39,6 +42,13 @@ def test_each_layer_imports_only_those_above_it():
         names = imports(ROOT / "torch_cvar" / layer)
         used = {name.split(".")[1] for name in names if name.startswith("torch_cvar.")}
         assert used <= set(LAYERS[: index + 1]), layer
+
+
+def test_each_package_is_entered_by_its_door():
+    for layer in LAYERS:
+        for name in imports(ROOT / "torch_cvar" / layer):
+            outside = name.startswith(("torch_cvar.", "cvar_envs.")) and name.split(".")[1] != layer
+            assert not (outside and "._" in name), f"{layer} imports {name}"
 
 
 def test_the_environments_never_import_torch():

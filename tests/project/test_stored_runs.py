@@ -7,7 +7,7 @@ import pytest
 
 from runs import logged_steps
 from torch_cvar import Run, train
-from torch_cvar.training._learner import Purpose, seed_for
+from torch_cvar.algorithms._learner import Purpose, seed_for
 
 STORED = Path(__file__).with_name("format_1")
 NAMES = ["tetris-linear", "tetris-mlp", "betting", "pendulum"]
@@ -18,7 +18,7 @@ def test_the_policy_plays_as_it_did(name):
     run = Run(STORED / name)
     assert run.iterations == run.summary["iterations"] == len(run.history["batch/cvar"])
     recorded = run.summary["greedy"]
-    seed = seed_for(run._config, Purpose.FINAL)
+    seed = seed_for(run.config["seed"], Purpose.FINAL)
     result = run.evaluate(seed=seed, greedy=True)
     assert (result.mean, result.cvar) == pytest.approx((recorded["mean"], recorded["cvar"]), 0.02)
 

@@ -5,8 +5,8 @@ import pytest
 
 from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
 from torch_cvar import Run, RunError, train
-from torch_cvar.training._board import open_board
-from torch_cvar.training._config import Config
+from torch_cvar.runs._board import open_board
+from torch_cvar.runs._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
 VARIANTS = {

@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if command not in _COMMANDS:
         return _fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
-    from torch_cvar.training._errors import OptionError, RunError  # Too slow to load for --help.
+    from torch_cvar.runs import OptionError, RunError
 
     try:
         with warnings.catch_warnings():

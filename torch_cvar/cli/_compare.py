@@ -8,10 +8,14 @@ from rich.console import Console
 from tyro.conf import Positional
 
 from torch_cvar.cli._parsing import check_sampling, output_path, parse
-from torch_cvar.evaluation._plots import IMAGE_TYPES, draw_curves, draw_returns, new_figure
-from torch_cvar.evaluation._tables import evaluation_table
-from torch_cvar.training import Run
-from torch_cvar.training._errors import OptionError
+from torch_cvar.evaluation import (
+    IMAGE_TYPES,
+    draw_curves,
+    draw_returns,
+    evaluation_table,
+    new_figure,
+)
+from torch_cvar.runs import OptionError, Run
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from rich.console import Console
 from tyro.conf import Positional
 
 from torch_cvar.cli._parsing import check_sampling, parse
-from torch_cvar.evaluation._tables import evaluation_table
-from torch_cvar.training import Run
+from torch_cvar.evaluation import evaluation_table
+from torch_cvar.runs import Run
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from typing import Any, get_origin
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from torch_cvar.training._config import checked_options, flag
-from torch_cvar.training._errors import OptionError
+from torch_cvar.runs import OptionError, checked_options, flag
 
 _REGISTRY = ConstructorRegistry()
 

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from torch_cvar.cli._parsing import parse
 from torch_cvar.reproduction import reproduce
-from torch_cvar.training._errors import OptionError
+from torch_cvar.runs import OptionError
 
 
 @dataclass(frozen=True)

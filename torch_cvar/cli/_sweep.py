@@ -8,12 +8,9 @@ from rich.console import Console
 
 from torch_cvar.cli._parsing import parse
 from torch_cvar.cli._train import given_options
-from torch_cvar.evaluation._plots import draw_frontier, new_figure
-from torch_cvar.evaluation._tables import evaluation_table
-from torch_cvar.training._errors import OptionError
-from torch_cvar.training._folder import write_json
-from torch_cvar.training._presets import new_config
-from torch_cvar.training._train import finished_run
+from torch_cvar.evaluation import draw_frontier, evaluation_table, new_figure
+from torch_cvar.runs import OptionError, write_json
+from torch_cvar.training import finished_run, new_config
 
 _VALUES = {"cvar-weight": (0, 0.1, 0.25, 0.5, 1), "alpha": (0.05, 0.1, 0.25, 0.5, 1)}
 

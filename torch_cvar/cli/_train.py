@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.cli._parsing import parse
+from torch_cvar.runs import Config, MainOptions, flag
 from torch_cvar.training import train
-from torch_cvar.training._config import Config, MainOptions, flag
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ from pathlib import Path
 from tyro.conf import Positional
 
 from torch_cvar.cli._parsing import check_sampling, output_path, parse
-from torch_cvar.evaluation._replays import CannotRender, write_replay
-from torch_cvar.training import Run
-from torch_cvar.training._errors import OptionError
+from torch_cvar.evaluation import CannotRender, write_replay
+from torch_cvar.runs import OptionError, Run
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import Values, checked_alpha, checked_batch, silent
-from torch_cvar.risk._cvar import tail_mean
-from torch_cvar.risk._quantile import quantile
+from torch_cvar.risk import Values, checked_alpha, checked_batch, quantile, silent, tail_mean
 from torch_cvar.sampling import EpisodeSampler
 
 Interval = tuple[float, float] | None

@@ -1,13 +1,17 @@
 """Learning curves, return histograms and mean-CVaR frontiers. Several seeds make a band."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from torch_cvar.evaluation._estimates import Evaluation, Interval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 IMAGE_TYPES = ".png", ".svg", ".pdf"
 _BINS = 60
@@ -15,6 +19,8 @@ _BINS = 60
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     """Made without pyplot, so it needs no display and leaves the caller's figures alone."""
+    from matplotlib.figure import Figure  # Slow to load, and most callers draw nothing.
+
     figure = Figure(
         figsize=(max(6, 4.6 * columns), max(4.5, 3.5 * rows)), dpi=110, layout="constrained"
     )

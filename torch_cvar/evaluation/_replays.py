@@ -9,9 +9,14 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from torch_cvar.sampling import Agent, EpisodeSampler
-from torch_cvar.sampling._gymnasium import DEFAULT_MAX_STEPS, seeded
-from torch_cvar.sampling._request import Request, derived_seed
+from torch_cvar.sampling import (
+    DEFAULT_MAX_STEPS,
+    Agent,
+    EpisodeSampler,
+    Request,
+    derived_seed,
+    seeded,
+)
 
 # Plays the episode of this index in the environment, and yields the return so far at each state.
 _Replay = Callable[[int], Iterator[float]]
@@ -25,9 +30,9 @@ class CannotRender(Exception):
 
 
 def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
-    if "rgb_array" not in sampler._envs.first.metadata.get("render_modes", ()):
+    if "rgb_array" not in sampler.envs.first.metadata.get("render_modes", ()):
         raise CannotRender("it has no rgb_array rendering")
-    env = sampler._envs.make(render_mode="rgb_array")
+    env = sampler.envs.make(render_mode="rgb_array")
     try:
         env.reset(seed=0)
         env.render()
@@ -39,7 +44,7 @@ def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
 def _kernel_games(
     sampler: EpisodeSampler, env: gym.Env[Any, Any], request: Request
 ) -> tuple[np.ndarray, _Replay]:
-    player = sampler._player.kernel(request)
+    player = sampler.player.kernel(request)
 
     def replay(game: int) -> Iterator[float]:
         trace, total = player.trace(game), 0.0
@@ -59,7 +64,7 @@ def _any_episodes(
     sampler: EpisodeSampler, env: gym.Env[Any, Any], request: Request
 ) -> tuple[np.ndarray, _Replay]:
     agent = Agent(sampler.policy, env, greedy=request.greedy)
-    limit = sampler._player.max_steps or sampler._envs.time_limit() or DEFAULT_MAX_STEPS
+    limit = sampler.player.max_steps or sampler.envs.time_limit() or DEFAULT_MAX_STEPS
 
     def replay(episode: int) -> Iterator[float]:
         seed, total = derived_seed(request.seed, episode) % 2**31, 0.0

@@ -2,6 +2,7 @@
 
 from torch_cvar.losses._base import RiskLoss
 from torch_cvar.losses._constrained import ConstrainedCVaRLoss
+from torch_cvar.losses._gather import gather, raise_on_all_ranks, world_size
 from torch_cvar.losses._objectives import (
     CVaRSurrogateLoss,
     ImportanceWeightedCVaRLoss,
@@ -21,6 +22,9 @@ __all__ = [
     "PolicyGradientLoss",
     "RiskLoss",
     "SpectralRiskLoss",
+    "gather",
+    "raise_on_all_ranks",
     "sum_by_episode",
     "surrogate_loss",
+    "world_size",
 ]

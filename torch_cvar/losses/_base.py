@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_cvar.losses._gather import gather, raise_on_all_ranks, world_size
 from torch_cvar.losses._stats import BatchStats
 from torch_cvar.losses._surrogate import check_log_probs, episode_totals, weighted_total
-from torch_cvar.risk._checks import (
+from torch_cvar.risk import (
     Values,
     Warner,
     as_floats,

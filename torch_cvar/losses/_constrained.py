@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torch_cvar.losses._base import LossOptions, RiskLoss
 from torch_cvar.losses._objectives import blend
-from torch_cvar.risk._checks import readable, silent
-from torch_cvar.risk._cvar import tail_advantages, tail_mean
-from torch_cvar.risk._quantile import quantile
+from torch_cvar.risk import quantile, readable, silent, tail_advantages, tail_mean
 
 # A multiplier that only sums the violations swings about the solution without end. So it also
 # leads by this many steps at the recent violation, which is averaged at this rate.

@@ -5,11 +5,17 @@ from typing import Unpack
 from torch import Tensor
 
 from torch_cvar.losses._base import LossOptions, RiskLoss
-from torch_cvar.risk._checks import Values, readable, silent
-from torch_cvar.risk._cvar import tail_advantages
-from torch_cvar.risk._mean import centred
-from torch_cvar.risk._quantile import Warn
-from torch_cvar.risk._spectral import Distortion, check_distortion, distorted_advantages
+from torch_cvar.risk import (
+    Distortion,
+    Values,
+    Warn,
+    centred,
+    check_distortion,
+    distorted_advantages,
+    readable,
+    silent,
+    tail_advantages,
+)
 
 
 class CVaRSurrogateLoss(RiskLoss):

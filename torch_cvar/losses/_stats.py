@@ -4,10 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torch_cvar.risk._checks import silent
-from torch_cvar.risk._cvar import tail_mean
-from torch_cvar.risk._mean import weighted_mean
-from torch_cvar.risk._quantile import effective_tail_size, quantile
+from torch_cvar.risk import effective_tail_size, quantile, silent, tail_mean, weighted_mean
 
 
 class BatchStats:
@@ -15,6 +12,10 @@ class BatchStats:
 
     def __init__(self, returns: Tensor, alpha: float, log_weights: Tensor | None) -> None:
         self._returns, self._alpha, self._log_weights = returns, alpha, log_weights
+
+    def batch(self) -> tuple[Tensor, Tensor | None]:
+        """Internal: the returns and log-weights behind the figures."""
+        return self._returns, self._log_weights
 
     @cached_property
     def _var(self) -> Tensor:

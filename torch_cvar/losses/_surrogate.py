@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import Values, as_floats, readable, require
+from torch_cvar.risk import Values, as_floats, readable, require
 
 
 def surrogate_loss(log_probs: Tensor, advantages: Tensor, mask: Values | None = None) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import widest
+from torch_cvar.risk import widest
 
 
 def _listed(params: Tensor | Iterable[Tensor]) -> list[Tensor]:

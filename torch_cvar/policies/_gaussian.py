@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Independent, Normal
 from torch.special import log_ndtr
 
 from torch_cvar.policies._layers import network
-from torch_cvar.risk._checks import Values
+from torch_cvar.risk import Values
 
 
 class _ClippedNormal(Distribution):

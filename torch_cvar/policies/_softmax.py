@@ -62,6 +62,17 @@ class MLPSoftmaxPolicy(_FeaturePolicy):
     def _logits(self, features: Tensor) -> Tensor:
         return super()._logits(features) + self._network(self._standardizer(features)).squeeze(-1)
 
+    def parts(self) -> tuple[Standardizer, nn.Sequential]:
+        """Internal: the network's input scaling and its layers."""
+        return self._standardizer, self._network
+
+    def linear_part(self) -> LinearSoftmaxPolicy:
+        """Internal: a policy that shares `theta`. This one is reset to play as it does."""
+        linear = LinearSoftmaxPolicy(self.num_features)
+        linear.theta = self.theta
+        nn.init.zeros_(self._network[-1].get_parameter("weight"))
+        return linear
+
 
 class CategoricalPolicy(nn.Module):
     """A ReLU network from a flattened observation to one logit per action.

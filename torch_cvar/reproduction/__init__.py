@@ -6,7 +6,7 @@ from torch_cvar.reproduction._claims import Claim, judge
 from torch_cvar.reproduction._figure import draw
 from torch_cvar.reproduction._gaussian import baseline_example, bias_by_size
 from torch_cvar.reproduction._tetris import tetris_arms
-from torch_cvar.training._folder import write_json
+from torch_cvar.runs import write_json
 
 
 def reproduce(directory: Path, seeds: int, quick: bool, threads: int | None) -> list[Claim]:

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_cvar.evaluation import Evaluation
-from torch_cvar.evaluation._plots import draw_curves, draw_returns, finish, new_figure
+from torch_cvar.evaluation import Evaluation, draw_curves, draw_returns, finish, new_figure
 from torch_cvar.reproduction._claims import Arm, weight_rows
 
 _MAIN, _RARE = ("CVaRSGD", "policy gradient"), ("IS_GCVaR", "GCVaR")

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.evaluation import Evaluation
-from torch_cvar.training._train import finished_run
+from torch_cvar.training import finished_run
 
 RARE_TAIL = {
     "alpha": 0.01,

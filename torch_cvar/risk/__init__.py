@@ -4,18 +4,70 @@ Returns are rewards, and `alpha` is the mass of the worst tail. An objective's g
 `mean(advantage * grad(log_prob))`.
 """
 
-from torch_cvar.risk._checks import CVaRWarning
-from torch_cvar.risk._cvar import conditional_value_at_risk, cvar_advantages, value_at_risk
-from torch_cvar.risk._mean import mean_advantages
-from torch_cvar.risk._spectral import Wang, spectral_advantages, spectral_risk
+from torch_cvar.risk._checks import (
+    CVaRWarning,
+    Values,
+    Warner,
+    as_floats,
+    check_finite,
+    check_some_weight,
+    checked_alpha,
+    checked_batch,
+    checked_log_weights,
+    readable,
+    require,
+    silent,
+    warn_if_confidence_level,
+    widest,
+)
+from torch_cvar.risk._cvar import (
+    conditional_value_at_risk,
+    cvar_advantages,
+    tail_advantages,
+    tail_mean,
+    value_at_risk,
+)
+from torch_cvar.risk._mean import centred, mean_advantages, weighted_mean
+from torch_cvar.risk._quantile import Warn, effective_tail_size, quantile
+from torch_cvar.risk._spectral import (
+    Distortion,
+    Wang,
+    check_distortion,
+    distorted_advantages,
+    spectral_advantages,
+    spectral_risk,
+)
 
 __all__ = [
     "CVaRWarning",
+    "Distortion",
+    "Values",
     "Wang",
+    "Warn",
+    "Warner",
+    "as_floats",
+    "centred",
+    "check_distortion",
+    "check_finite",
+    "check_some_weight",
+    "checked_alpha",
+    "checked_batch",
+    "checked_log_weights",
     "conditional_value_at_risk",
     "cvar_advantages",
+    "distorted_advantages",
+    "effective_tail_size",
     "mean_advantages",
+    "quantile",
+    "readable",
+    "require",
+    "silent",
     "spectral_advantages",
     "spectral_risk",
+    "tail_advantages",
+    "tail_mean",
     "value_at_risk",
+    "warn_if_confidence_level",
+    "weighted_mean",
+    "widest",
 ]

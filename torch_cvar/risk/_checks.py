@@ -28,7 +28,7 @@ class Warner:
         if torch.compiler.is_compiling() or message in self._given:
             return
         self._given.add(message)
-        frame, level = sys._getframe(), 1
+        frame, level = sys._getframe(), 1  # noqa: SLF001
         while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, CVaRWarning, stacklevel=level)
@@ -73,7 +73,7 @@ def readable(tensor: Tensor) -> bool:
 def require(condition: Tensor, message: str) -> None:
     """Raise unless the condition holds everywhere. Compiled code raises a RuntimeError."""
     if not readable(condition):
-        torch._assert_async(condition.all(), message)
+        torch._assert_async(condition.all(), message)  # noqa: SLF001
     elif not condition.all():
         raise ValueError(message)
 

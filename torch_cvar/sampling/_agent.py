@@ -6,10 +6,8 @@ import gymnasium as gym
 import torch
 from torch import nn
 
-from torch_cvar.sampling._actions import Actions
+from torch_cvar.interface import Actions, Encoder, single_masks, stack
 from torch_cvar.sampling._autograd import evaluating, like_policy
-from torch_cvar.sampling._observations import Encoder, stack
-from torch_cvar.sampling._pools import single_masks
 
 
 class Agent:

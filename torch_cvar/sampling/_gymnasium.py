@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cvar.interface import Environments, Outcome
 from torch_cvar.policies import LinearSoftmaxPolicy
-from torch_cvar.risk._checks import Warner, widest
+from torch_cvar.risk import Warner, widest
 from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
-from torch_cvar.sampling._environments import Environments
 from torch_cvar.sampling._episodes import Episodes
-from torch_cvar.sampling._pools import Outcome
 from torch_cvar.sampling._request import Played, Request, derived_seed, on_device, share
 from torch_cvar.sampling._steps import Steps, Transitions
 from torch_cvar.sampling._tilts import TiltReports

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import Values, as_floats, require
+from torch_cvar.risk import Values, as_floats, require
 
 
 def fit_proposal(

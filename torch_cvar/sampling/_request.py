@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import widest
+from torch_cvar.risk import widest
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._steps import Steps
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cvar.interface import Environments, EnvSource, Vectorization
 from torch_cvar.losses import RiskLoss
-from torch_cvar.policies._softmax import _FeaturePolicy
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import trainable
-from torch_cvar.sampling._environments import Environments, EnvSource, Vectorization
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._gymnasium import GymnasiumPlayer
 from torch_cvar.sampling._proposals import fit_proposal
@@ -65,19 +65,22 @@ class EpisodeSampler:
         if not isinstance(policy, nn.Module):
             raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
         self._policy = policy
-        self._envs = Environments(env, env_kwargs, num_envs, vectorization)
-        if isinstance(policy, _FeaturePolicy) and not self._envs.encoder.per_action:
+        self.envs = Environments(env, env_kwargs, num_envs, vectorization)
+        if (
+            isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
+            and not self.envs.encoder.per_action
+        ):
             raise ValueError(
                 f"{type(policy).__name__} needs a row of features for each action, which this "
                 "environment does not give. Use CategoricalPolicy or GaussianPolicy"
             )
-        self._player: Any = None
-        self._is_tetris = type(self._envs.first.unwrapped).__module__.startswith("cvar_envs.tetris")
+        self.player: Any = None
+        self._is_tetris = type(self.envs.first.unwrapped).__module__.startswith("cvar_envs.tetris")
         if compiled and self._is_tetris:
-            from torch_cvar.sampling._tetris import TetrisPlayer  # It loads numba.
+            from torch_cvar.sampling._tetris import TetrisPlayer
 
-            self._player = TetrisPlayer.if_it_fits(self._envs.bare(), policy, threads, max_steps)
-        self._player = self._player or GymnasiumPlayer(self._envs, policy, max_steps)
+            self.player = TetrisPlayer.if_it_fits(self.envs.bare(), policy, threads, max_steps)
+        self.player = self.player or GymnasiumPlayer(self.envs, policy, max_steps)
 
     @property
     def policy(self) -> nn.Module:
@@ -87,7 +90,7 @@ class EpisodeSampler:
     @property
     def compiled(self) -> bool:
         """Whether episodes run in the compiled kernel."""
-        return not isinstance(self._player, GymnasiumPlayer)
+        return not isinstance(self.player, GymnasiumPlayer)
 
     def sample(
         self,
@@ -108,7 +111,7 @@ class EpisodeSampler:
             shard: `(rank, world_size)`: play only this rank's part of the batch, which may be
                 empty. For one seed, the parts in order make up the whole batch.
         """
-        return self._play(self._request(episodes, seed, greedy, tilt, shard)).episodes
+        return self.play(self._request(episodes, seed, greedy, tilt, shard)).episodes
 
     def fit_tilt(
         self, criterion: RiskLoss, episodes: int, seed: int | None = None, *, initial: Any = 0.0
@@ -118,11 +121,11 @@ class EpisodeSampler:
         It is fitted by `fit_proposal` to this many episodes of the true dynamics, which should put
         a few dozen in the tail. For a tilt of several numbers, `initial` gives the shape.
         """
-        return self._fit_tilt(criterion, episodes, seed, initial)[0]
+        return self.tilt_and_episodes(criterion, episodes, seed, initial)[0]
 
     def close(self) -> None:
         """Close the environments that the sampler made."""
-        self._envs.close()
+        self.envs.close()
 
     def __enter__(self) -> Self:
         return self
@@ -145,31 +148,33 @@ class EpisodeSampler:
             tilt = values.numpy() if values.ndim else values.item()
         return Request(int(count), int(seed), greedy, tilt, shard)
 
-    def _play(self, request: Request) -> Played:
+    def play(self, request: Request) -> Played:
+        """Internal: `sample`, with all that the player hands back."""
         if request.tilt is not None and self._is_tetris and not self.compiled:
             raise ValueError(
                 "Tetris is tilted only in the compiled kernel, which needs an unwrapped game and a "
                 "LinearSoftmaxPolicy or an MLPSoftmaxPolicy with one hidden layer"
             )
-        return self._player.play(request)
+        return self.player.play(request)
 
     @torch.no_grad()
-    def _some_inputs(self, count: int, seed: int) -> tuple[Tensor, int]:
-        """What the policy is shown in a few episodes, and how many steps those took."""
+    def some_inputs(self, count: int, seed: int) -> tuple[Tensor, int]:
+        """Internal: what the policy is shown in a few episodes, and how many steps those took."""
         request = Request(count, seed, record=True)
         if self.compiled:
-            traces = list(map(self._player.kernel(request).trace, range(count)))
+            traces = list(map(self.player.kernel(request).trace, range(count)))
             rows = torch.from_numpy(np.vstack([trace.features for trace in traces]))
             return rows, sum(len(trace.actions) for trace in traces)
-        steps = self._player.play(request).steps.all()
-        masked = self._envs.encoder.per_action and steps.masks is not None
+        steps = self.player.play(request).steps.all()
+        masked = self.envs.encoder.per_action and steps.masks is not None
         return steps.inputs[steps.masks] if masked else steps.inputs, len(steps.inputs)
 
     @torch.enable_grad()
-    def _fit_tilt(
+    def tilt_and_episodes(
         self, criterion: RiskLoss, count: int, seed: int | None, initial: Any
     ) -> tuple[Any, Episodes]:
-        played = self._play(self._request(count, seed, False, np.zeros(np.shape(initial)), (0, 1)))
+        """Internal: `fit_tilt`, with the episodes that it took."""
+        played = self.play(self._request(count, seed, False, np.zeros(np.shape(initial)), (0, 1)))
         training, criterion.training = criterion.training, False  # Moves no multiplier.
         try:
             advantages = criterion.advantages(played.episodes.returns, None).cpu()

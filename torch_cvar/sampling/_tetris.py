@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cvar_envs.tetris import PIECES, TetrisEnv, TetrisRules, TetrisVectorEnv
-from cvar_envs.tetris._rollouts import Player
+from cvar_envs.tetris import PIECES, Player, TetrisEnv, TetrisRules, TetrisVectorEnv
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import from_replay, from_scores
 from torch_cvar.sampling._episodes import Episodes
@@ -26,9 +25,9 @@ def _hidden_layer(policy: Any) -> np.ndarray | None:
     """The kernel's layout of an MLP, with the standardisation folded into its first layer."""
     if type(policy) is LinearSoftmaxPolicy:
         return None
-    first, _, head = policy._network
-    weights = _numbers(first.weight) / _numbers(policy._standardizer.scale)
-    bias = _numbers(first.bias) - weights @ _numbers(policy._standardizer.shift)
+    scaling, (first, _, head) = policy.parts()
+    weights = _numbers(first.weight) / _numbers(scaling.scale)
+    bias = _numbers(first.bias) - weights @ _numbers(scaling.shift)
     return np.vstack([weights.T, bias, _numbers(head.weight)])
 
 
@@ -43,8 +42,8 @@ class TetrisPlayer:
         cls, env: Any, policy: nn.Module, threads: int, max_steps: int | None
     ) -> "TetrisPlayer | None":
         # Exact types: a subclass may play otherwise, and so may a hook.
-        shallow = type(policy) is MLPSoftmaxPolicy and len(policy._network) == 3
-        plain = not (policy._forward_hooks or policy._forward_pre_hooks)
+        shallow = type(policy) is MLPSoftmaxPolicy and len(policy.parts()[1]) == 3
+        plain = not (policy._forward_hooks or policy._forward_pre_hooks)  # noqa: SLF001
         if type(env) not in (TetrisEnv, TetrisVectorEnv):
             return None
         if not (plain and (shallow or type(policy) is LinearSoftmaxPolicy)):

@@ -5,25 +5,31 @@ is an ordinary expectation, once the policy sees its return so far (Bäuerle and
 actor-critic can learn it from every step (Mead et al., "Return Capping", 2025).
 """
 
+# ruff: noqa: SLF001
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.losses._stats import BatchStats
-from torch_cvar.policies import CappedPolicy
-from torch_cvar.policies._layers import moments
-from torch_cvar.sampling import EpisodeSampler
-from torch_cvar.sampling._autograd import evaluating, trainable
-from torch_cvar.sampling._request import Played, Request
-from torch_cvar.sampling._steps import Transitions
-from torch_cvar.training._cap_search import CapSearch, SecondCap, second_cap
-from torch_cvar.training._config import Config
-from torch_cvar.training._critic import ShortfallCritic, generalized_advantages, trace_decay
-from torch_cvar.training._errors import OptionError
-from torch_cvar.training._learner import Purpose, Report, gradients, seed_for, set_step_size
-from torch_cvar.training._ranks import Ranks
+from torch_cvar.algorithms import (
+    CapSearch,
+    Purpose,
+    Ranks,
+    Report,
+    SecondCap,
+    ShortfallCritic,
+    generalized_advantages,
+    gradients,
+    second_cap,
+    seed_for,
+    set_step_size,
+    trace_decay,
+)
+from torch_cvar.losses import BatchStats
+from torch_cvar.policies import CappedPolicy, moments
+from torch_cvar.runs import Config, OptionError
+from torch_cvar.sampling import EpisodeSampler, Played, Request, Transitions, evaluating, trainable
 
 _EPOCHS = 4
 _MINIBATCH_STEPS, _MINIBATCHES = 512, (4, 16)
@@ -36,7 +42,7 @@ _MOST_BATCHES = 10  # Of --episodes in one iteration, to reach --batch-steps.
 class CappedPPO:
     def __init__(self, config: Config, sampler: EpisodeSampler, ranks: Ranks) -> None:
         assert isinstance(sampler.policy, CappedPolicy)
-        if config.episodes <= sampler._envs.block_size(config.episodes) * (ranks.size - 1):
+        if config.episodes <= sampler.envs.block_size(config.episodes) * (ranks.size - 1):
             raise OptionError(
                 "some ranks would have no episodes: raise --episodes or lower --num-envs"
             )
@@ -51,9 +57,11 @@ class CappedPPO:
     def step(self, iteration: int, progress: float) -> Report:
         config, policy = self._config, self._policy
         pilot_steps = self._calibrate() if iteration == 0 else 0
-        random = np.random.default_rng(seed_for(config, Purpose.UPDATE, iteration))
+        random = np.random.default_rng(seed_for(config.seed, Purpose.UPDATE, iteration))
         caps = self._search.draw(self._batch_size(), progress, random)
-        played, steps, returns = self._play(seed_for(config, Purpose.EPISODES, iteration), caps)
+        played, steps, returns = self._play(
+            seed_for(config.seed, Purpose.EPISODES, iteration), caps
+        )
         inputs, surplus = policy._inputs(steps.inputs, steps.progress), returns.cpu() - caps
         total = self._ranks.total(len(inputs))
         self._mean_length = total / len(caps)
@@ -93,13 +101,13 @@ class CappedPPO:
         request = Request(
             len(caps), seed, shard=self._ranks.shard, record=True, head_starts=head_starts
         )
-        played = self._sampler._play(request)
+        played = self._sampler.play(request)
         assert played.steps is not None
         return played, played.steps.all(), self._ranks.joined(played.episodes.returns)
 
     def _calibrate(self) -> int:
         """Take the rewards' level and scale from one batch of the untrained policy."""
-        policy, seed = self._policy, seed_for(self._config, Purpose.PILOT)
+        policy, seed = self._policy, seed_for(self._config.seed, Purpose.PILOT)
         policy._standardizer.scale[-2] = (
             torch.inf
         )  # Hides the budget, whose scale is not known yet.
@@ -160,7 +168,7 @@ class CappedPPO:
                 if len(rows):
                     masks = None if steps.masks is None else steps.masks[rows]
                     output = self._policy.actor(inputs[rows])
-                    choice = self._sampler._envs.actions.distribution(output, len(rows), masks)
+                    choice = self._sampler.envs.actions.distribution(output, len(rows), masks)
                     ratio = (choice.log_prob(steps.actions[rows]) - steps.log_probs[rows]).exp()
                     clipped = ratio.clamp(1 - _CLIP, 1 + _CLIP)
                     gain = torch.minimum(ratio * advantages[rows], clipped * advantages[rows])

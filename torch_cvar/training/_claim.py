@@ -7,11 +7,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_cvar.training import _folder
-from torch_cvar.training._config import Config
-from torch_cvar.training._errors import RunError
+from torch_cvar.algorithms import launch_id, restart_count
+from torch_cvar.runs import (
+    CONFIG,
+    Config,
+    RunError,
+    is_unused,
+    locked,
+    read_checkpoint,
+    read_config,
+)
 from torch_cvar.training._presets import new_config, resumed_config
-from torch_cvar.training._ranks import launch_id, restart_count
 
 _LAUNCH = ".launch"  # Holds the id of the torchrun command that made the run.
 
@@ -33,7 +39,7 @@ def _is_restart_of(directory: Path) -> bool:
 
 
 def _hold(directory: Path, cleanup: ExitStack) -> Path:
-    cleanup.enter_context(_folder.locked(directory))
+    cleanup.enter_context(locked(directory))
     return directory
 
 
@@ -41,7 +47,7 @@ def _to_resume(run_dir: Path | None, resume: bool, options: Mapping[str, Any]) -
     folders = [run_dir] if run_dir else []
     if run_dir is None:  # The newest of the default folders for these options.
         folders = list(itertools.takewhile(Path.exists, _default_folders(new_config(options))))
-    runs = [folder for folder in folders if (folder / _folder.CONFIG).exists()]
+    runs = [folder for folder in folders if (folder / CONFIG).exists()]
     if restarted := [folder for folder in runs if _is_restart_of(folder)]:
         return restarted[-1]
     # Under torchrun, one command must serve for the first start and for later ones.
@@ -57,9 +63,9 @@ def plan(
     directory = _to_resume(run_dir, resume, options)
     if directory is None:
         return Plan(new_config(options), None, None)
-    config = resumed_config(_folder.read_config(_hold(directory, cleanup)), options)
-    unstarted = [path.name for path in directory.glob("[!.]*")] == [_folder.CONFIG]
-    return Plan(config, directory, None if unstarted else _folder.read_checkpoint(directory))
+    config = resumed_config(read_config(_hold(directory, cleanup)), options)
+    unstarted = [path.name for path in directory.glob("[!.]*")] == [CONFIG]
+    return Plan(config, directory, None if unstarted else read_checkpoint(directory))
 
 
 def _first_free(config: Config) -> Path:
@@ -77,9 +83,9 @@ def _first_free(config: Config) -> Path:
 def new_folder(run_dir: Path | None, config: Config, cleanup: ExitStack) -> Path:
     """Make and hold an unused folder."""
     run_dir = run_dir or _first_free(config)
-    is_run = (run_dir / _folder.CONFIG).exists()
+    is_run = (run_dir / CONFIG).exists()
     # Look again with the lock held: another process may have been there in between.
-    if (is_run or _folder.is_unused(run_dir)) and _folder.is_unused(_hold(run_dir, cleanup)):
+    if (is_run or is_unused(run_dir)) and is_unused(_hold(run_dir, cleanup)):
         if launch := launch_id():
             (run_dir / _LAUNCH).write_text(launch)
         return run_dir

@@ -6,8 +6,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from torch_cvar.evaluation import Evaluation
-from torch_cvar.evaluation._tables import evaluation_table
+from torch_cvar.evaluation import Evaluation, evaluation_table
 from torch_cvar.training._session import Session
 
 

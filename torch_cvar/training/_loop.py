@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch_cvar.training._errors import RunError
-from torch_cvar.training._learner import Purpose, seed_for
+from torch_cvar.algorithms import Purpose, seed_for
+from torch_cvar.runs import RunError
 from torch_cvar.training._recorder import Recorder
 from torch_cvar.training._session import Session
 
@@ -57,7 +57,7 @@ def _iterate(session: Session, recorder: Recorder) -> None:
     recorder.record(report.scalars | speed | weights, {"returns/batch": report.returns})
     config = session.config
     if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
-        seed = seed_for(config, Purpose.EVALUATION, session.iteration)
+        seed = seed_for(config.seed, Purpose.EVALUATION, session.iteration)
         fresh = session.evaluate(config.eval_episodes, seed)
         scalars = {f"evaluation/{name}": getattr(fresh, name) for name in ("mean", "var", "cvar")}
         recorder.record(scalars, {"returns/evaluation": fresh.returns})
@@ -80,7 +80,7 @@ def run_loop(session: Session, recorder: Recorder) -> None:
             if stopping:
                 recorder.say_how_to_resume()
                 raise _exit_for(signals[0] if signals else signal.SIGTERM)
-    seed, count = seed_for(session.config, Purpose.FINAL), session.config.final_episodes
+    seed, count = seed_for(session.config.seed, Purpose.FINAL), session.config.final_episodes
     recorder.finish(session.evaluate(count, seed), session.evaluate(count, seed, greedy=True))
 
 

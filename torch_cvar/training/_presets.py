@@ -4,14 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from torch_cvar.training._config import Config, checked_options, flag
-from torch_cvar.training._errors import OptionError
+from torch_cvar.runs import ENV_IDS, Config, OptionError, checked_options, flag
 
-ENV_IDS = {
-    "tetris": "CVaR/Tetris-v0",
-    "betting": "CVaR/Betting-v0",
-    "guarded-maze": "CVaR/GuardedMaze-v0",
-}
 _SHORT_NAMES = {prefix + id: name for name, id in ENV_IDS.items() for prefix in ("", "cvar_envs:")}
 
 _BY_ALGORITHM: dict[str, dict[str, Any]] = {

@@ -8,8 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_cvar.evaluation import Evaluation
-from torch_cvar.training import _folder
-from torch_cvar.training._board import open_board
+from torch_cvar.runs import SUMMARY, open_board, write_checkpoint, write_config, write_json
 from torch_cvar.training._display import Display
 from torch_cvar.training._session import Session
 
@@ -35,10 +34,10 @@ class FolderRecorder(Recorder):
     def __init__(self, session: Session, directory: Path, quiet: bool, cleanup: ExitStack) -> None:
         super().__init__(session)
         self._directory, self._saved_at = directory, time.monotonic()
-        _folder.write_config(directory, session.config)
-        _folder.write_checkpoint(directory, session.checkpoint())
+        write_config(directory, session.config)
+        write_checkpoint(directory, session.checkpoint())
         if not session.finished:  # A run that is being extended has outgrown its summary.
-            (directory / _folder.SUMMARY).unlink(missing_ok=True)
+            (directory / SUMMARY).unlink(missing_ok=True)
         self._board = cleanup.enter_context(
             open_board(directory, session.config, session.iteration)
         )
@@ -55,7 +54,7 @@ class FolderRecorder(Recorder):
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
             self._board.flush()  # First, so that no crash can leave a gap before the checkpoint.
-            _folder.write_checkpoint(self._directory, self._session.checkpoint())
+            write_checkpoint(self._directory, self._session.checkpoint())
             self._saved_at = time.monotonic()
 
     def say_how_to_resume(self) -> None:
@@ -76,5 +75,5 @@ class FolderRecorder(Recorder):
         }
         if session.config.bound is not None:
             summary["bound_met"] = sampled.cvar >= session.config.bound
-        _folder.write_json(self._directory / _folder.SUMMARY, summary)
+        write_json(self._directory / SUMMARY, summary)
         self._display.finish(sampled, greedy)

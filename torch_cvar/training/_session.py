@@ -7,18 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_cvar.algorithms import Learner, Purpose, Ranks, seed_for
 from torch_cvar.evaluation import Evaluation
+from torch_cvar.interface import EnvSource
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
-from torch_cvar.sampling import EpisodeSampler
-from torch_cvar.sampling._environments import EnvSource
-from torch_cvar.sampling._gymnasium import seeded
+from torch_cvar.runs import Config, OptionError, RunError, describe, make_policy, make_sampler
+from torch_cvar.sampling import EpisodeSampler, seeded
 from torch_cvar.training._capped_ppo import CappedPPO
-from torch_cvar.training._config import Config
-from torch_cvar.training._errors import OptionError, RunError
-from torch_cvar.training._gcvar import GCVaR
-from torch_cvar.training._learner import Learner, Purpose, seed_for
-from torch_cvar.training._models import describe, make_policy, make_sampler
-from torch_cvar.training._ranks import Ranks
+from torch_cvar.training._learners import gcvar
 
 _BUDGET_MARGIN = 1.05  # The next batch may be a little longer than the last.
 
@@ -43,10 +39,10 @@ class Session:
             return cleanup.enter_context(make_sampler(config, env, policy, threads, **changes))
 
         with make_sampler(config, env, nn.Identity(), 1) as probe:
-            self._shapes, native = describe(probe._envs), probe._envs.native
-            rules = getattr(probe._envs.first.unwrapped, "rules", None)
+            self._shapes, native = describe(probe.envs), probe.envs.native
+            rules = getattr(probe.envs.first.unwrapped, "rules", None)
         self._names = getattr(rules, "feature_names", ())
-        with seeded(seed_for(config, Purpose.WEIGHTS), torch.device("cpu")):
+        with seeded(seed_for(config.seed, Purpose.WEIGHTS), torch.device("cpu")):
             self.policy = make_policy(config, self._shapes, custom).to(device)
             self.learner: Learner
             if config.algorithm == "capped-ppo":
@@ -58,8 +54,8 @@ class Session:
                     self.policy.double()  # So that the order of a sum over ranks changes no game.
                 self._sampler = linear = sampler(self.policy)
                 if isinstance(self.policy, MLPSoftmaxPolicy) and custom is None:
-                    linear = sampler(_linear_part(self.policy))
-                self.learner = GCVaR(config, self._sampler, linear, ranks)
+                    linear = sampler(self.policy.linear_part())
+                self.learner = gcvar(config, self._sampler, linear, ranks)
         if config.importance_sampling:
             try:
                 self._sampler.sample(1, 0, tilt=0.0)
@@ -128,11 +124,3 @@ class Session:
 def _native_copies(config: Config, ranks: Ranks) -> int:
     """Native copies cost next to nothing, so a rank plays its whole share of a batch at once."""
     return max(config.episodes, 1000) if ranks.size == 1 else -(-config.episodes // ranks.size)
-
-
-def _linear_part(policy: MLPSoftmaxPolicy) -> LinearSoftmaxPolicy:
-    """A linear policy that shares `theta`. Until the network is trained, the two play alike."""
-    linear = LinearSoftmaxPolicy(policy.num_features)
-    linear.theta = policy.theta
-    nn.init.zeros_(policy._network[-1].get_parameter("weight"))
-    return linear

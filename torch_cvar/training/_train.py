@@ -8,17 +8,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_cvar.sampling._environments import EnvSource
+from torch_cvar.algorithms import joined_ranks
+from torch_cvar.interface import EnvSource
+from torch_cvar.runs import (
+    CONFIG,
+    CUSTOM,
+    SUMMARY,
+    OptionError,
+    Run,
+    RunError,
+    available_threads,
+    flag,
+    read_config,
+)
 from torch_cvar.training._claim import new_folder, plan
-from torch_cvar.training._config import flag
-from torch_cvar.training._errors import OptionError, RunError
-from torch_cvar.training._folder import CONFIG, SUMMARY, read_config
 from torch_cvar.training._loop import run_loop
-from torch_cvar.training._models import CUSTOM
 from torch_cvar.training._presets import new_config
-from torch_cvar.training._ranks import joined_ranks
 from torch_cvar.training._recorder import FolderRecorder, Recorder
-from torch_cvar.training._run import Run, available_threads
 from torch_cvar.training._session import Session
 
 

@@ -42,7 +42,7 @@ class Player:
         weights = [np.array(part, dtype=np.float32, order="C") for part in (theta, blocks)]
         if not all(np.isfinite(part).all() for part in weights):
             raise FloatingPointError("the policy's weights are not finite")
-        limits = int(rules.height), int(rules.max_steps), rules._rewards
+        limits = int(rules.height), int(rules.max_steps), rules.reward_by_lines
         mode = bool(greedy), tilt is not None, float(tilt or 0)
         self._settings = Settings(*limits, weights[0], weights[1], *mode)
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)

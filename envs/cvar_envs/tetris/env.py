@@ -49,7 +49,7 @@ class _TetrisGames(Games):
         moved = games[lines >= 0]
         self._pieces[moved] = self._draw(moved)
         find_stuck(self._boards, self._pieces, games, self._rules.height, stuck)
-        rewards = self._rules._rewards[np.maximum(lines, 0)]
+        rewards = self._rules.reward_by_lines[np.maximum(lines, 0)]
         self._steps[games] += 1
         self._scores[games] += rewards
         return rewards, stuck | (lines < 0), self._steps[games] >= self._rules.max_steps

@@ -41,5 +41,6 @@ class TetrisRules:
         return FEATURE_SETS[self.features]
 
     @property
-    def _rewards(self) -> np.ndarray:
+    def reward_by_lines(self) -> np.ndarray:
+        """Internal: `line_rewards`, after a zero for no line."""
         return np.array([0, *self.line_rewards], dtype=np.float64)

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.policies._layers import Standardizer, moments
-from torch_cvar.training._critic import ShortfallCritic
+from torch_cvar.algorithms import ShortfallCritic
+from torch_cvar.policies import Standardizer, moments
 
 _MEMORY = 0.95
 

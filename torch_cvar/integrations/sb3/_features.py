@@ -8,7 +8,7 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from torch import Tensor
 
-from torch_cvar.policies._layers import Standardizer, moments
+from torch_cvar.policies import Standardizer, moments
 
 _MEMORY = 0.95
 
@@ -28,6 +28,7 @@ class StandardizedFeatures(FlattenExtractor):
         """The scaled observations."""
         return self.standardizer(self.flatten(observations)).clamp(-10, 10)
 
-    def _learn_from(self, observations: Any) -> None:
+    def learn_from(self, observations: Any) -> None:
+        """Internal: fit the scaling to a rollout."""
         rows = np.reshape(observations, (-1, self.features_dim))
         self.standardizer.update(moments(torch.from_numpy(rows)), _MEMORY)

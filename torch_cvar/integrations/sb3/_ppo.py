@@ -14,12 +14,12 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
+from torch_cvar.algorithms import annealed_level
 from torch_cvar.integrations.sb3._critic import RolloutCritic
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
 from torch_cvar.integrations.sb3._tally import Tally
 from torch_cvar.losses import BatchStats
-from torch_cvar.risk._checks import Warner, checked_alpha, warn_if_confidence_level
-from torch_cvar.training._cap_search import annealed_level
+from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 
 _DEFAULTS = {
     "learning_rate": LinearSchedule(2e-3, 0, 1),
@@ -90,7 +90,7 @@ class CVaRPPO(PPO):
         """Collect as PPO does, and fill the buffer with the capped return's advantages."""
         if np.all(self._last_episode_starts):
             self._progress = np.zeros((env.num_envs, 2))
-        tally = Tally(callback, self, self._progress)
+        tally = Tally(callback, self, self._progress, self._assign_advantages)
         if super().collect_rollouts(env, tally, rollout_buffer, n_rollout_steps):
             return True
         self._last_obs = None  # A callback stopped it mid-step, so a later learn() must reset.
@@ -107,7 +107,7 @@ class CVaRPPO(PPO):
                 self.ent_coef = bonus
         if isinstance(self.policy.features_extractor, StandardizedFeatures):
             for extractor in {self.policy.pi_features_extractor, self.policy.vf_features_extractor}:
-                extractor._learn_from(self.rollout_buffer.observations)  # type: ignore[operator]
+                extractor.learn_from(self.rollout_buffer.observations)  # type: ignore[operator]
 
     def predict(self, observation: Any, *rest: Any, **options: Any) -> Any:
         """As for PPO."""

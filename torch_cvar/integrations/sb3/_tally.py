@@ -4,6 +4,7 @@ The buffer cuts episodes at the end of a rollout, adds a bootstrap value to a tr
 reward, and sees rewards only after `VecNormalize`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,16 @@ class Tally(CallbackList):
 
     model: Any
 
-    def __init__(self, callback: BaseCallback, model: Any, progress: np.ndarray) -> None:
+    def __init__(
+        self,
+        callback: BaseCallback,
+        model: Any,
+        progress: np.ndarray,
+        at_end: Callable[["Tally"], None],
+    ) -> None:
         """`progress` is (envs, 2): each episode's return and length so far. It is kept current."""
         super().__init__([callback])
-        self.model, self._progress = model, progress
+        self.model, self._progress, self._at_end = model, progress, at_end
         self.before: list[np.ndarray] = []  # The progress before each step.
         self.after: list[np.ndarray] = []  # Each episode's return after it.
         self.ended: list[np.ndarray] = []
@@ -37,5 +44,5 @@ class Tally(CallbackList):
         return super()._on_step()
 
     def _on_rollout_end(self) -> None:
-        self.model._assign_advantages(self)  # First, so that the user's callback sees them.
+        self._at_end(self)  # First, so that the user's callback sees them.
         super()._on_rollout_end()

@@ -9,8 +9,13 @@ from tensordict.nn import set_composite_lp_aggregate
 from torch import Tensor
 from torchrl.objectives import LossModule
 
-from torch_cvar.losses import CVaRSurrogateLoss, RiskLoss, sum_by_episode
-from torch_cvar.losses._gather import raise_on_all_ranks, world_size
+from torch_cvar.losses import (
+    CVaRSurrogateLoss,
+    RiskLoss,
+    raise_on_all_ranks,
+    sum_by_episode,
+    world_size,
+)
 
 
 class CVaRLoss(LossModule):

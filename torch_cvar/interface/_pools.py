@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from torch_cvar.sampling._actions import Actions
-from torch_cvar.sampling._observations import Encoder, stack
+from torch_cvar.interface._actions import Actions
+from torch_cvar.interface._observations import Encoder, stack
 
 
 class Outcome(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cvar.risk._checks import silent
-from torch_cvar.risk._quantile import quantile
+from torch_cvar.risk import quantile, silent
 
 _MEDIAN = 0.5
 _NARROWING = 0.3  # The share of the run over which the followed quantile narrows to alpha.

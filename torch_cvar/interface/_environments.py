@@ -8,9 +8,9 @@ import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
-from torch_cvar.sampling._actions import Actions
-from torch_cvar.sampling._observations import Encoder
-from torch_cvar.sampling._pools import SinglePool, VectorPool
+from torch_cvar.interface._actions import Actions
+from torch_cvar.interface._observations import Encoder
+from torch_cvar.interface._pools import SinglePool, VectorPool
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
 EnvSource = str | AnyEnv | Callable[..., AnyEnv]

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torch_cvar.training._config import Config
+from torch_cvar.runs._config import Config
 
 _RISK = "(mean|var|cvar)$"
 _LAYOUT = {
@@ -33,7 +33,8 @@ def open_board(directory: Path, config: Config, iteration: int) -> SummaryWriter
         for name, value in asdict(config).items()
     }
     # Not add_hparams: it opens a second event file, after which TensorBoard may drop the first.
+    assert writer.file_writer is not None
     for summary in hparams(settings, {"evaluation/cvar": 0, "evaluation/mean": 0}):
-        writer._get_file_writer().add_summary(summary)
+        writer.file_writer.add_summary(summary)
     writer.add_custom_scalars(_LAYOUT)
     return writer

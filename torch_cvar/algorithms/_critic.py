@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torch_cvar.policies._layers import network
-from torch_cvar.training._cap_search import SecondCap
+from torch_cvar.algorithms._cap_search import SecondCap
+from torch_cvar.policies import network
 
 _LAMBDAS = 0.5, 0.95
 

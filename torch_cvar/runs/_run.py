@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.evaluation import Evaluation, evaluate
+from torch_cvar.interface import EnvSource
+from torch_cvar.runs import _folder
+from torch_cvar.runs._errors import OptionError, RunError
+from torch_cvar.runs._models import make_policy, make_sampler
 from torch_cvar.sampling import EpisodeSampler
-from torch_cvar.sampling._environments import EnvSource
-from torch_cvar.training import _folder
-from torch_cvar.training._errors import OptionError, RunError
-from torch_cvar.training._models import make_policy, make_sampler
 
 
 def available_threads(threads: int | None) -> int:

@@ -12,8 +12,8 @@ from typing import IO, Any
 import filelock
 import torch
 
-from torch_cvar.training._config import Config, checked_options
-from torch_cvar.training._errors import OptionError, RunError
+from torch_cvar.runs._config import Config, checked_options
+from torch_cvar.runs._errors import OptionError, RunError
 
 FORMAT_VERSION = 1
 CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"

@@ -6,41 +6,43 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_cvar.algorithms._learner import Purpose, Report, gradients, seed_for, set_step_size
+from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.losses import (
+    BatchStats,
     ConstrainedCVaRLoss,
-    CVaRSurrogateLoss,
-    MeanCVaRLoss,
     PolicyGradientLoss,
     RiskLoss,
-    SpectralRiskLoss,
 )
-from torch_cvar.losses._stats import BatchStats
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
-from torch_cvar.policies._layers import Standardizer, moments
-from torch_cvar.risk import Wang
-from torch_cvar.sampling import Episodes, EpisodeSampler
-from torch_cvar.sampling._autograd import trainable
-from torch_cvar.training._config import Config
-from torch_cvar.training._errors import OptionError
-from torch_cvar.training._learner import Purpose, Report, gradients, seed_for, set_step_size
-from torch_cvar.training._ranks import Ranks
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, Standardizer, moments
+from torch_cvar.sampling import Episodes, EpisodeSampler, trainable
 
 _WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
 _PILOT_EPISODES = 16
 
 
-def _criterion(config: Config) -> RiskLoss:
-    match config.objective:
-        case "mean":
-            return PolicyGradientLoss(alpha=config.alpha, distributed=True)
-        case "mean-cvar":
-            return MeanCVaRLoss(config.alpha, config.cvar_weight, distributed=True)
-        case "wang":
-            return SpectralRiskLoss(Wang(config.aversion), alpha=config.alpha, distributed=True)
-        case "constrained":
-            return ConstrainedCVaRLoss(config.alpha, config.bound or 0.0, distributed=True)
-    return CVaRSurrogateLoss(config.alpha, distributed=True)
+@dataclass(frozen=True)
+class GCVaRSettings:
+    """Each has the meaning of the training option of its name."""
+
+    alpha: float
+    episodes: int
+    lr: float
+    seed: int = 0
+    optimizer: str = "sgd"
+    schedule: str = "linear"
+    radius: float = 1000.0
+    grow_batch: bool = False
+    warm_start: int = 0
+    warm_start_episodes: int = 1000
+    linear_iterations: int = 0
+    alpha_start: float | None = None
+    entropy: float = 0.0
+    importance_sampling: bool = False
+    tilt: float | None = None
+    refit_every: int = 20
+    refit_episodes: int = 2000
 
 
 @dataclass
@@ -56,8 +58,6 @@ class _Stage:
 
     def __post_init__(self) -> None:
         params = trainable(self.sampler.policy)
-        if self.rule == "natural" and type(self.sampler.policy) is not LinearSoftmaxPolicy:
-            raise OptionError("--optimizer natural needs --policy linear, over per-action features")
         momentum = _MOMENTUM if self.rule == "natural" else 0
         inner: torch.optim.Optimizer = torch.optim.Adam(params)
         if self.rule != "adam":
@@ -67,49 +67,63 @@ class _Stage:
 
 class GCVaR:
     def __init__(
-        self, config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks: Ranks
+        self,
+        settings: GCVaRSettings,
+        criterion: RiskLoss,
+        sampler: EpisodeSampler,
+        linear: EpisodeSampler,
+        ranks: Ranks,
     ) -> None:
         """`linear` plays the linear part of an `MLPSoftmaxPolicy`, or is `sampler` itself."""
-        if config.linear_iterations and linear is sampler:
-            raise OptionError("--linear-iterations needs an environment with per-action features")
-        self._config, self._ranks, self._tilt = config, ranks, config.tilt or 0.0
-        self.criterion = _criterion(config)
-        self._neutral = PolicyGradientLoss(alpha=config.alpha, distributed=True)
-        warm_lr = _WARM_LR if type(linear.policy) is LinearSoftmaxPolicy else config.lr
+        self._settings, self._ranks, self._tilt = settings, ranks, settings.tilt or 0.0
+        self.criterion = criterion
+        self._neutral = PolicyGradientLoss(alpha=settings.alpha, distributed=True)
+        warm_lr = _WARM_LR if type(linear.policy) is LinearSoftmaxPolicy else settings.lr
         self._stages = {
-            "warm": _Stage(linear, self._neutral, "adam", warm_lr, "constant", config.radius),
+            "warm": _Stage(linear, self._neutral, "adam", warm_lr, "constant", settings.radius),
             "main": _Stage(
-                sampler, self.criterion, config.optimizer, config.lr, config.schedule, config.radius
+                sampler,
+                self.criterion,
+                settings.optimizer,
+                settings.lr,
+                settings.schedule,
+                settings.radius,
             ),
         }
-        if config.linear_iterations:
+        if settings.linear_iterations:
             self._stages["linear"] = _Stage(
-                linear, self.criterion, "natural", _LINEAR_LR, "linear", config.radius
+                linear, self.criterion, "natural", _LINEAR_LR, "linear", settings.radius
             )
 
     def step(self, iteration: int, progress: float) -> Report:
-        config, seed = self._config, seed_for(self._config, Purpose.EPISODES, iteration)
-        step = iteration - config.warm_start
+        settings, seed = self._settings, seed_for(self._settings.seed, Purpose.EPISODES, iteration)
+        step = iteration - settings.warm_start
         if step < 0:
             stage = self._stages["warm"]
             episodes = stage.sampler.sample(
-                config.warm_start_episodes, seed, shard=self._ranks.shard
+                settings.warm_start_episodes, seed, shard=self._ranks.shard
             )
             return self._update(stage, episodes, iteration, 0, self._standardize(iteration))
         count = (
-            growing_batch_size(step + 1, config.episodes) if config.grow_batch else config.episodes
+            growing_batch_size(step + 1, settings.episodes)
+            if settings.grow_batch
+            else settings.episodes
         )
         stage, pilot_steps = self._stages["main"], self._standardize(iteration)
-        if step < config.linear_iterations:
-            stage, progress = self._stages["linear"], step / config.linear_iterations
-        if config.alpha_start is not None:
-            left = max(0, 1 - 2 * progress) * (step < (config.linear_iterations or step + 1))
-            self.criterion.alpha = config.alpha + left * (config.alpha_start - config.alpha)
-        if config.importance_sampling and config.tilt is None and step % config.refit_every == 0:
+        if step < settings.linear_iterations:
+            stage, progress = self._stages["linear"], step / settings.linear_iterations
+        if settings.alpha_start is not None:
+            left = max(0, 1 - 2 * progress) * (step < (settings.linear_iterations or step + 1))
+            self.criterion.alpha = settings.alpha + left * (settings.alpha_start - settings.alpha)
+        if (
+            settings.importance_sampling
+            and settings.tilt is None
+            and step % settings.refit_every == 0
+        ):
             pilot_steps += self._refit(stage, iteration)
-        tilt = self._tilt if config.importance_sampling else None
+        tilt = self._tilt if settings.importance_sampling else None
         episodes = stage.sampler.sample(count, seed, tilt=tilt, shard=self._ranks.shard)
-        step -= config.linear_iterations * (stage is self._stages["main"])
+        step -= settings.linear_iterations * (stage is self._stages["main"])
         return self._update(stage, episodes, step, progress, pilot_steps)
 
     def state_dict(self) -> dict[str, Any]:
@@ -131,12 +145,11 @@ class GCVaR:
     ) -> Report:
         log_probs, log_weights = episodes.log_probs, episodes.log_weights
         loss = stage.criterion(log_probs, episodes.returns, log_weights=log_weights)
-        assert stage.criterion._last.arguments is not None
-        returns, _, all_log_weights = stage.criterion._last.arguments
-        if self._config.entropy and stage is self._stages["main"]:
+        returns, all_log_weights = stage.criterion.stats.batch()
+        if self._settings.entropy and stage is self._stages["main"]:
             # The entropy of an episode's actions is the mean of the "return" -log_prob.
             bonus = self._neutral(log_probs, -log_probs.detach(), log_weights=log_weights)
-            loss = loss + self._config.entropy * (1 - progress) * bonus
+            loss = loss + self._settings.entropy * (1 - progress) * bonus
         stage.optimizer.zero_grad()
         (loss / self._ranks.size).backward()
         grads, steps = gradients(stage.optimizer), episodes.lengths.sum()
@@ -149,16 +162,16 @@ class GCVaR:
             natural_gradient_(trainable(stage.sampler.policy)[0], fisher[0] / steps)
         lr = set_step_size(stage.optimizer, stage.lr, stage.schedule, step, progress)
         stage.optimizer.step()
-        stats = BatchStats(returns, self._config.alpha, all_log_weights).as_dict()
+        stats = BatchStats(returns, self._settings.alpha, all_log_weights).as_dict()
         scalars = {f"batch/{name}": value for name, value in stats.items()}
         scalars |= {"update/gradient_norm": norm.item(), "update/step_size": lr}
-        return Report(int(steps) + pilot_steps, returns, scalars | self._settings(stage))
+        return Report(int(steps) + pilot_steps, returns, scalars | self._adapted(stage))
 
-    def _settings(self, stage: _Stage) -> dict[str, float]:
+    def _adapted(self, stage: _Stage) -> dict[str, float]:
         scalars = {}
-        if stage.criterion is self.criterion and self._config.importance_sampling:
+        if stage.criterion is self.criterion and self._settings.importance_sampling:
             scalars["update/tilt"] = self._tilt
-        if stage.criterion is self.criterion and self._config.alpha_start is not None:
+        if stage.criterion is self.criterion and self._settings.alpha_start is not None:
             scalars["update/alpha"] = self.criterion.alpha
         if isinstance(stage.criterion, ConstrainedCVaRLoss):
             scalars["update/multiplier"] = stage.criterion.multiplier
@@ -166,20 +179,20 @@ class GCVaR:
 
     def _refit(self, stage: _Stage, iteration: int) -> int:
         """Every rank fits the same episodes, and so finds the same tilt."""
-        seed = seed_for(self._config, Purpose.PILOT, iteration)
-        self._tilt, episodes = stage.sampler._fit_tilt(
-            stage.criterion, self._config.refit_episodes, seed, self._tilt
+        seed = seed_for(self._settings.seed, Purpose.PILOT, iteration)
+        self._tilt, episodes = stage.sampler.tilt_and_episodes(
+            stage.criterion, self._settings.refit_episodes, seed, self._tilt
         )
         return int(episodes.lengths.sum())
 
     def _standardize(self, iteration: int) -> int:
         """Before a network's first update, fit its input scaling to a few episodes."""
-        config, sampler = self._config, self._stages["main"].sampler
+        settings, sampler = self._settings, self._stages["main"].sampler
         late = isinstance(sampler.policy, MLPSoftmaxPolicy)
         layers = [layer for layer in sampler.policy.modules() if isinstance(layer, Standardizer)]
-        if not layers or iteration != late * (config.warm_start + config.linear_iterations):
+        if not layers or iteration != late * (settings.warm_start + settings.linear_iterations):
             return 0
-        inputs, steps = sampler._some_inputs(_PILOT_EPISODES, seed_for(config, Purpose.PILOT))
+        inputs, steps = sampler.some_inputs(_PILOT_EPISODES, seed_for(settings.seed, Purpose.PILOT))
         rows: Tensor = inputs if late else inputs.flatten(1)
         layers[0].update(moments(rows))
         return steps

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_cvar.losses._gather import gather, world_size
+from torch_cvar.losses import gather, world_size
 
 _T = TypeVar("_T")
 

@@ -6,21 +6,26 @@ import gymnasium as gym
 import torch
 from torch import nn
 
+from torch_cvar.interface import Environments, EnvSource
 from torch_cvar.policies import (
+    CONTEXT_SIZE,
+    BudgetWaves,
     CappedPolicy,
     CategoricalPolicy,
     GaussianPolicy,
     LinearSoftmaxPolicy,
     MLPSoftmaxPolicy,
+    Standardizer,
 )
-from torch_cvar.policies._capped import CONTEXT_SIZE, BudgetWaves
-from torch_cvar.policies._layers import Standardizer
+from torch_cvar.runs._config import Config
+from torch_cvar.runs._errors import OptionError
 from torch_cvar.sampling import EpisodeSampler
-from torch_cvar.sampling._environments import Environments, EnvSource
-from torch_cvar.training._config import Config
-from torch_cvar.training._errors import OptionError
-from torch_cvar.training._presets import ENV_IDS
 
+ENV_IDS = {
+    "tetris": "CVaR/Tetris-v0",
+    "betting": "CVaR/Betting-v0",
+    "guarded-maze": "CVaR/GuardedMaze-v0",
+}
 CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
 
 

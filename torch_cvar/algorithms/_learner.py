@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_cvar.sampling._request import derived_seed
-from torch_cvar.training._config import Config
+from torch_cvar.sampling import derived_seed
 
 
 class Purpose(IntEnum):
@@ -21,8 +20,8 @@ class Purpose(IntEnum):
     FINAL = 5
 
 
-def seed_for(config: Config, purpose: Purpose, iteration: int = 0) -> int:
-    return derived_seed(config.seed, purpose, iteration)
+def seed_for(seed: int, purpose: Purpose, iteration: int = 0) -> int:
+    return derived_seed(seed, purpose, iteration)
 
 
 class Report(NamedTuple):

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin
 
-from torch_cvar.training._errors import OptionError
+from torch_cvar.runs._errors import OptionError
 
 
 @dataclass(frozen=True)
