@@ -15,6 +15,7 @@ MODULES = (
     "cvar_envs.betting",
     "cvar_envs.betting_optimum",
     "cvar_envs.guarded_maze",
+    "cvar_envs.hedging",
     "cvar_envs.wrappers",
 )
 _INTRODUCTION = """# API reference
@@ -58,6 +59,8 @@ def entries(module_name: str) -> Iterator[tuple[str, str, Any]]:
     defined = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == module_name]
     for name in getattr(module, "__all__", [name for name in defined if name[0] != "_"]):
         thing = getattr(module, name)
+        if (thing.__doc__ or "").startswith("Internal:"):
+            continue
         yield name, _signature(thing), thing
         for member_name, member in _members(thing) if inspect.isclass(thing) else ():
             yield f"{name}.{member_name}", _signature(member), member

@@ -6,6 +6,7 @@ for _name, _location in (
     ("Tetris", "tetris.env"),
     ("Betting", "betting"),
     ("GuardedMaze", "guarded_maze"),
+    ("Hedging", "hedging"),
 ):
     gymnasium.register(
         f"CVaR/{_name}-v0",

@@ -18,7 +18,7 @@ class Games(ABC):
     """The state and rules of `count` independent games. `games` arguments are index arrays."""
 
     observation_space: gym.Space[Any]
-    action_space: gym.spaces.Discrete
+    action_space: Any
 
     def __init__(self, count: int) -> None:
         self.count = count

@@ -15,6 +15,28 @@ from gymnasium.utils import RecordConstructorArgs
 _Step = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
 
+def as_number(reward: Any) -> float:
+    """Internal: a reward as a float, from a number or from any container of one."""
+    try:
+        if isinstance(reward, str | bytes):
+            raise TypeError
+        return float(reward.item() if hasattr(reward, "item") else np.asarray(reward).item())
+    except (RuntimeError, TypeError, ValueError):
+        raise ValueError(f"a reward must be one number, got {reward!r:.60}") from None
+
+
+def _widened(space: gym.Space[Any], value: Any) -> np.ndarray:
+    """Gymnasium's `flatten`, for any spelling of the value, and never in a small dtype."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        return np.concatenate([_widened(part, value[key]) for key, part in parts])
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return np.asarray(value, dtype=np.float32).ravel()
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        value = np.asarray(value, dtype=np.int64).reshape(space.shape or ())[()]
+    return np.asarray(spaces.flatten(space, value))
+
+
 class ObserveReturn(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Add the episode's return so far to the observation.
 
@@ -43,15 +65,14 @@ class ObserveReturn(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     def step(self, action: Any) -> _Step:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._return += float(reward)
+        self._return += as_number(reward)
         return self._extended(observation), reward, terminated, truncated, info
 
     def _extended(self, observation: Any) -> Any:
         inner, extra = self.env.observation_space, np.array([self._return], dtype=np.float32)
         if isinstance(inner, spaces.Dict):
             return {**observation, "return": extra}
-        flat: Any = spaces.flatten(inner, observation)
-        return np.concatenate([flat, extra], dtype=np.float32)
+        return np.concatenate([_widened(inner, observation), extra], dtype=np.float32)
 
 
 class CapReturn(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -75,7 +96,7 @@ class CapReturn(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     def step(self, action: Any) -> _Step:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._return += float(reward)
+        self._return += as_number(reward)
         paid_before, self._paid = self._paid, min(self._return, self._episode_cap)
         info = {**info, "raw_return": self._return}
         return observation, self._paid - paid_before, terminated, truncated, info

@@ -5,7 +5,7 @@ import pytest
 
 from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
 from torch_cvar import Run, RunError, train
-from torch_cvar.runs._board import open_board
+from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
@@ -67,11 +67,11 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
 
 def test_a_log_reopened_within_the_second_is_read_in_order(tmp_path):
     time.sleep(-time.time() % 1)
-    for iteration, host in enumerate(["zebra", "aardvark"]):
+    for iteration, process in enumerate([9, 1]):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("socket.gethostname", lambda host=host: host)
-            with open_board(tmp_path, Config(), iteration) as writer:
-                writer.add_scalar("batch/cvar", 0.0, iteration + 1)
+            patch.setattr("os.getpid", lambda process=process: process)
+            with Board(tmp_path, Config(), iteration) as writer:
+                writer.add_scalars({"batch/cvar": 0.0}, iteration + 1)
     assert logged_steps(tmp_path, "batch/cvar") == [1, 2]
 
 

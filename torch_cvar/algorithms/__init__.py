@@ -1,36 +1,36 @@
 """The update rules. Each takes a policy, a source of experience and its own settings."""
 
-from torch_cvar.algorithms._cap_search import CapSearch, SecondCap, annealed_level, second_cap
-from torch_cvar.algorithms._critic import ShortfallCritic, generalized_advantages, trace_decay
-from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
-from torch_cvar.algorithms._learner import (
-    Learner,
-    Purpose,
-    Report,
-    gradients,
-    seed_for,
-    set_step_size,
+from torch_cvar.algorithms._actors import SPREAD_STEP
+from torch_cvar.algorithms._capped_objective import CappedObjective
+from torch_cvar.algorithms._capped_ppo import (
+    EPOCHS,
+    CappedPPO,
+    CappedPPOSettings,
+    entropy_share,
+    minibatches,
+    warm_up,
 )
+from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
+from torch_cvar.algorithms._inputs import scaling_rate
+from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
 
 __all__ = [
-    "CapSearch",
+    "EPOCHS",
+    "SPREAD_STEP",
+    "CappedObjective",
+    "CappedPPO",
+    "CappedPPOSettings",
     "GCVaR",
     "GCVaRSettings",
-    "Learner",
     "Purpose",
     "Ranks",
-    "Report",
-    "SecondCap",
-    "ShortfallCritic",
-    "annealed_level",
-    "generalized_advantages",
-    "gradients",
+    "entropy_share",
     "joined_ranks",
     "launch_id",
+    "minibatches",
     "restart_count",
-    "second_cap",
+    "scaling_rate",
     "seed_for",
-    "set_step_size",
-    "trace_decay",
+    "warm_up",
 ]

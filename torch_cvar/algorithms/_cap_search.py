@@ -1,68 +1,82 @@
-"""Where `capped-ppo` puts its caps. docs/algorithms.md gives the reasons.
+"""The cap on the return, and how softly it bites. docs/algorithms.md gives the reasons.
 
 Every constant is a share or a count, so none depends on the rewards' level or scale.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_cvar.risk import quantile, silent
-
-_MEDIAN = 0.5
-_NARROWING = 0.3  # The share of the run over which the followed quantile narrows to alpha.
-_RATE = 0.2  # The share of the way that the cap moves in an iteration.
-_NEAR_MISS = 0.07  # In mean shortfalls. A VaR this near under the cap does not lower it.
-_SPREAD = 0.1  # Of the episodes' caps at the start, in mean shortfalls.
-_THICK_TAIL = 50  # Episodes.
+_SOFTNESS = 0.5, 0.05  # At the start and the end of a run, in standard deviations of the return.
+_CAP_RATE, _SPREAD_RATE = 0.3, 0.2
+_LEAST_RECENT, _TAIL_EPISODES, _STALE = 100, 10, 0.1  # The last is a share of the run.
+_HALVINGS = 30
 
 
-class SecondCap(NamedTuple):
-    """A higher cap that takes a share of the objective, so that more episodes have a say."""
-
-    height: float  # Over the first.
-    share: float
+def sigmoid(x: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(x / 2)
 
 
-def annealed_level(alpha: float, progress: float) -> float:
-    """The quantile that the cap follows: the median at first, then alpha."""
-    return alpha + max(0, 1 - progress / _NARROWING) * max(0, _MEDIAN - alpha)
+def softplus(x: np.ndarray) -> np.ndarray:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def second_cap(surplus: Tensor, progress: float) -> SecondCap:
-    """From a batch's returns less their caps. Its height is zero where the tail is thick enough."""
-    level = min(_MEDIAN, _THICK_TAIL / len(surplus))
-    return SecondCap(max(0, quantile(surplus, level, None, silent).item()), (1 - progress) / 2)
+def soft_quantile(returns: np.ndarray, alpha: float, softness: float) -> float:
+    """The cap c that maximises `c + mean(soft shortfall) / alpha`.
 
-
-def _mean_shortfall(surplus: Tensor) -> float:
-    return -surplus[surplus < 0].mean().nan_to_num(0).item()
+    It is the alpha-quantile of the returns plus logistic noise of this scale.
+    """
+    odds = min(math.log(alpha) - math.log(max(1 - alpha, 1e-4)), 10)
+    low, high = returns.min() + odds * softness, returns.max() + odds * softness
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        below = sigmoid((middle - returns) / softness).mean() < alpha
+        low, high = (middle, high) if below else (low, middle)
+    return float(low + high) / 2
 
 
 class CapSearch:
+    """
+    Attributes:
+        recent: The latest whole episodes, as rows of (return, length, the run's progress then).
+        cap, softness: The shortfall of a return R is `-softness * softplus((cap - R) / softness)`.
+        spread: That of the returns, or zero until two have differed.
+    """
+
     def __init__(self, alpha: float) -> None:
         self._alpha = alpha
-        self.centre = self._scale = 0.0
+        self.recent = np.zeros((0, 3))
+        self.cap = self.softness = self.spread = 0.0
 
-    def start(self, returns: Tensor) -> None:
-        self.centre = returns.quantile(_MEDIAN).item()
-        self._scale = _mean_shortfall(returns - self.centre) or returns.std().item()
+    def shortfall(self, returns: np.ndarray) -> np.ndarray:
+        return -self.softness * softplus((self.cap - returns) / self.softness)
 
-    def draw(self, count: int, progress: float, random: np.random.Generator) -> Tensor:
-        """A cap for each episode."""
-        spread = self._scale * _SPREAD * (1 - progress)
-        return torch.from_numpy(self.centre + spread * random.standard_normal(count))
-
-    def move(self, surplus: Tensor, progress: float) -> None:
-        """Follow a batch, given as its returns less their caps."""
-        step = quantile(surplus, annealed_level(self._alpha, progress), None, silent).item()
-        self.centre += _RATE * max(step, min(0, step + _NEAR_MISS * self._scale))
-        self._scale += _RATE * (_mean_shortfall(surplus) - self._scale)
+    def follow(self, finished: np.ndarray, progress: float) -> None:
+        """Take in the (return, length) of the episodes that have just ended."""
+        rows = np.vstack([self.recent, np.c_[finished, np.full(len(finished), progress)]])
+        # Enough to hold a tail, but not so many that they speak of another policy.
+        fresh = (np.abs(progress - rows[:, 2]) <= _STALE).sum()
+        count = max(len(finished), _LEAST_RECENT, min(fresh, round(_TAIL_EPISODES / self._alpha)))
+        self.recent = rows[-count:]
+        returns = self.recent[:, 0]
+        if not len(returns):
+            return
+        settled = self.spread > 0
+        if np.ptp(returns) > 1e-9 * np.abs(returns).max():  # More than rounding.
+            self.spread += (_SPREAD_RATE if settled else 1) * (returns.std().item() - self.spread)
+        self.softness = self.spread * float(np.interp(progress, (0, 1), _SOFTNESS))
+        if self.spread:
+            best = soft_quantile(returns, self._alpha, self.softness)
+            self.cap += (_CAP_RATE if settled else 1) * (best - self.cap)
+        else:
+            self.cap = returns[-1].item()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"centre": self.centre, "scale": self._scale}
+        numbers = {name: getattr(self, name) for name in ("cap", "softness", "spread")}
+        return numbers | {"recent": torch.tensor(self.recent)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.centre, self._scale = state["centre"], state["scale"]
+        self.cap, self.softness, self.spread = state["cap"], state["softness"], state["spread"]
+        self.recent = state["recent"].cpu().numpy()

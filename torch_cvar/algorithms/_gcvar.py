@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.algorithms._learner import Purpose, Report, gradients, seed_for, set_step_size
+from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.losses import (
-    BatchStats,
-    ConstrainedCVaRLoss,
-    PolicyGradientLoss,
-    RiskLoss,
-)
+from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss, PolicyGradientLoss, RiskLoss
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, Standardizer, moments
+from torch_cvar.policies import (
+    LinearSoftmaxPolicy,
+    MLPSoftmaxPolicy,
+    RunningScale,
+    Standardizer,
+    moments,
+)
 from torch_cvar.sampling import Episodes, EpisodeSampler, trainable
 
 _WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
@@ -152,7 +153,7 @@ class GCVaR:
             loss = loss + self._settings.entropy * (1 - progress) * bonus
         stage.optimizer.zero_grad()
         (loss / self._ranks.size).backward()
-        grads, steps = gradients(stage.optimizer), episodes.lengths.sum()
+        grads, steps = _gradients(stage.sampler.policy), episodes.lengths.sum()
         fisher = [episodes.fisher() * steps] if stage.rule == "natural" else []
         self._ranks.sum_([*grads, *fisher, steps])
         norm = nn.utils.get_total_norm(grads)
@@ -160,7 +161,8 @@ class GCVaR:
             raise FloatingPointError("the gradient is not finite")
         if fisher:
             natural_gradient_(trainable(stage.sampler.policy)[0], fisher[0] / steps)
-        lr = set_step_size(stage.optimizer, stage.lr, stage.schedule, step, progress)
+        lr = step_size(stage.lr, stage.schedule, step, progress)
+        stage.optimizer.param_groups[0]["lr"] = lr
         stage.optimizer.step()
         stats = BatchStats(returns, self._settings.alpha, all_log_weights).as_dict()
         scalars = {f"batch/{name}": value for name, value in stats.items()}
@@ -193,6 +195,18 @@ class GCVaR:
         if not layers or iteration != late * (settings.warm_start + settings.linear_iterations):
             return 0
         inputs, steps = sampler.some_inputs(_PILOT_EPISODES, seed_for(settings.seed, Purpose.PILOT))
-        rows: Tensor = inputs if late else inputs.flatten(1)
-        layers[0].update(moments(rows))
+        if late:
+            layers[0].update(moments(inputs))
+        else:
+            scale = RunningScale(layers[0].adaptive.cpu(), sampler.envs.encoder.images)
+            scale.update(inputs.flatten(1).cpu().numpy(), 1)
+            layers[0].set(scale.shift_and_scale())
         return steps
+
+
+def _gradients(policy: nn.Module) -> list[Tensor]:
+    """Every parameter's gradient, with zeros for a missing one, so that all ranks send the same."""
+    for param in (params := trainable(policy)):
+        if param.grad is None:
+            param.grad = torch.zeros_like(param)
+    return [param.grad for param in params if param.grad is not None]

@@ -3,10 +3,9 @@
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from torch_cvar.sampling import derived_seed
+from torch_cvar.interface import derived_seed
 
 
 class Purpose(IntEnum):
@@ -41,19 +40,5 @@ class Learner(Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
-def set_step_size(
-    optimizer: torch.optim.Optimizer, lr: float, schedule: str, step: int, progress: float
-) -> float:
-    lr *= {"constant": 1, "linear": 1 - progress, "harmonic": 1 / (step + 1)}[schedule]
-    for group in optimizer.param_groups:
-        group["lr"] = lr
-    return lr
-
-
-def gradients(optimizer: torch.optim.Optimizer) -> list[Tensor]:
-    """Every parameter's gradient, with zeros for a missing one, so that all ranks send the same."""
-    params = [param for group in optimizer.param_groups for param in group["params"]]
-    for param in params:
-        if param.grad is None:
-            param.grad = torch.zeros_like(param)
-    return [param.grad for param in params]
+def step_size(lr: float, schedule: str, step: int, progress: float) -> float:
+    return lr * {"constant": 1, "linear": 1 - progress, "harmonic": 1 / (step + 1)}[schedule]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -25,8 +26,8 @@ def launch_id() -> str | None:
 
 
 class Ranks:
-    def __init__(self) -> None:
-        self.size = world_size()
+    def __init__(self, *, alone: bool = False) -> None:
+        self.size = 1 if alone else world_size()
         self.rank = dist.get_rank() if self.size > 1 else 0
         self.shard = self.rank, self.size
 
@@ -44,6 +45,20 @@ class Ranks:
         values = torch.tensor([value])
         self.sum_([values])
         return int(values)
+
+    def mean(self, rows: np.ndarray) -> Any:
+        """The mean over the first axis of all ranks' rows, in float64."""
+        total = np.asarray(rows.sum(0, dtype=np.float64))
+        count = np.array(float(len(rows)))
+        self.sum_([torch.from_numpy(total), torch.from_numpy(count)])
+        return total / count
+
+    def all_of(self, value: _T) -> list[_T]:
+        """Every rank's value, in order of rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
 
     def joined(self, values: Tensor) -> Tensor:
         """Every rank's values, in order of rank."""

@@ -31,14 +31,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if command not in _COMMANDS:
         return _fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
+    # Too slow to load for --help.
+    from torch_cvar.interface import EnvError
     from torch_cvar.runs import OptionError, RunError
 
     try:
         with warnings.catch_warnings():
             _show_advice_plainly()
             import_module(f"torch_cvar.cli._{command}").run(rest)
-    except (OptionError, RunError) as error:
-        return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except (EnvError, OptionError, RunError) as error:
+        message = ". ".join([str(error), *getattr(error, "__notes__", ())])
+        return _fail(message, 2 if isinstance(error, OptionError) else 1)
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or "can't allocate memory" in str(error)):
+            raise
+        return _fail("out of memory: lower --episodes, --batch-steps, --num-envs or --hidden", 1)
     except KeyboardInterrupt:
         return 130
     return 0

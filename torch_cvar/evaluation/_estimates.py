@@ -7,7 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_cvar.risk import Values, checked_alpha, checked_batch, quantile, silent, tail_mean
+from torch_cvar.risk import (
+    Values,
+    Warner,
+    checked_alpha,
+    checked_batch,
+    quantile,
+    silent,
+    tail_mean,
+    warn_if_confidence_level,
+)
 from torch_cvar.sampling import EpisodeSampler
 
 Interval = tuple[float, float] | None
@@ -37,7 +46,8 @@ class Evaluation:
     """Estimates from independent episodes. An interval is None if too few stand behind it.
 
     The 95% intervals of the mean and the CVaR are normal approximations. They run somewhat narrow
-    for a skewed tail of under a few hundred episodes.
+    for a skewed tail of under a few hundred episodes. `cut` counts the episodes that `max_steps`
+    ended, whose returns so far stand in for their whole ones.
     """
 
     alpha: float
@@ -49,9 +59,10 @@ class Evaluation:
     var_interval: Interval
     cvar_interval: Interval
     returns: Tensor = field(repr=False, compare=False)
+    cut: int = 0
 
     @classmethod
-    def of(cls, returns: Values, alpha: float) -> "Evaluation":
+    def of(cls, returns: Values, alpha: float, *, cut: int = 0) -> "Evaluation":
         """From returns that you sampled yourself.
 
         >>> Evaluation.of(range(1, 1001), 0.1).cvar
@@ -62,13 +73,20 @@ class Evaluation:
             raise ValueError(f"returns must have shape (N,), got {sample.ndim} dimensions")
         sample = sample.detach().cpu().double().reshape(-1)
         count, mean, var = len(sample), sample.mean().item(), quantile(sample, alpha, None, silent)
+        warn_if_confidence_level(alpha, Warner())
+        if alpha * count < 1 - 1e-9:
+            Warner()(
+                f"At alpha={alpha:g}, {count} episodes have a tail of under one episode, so the "
+                "CVaR is only the worst return, and too high. Play at least "
+                f"{math.ceil(10 / alpha):,}."
+            )
         cvar, shortfalls = tail_mean(sample, var, alpha, None).item(), (sample - var).clamp(max=0)
         intervals = (
             _around(mean, sample) if count >= _ENOUGH else None,
             _quantile_interval(sample, alpha),
             _around(cvar, shortfalls / alpha) if count * alpha >= _ENOUGH else None,
         )
-        return cls(alpha, count, mean, var.item(), cvar, *intervals, sample)
+        return cls(alpha, count, mean, var.item(), cvar, *intervals, sample, cut)
 
     def as_dict(self) -> dict[str, Any]:
         """Everything but the returns, ready for JSON."""
@@ -86,4 +104,7 @@ def evaluate(
     """Judge a sampler's policy. Use a seed that training did not."""
     alpha = checked_alpha(alpha)
     with torch.no_grad():
-        return Evaluation.of(sampler.sample(episodes, seed, greedy=greedy).returns, alpha)
+        played = sampler.sample(episodes, seed, greedy=greedy)
+    return Evaluation.of(
+        played.returns, alpha, cut=0 if played.cut is None else int(played.cut.sum())
+    )

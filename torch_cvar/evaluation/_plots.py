@@ -22,7 +22,7 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     from matplotlib.figure import Figure  # Slow to load, and most callers draw nothing.
 
     figure = Figure(
-        figsize=(max(6, 4.6 * columns), max(4.5, 3.5 * rows)), dpi=110, layout="constrained"
+        figsize=(max(6, 4.6 * columns), max(4.5, 4.1 * rows)), dpi=110, layout="constrained"
     )
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axis in axes:
@@ -32,16 +32,27 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def finish(axis: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    from matplotlib.transforms import ScaledTranslation
+
     axis.set_title(title, loc="left", fontsize=11)
     axis.set(xlabel=xlabel, ylabel=ylabel)
-    if axis.get_legend_handles_labels()[0]:
-        axis.legend(frameon=False, fontsize=9)
+    handles, labels = axis.get_legend_handles_labels()
+    if handles:  # Under the plot, where it can cover no line.
+        below = ScaledTranslation(0, -0.45, axis.figure.dpi_scale_trans)
+        columns = 1 + (max(map(len, labels)) < 24)
+        place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": axis.transAxes + below}
+        axis.legend(frameon=False, fontsize=9, loc="upper center", ncols=columns, **place)
+
+
+def as_text(label: str) -> str:
+    """Matplotlib hides a label that starts with an underscore, and reads dollars as mathematics."""
+    return "\N{ZERO WIDTH SPACE}" * label.startswith("_") + label.replace("$", r"\$")
 
 
 def _band(axis: Axes, x: Any, rows: Any, label: str, index: int, step: Any = None) -> None:
     """The median over seeds, and their range."""
     style: dict[str, Any] = {"drawstyle": "steps-mid"} if step else {"marker": "." * (len(x) < 10)}
-    axis.plot(x, np.median(rows, 0), label=label, color=f"C{index}", **style)
+    axis.plot(x, np.median(rows, 0), label=as_text(label), color=f"C{index}", **style)
     low, high = np.min(rows, 0), np.max(rows, 0)
     axis.fill_between(x, low, high, color=f"C{index}", alpha=0.2, linewidth=0, step=step)
 
@@ -59,7 +70,9 @@ def _edges(returns: np.ndarray, high: float) -> np.ndarray:
     if (returns == returns.round()).all():  # Whole bins, or whole-number returns would make a comb.
         width = max(1, np.ceil((high - low + 1) / _BINS))
         return np.arange(low - 0.5, high + width, width)
-    return np.linspace(low, high if high > low else low + 1, _BINS + 1)
+    return np.linspace(
+        low, high if high - low > 1e-9 * abs(high) else low + max(1, abs(low) / 100), _BINS + 1
+    )
 
 
 def draw_returns(
@@ -91,6 +104,6 @@ def draw_frontier(axis: Axes, results: Mapping[str, Evaluation]) -> None:
     for label, result in results.items():
         across = _error_bar(result.cvar, result.cvar_interval)
         up = _error_bar(result.mean, result.mean_interval)
-        axis.errorbar(result.cvar, result.mean, up, across, "o", capsize=2, label=label)
+        axis.errorbar(result.cvar, result.mean, up, across, "o", capsize=2, label=as_text(label))
     alpha = next(iter(results.values())).alpha
     finish(axis, "Mean against CVaR, with 95% intervals", f"CVaR at alpha = {alpha:g}", "mean")

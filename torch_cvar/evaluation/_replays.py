@@ -9,14 +9,8 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from torch_cvar.sampling import (
-    DEFAULT_MAX_STEPS,
-    Agent,
-    EpisodeSampler,
-    Request,
-    derived_seed,
-    seeded,
-)
+from torch_cvar.interface import derived_seed, seeded
+from torch_cvar.sampling import Agent, EpisodeSampler, Request
 
 # Plays the episode of this index in the environment, and yields the return so far at each state.
 _Replay = Callable[[int], Iterator[float]]
@@ -64,7 +58,7 @@ def _any_episodes(
     sampler: EpisodeSampler, env: gym.Env[Any, Any], request: Request
 ) -> tuple[np.ndarray, _Replay]:
     agent = Agent(sampler.policy, env, greedy=request.greedy)
-    limit = sampler.player.max_steps or sampler.envs.time_limit() or DEFAULT_MAX_STEPS
+    limit = sampler.player.cuts.step
 
     def replay(episode: int) -> Iterator[float]:
         seed, total = derived_seed(request.seed, episode) % 2**31, 0.0

@@ -23,7 +23,10 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
     caption = f"{first.episodes:,} fresh episodes, alpha = {first.alpha:g}, 95% intervals"
     table = Table(box=box.SIMPLE_HEAD, caption=caption, pad_edge=False, collapse_padding=True)
     table.add_column(overflow="fold")
-    for heading in ("mean", "VaR", "CVaR"):
+    cut = any(row.cut for row in rows.values())
+    if cut:
+        table.caption = f"{caption}\ncut: episodes that --max-steps ended early"
+    for heading in ("mean", "VaR", "CVaR", *["cut"] * cut):
         table.add_column(heading, justify="right", overflow="fold")
     for name, row in rows.items():
         figures = (
@@ -31,5 +34,6 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
             (row.var, row.var_interval),
             (row.cvar, row.cvar_interval),
         )
-        table.add_row(Text(name), *(with_interval(*figure) for figure in figures))
+        cells = [with_interval(*figure) for figure in figures] + [f"{row.cut:,}"] * cut
+        table.add_row(Text(name), *cells)
     return table

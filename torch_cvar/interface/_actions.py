@@ -1,59 +1,92 @@
 """From a policy's output to a distribution over an action space, and on to the environment."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor, nn
-from torch.distributions import Categorical, Distribution, Independent
+from torch.distributions import Categorical, Distribution
+
+from torch_cvar.interface._distributions import Choices, Continuous, Mixed
+from torch_cvar.interface._errors import EnvError
+from torch_cvar.interface._masks import check_some_action
+from torch_cvar.interface._observations import check_finite, leaves
+
+_MOST_LEVELS = 32  # A whole-number Box with more values than this is a rounded quantity.
 
 
-class _Choices:
-    """Independent categorical choices from logits laid end to end, at less cost than torch's."""
+class _Leaf:
+    """One simple space: some discrete choices, or some continuous values."""
 
-    def __init__(self, logits: Tensor, sizes: list[int]) -> None:
-        self._parts = [part.log_softmax(1) for part in logits.split(sizes, 1)]
+    def __init__(self, space: Any) -> None:
+        self.space, self.width = space, int(np.prod(space.shape or ()))
+        self._whole = np.dtype(space.dtype).kind != "f" if space.dtype else False
+        sizes: Any = []
+        if isinstance(space, spaces.Discrete):
+            sizes, self._start = space.n, space.start
+        elif isinstance(space, spaces.MultiDiscrete):
+            sizes, self._start = space.nvec, space.start
+        elif isinstance(space, spaces.MultiBinary):
+            sizes, self._start = np.full(space.shape, 2), 0
+        elif not isinstance(space, spaces.Box):
+            raise EnvError(
+                "actions must be Discrete, MultiDiscrete, MultiBinary, Box, or a Tuple or Dict of "
+                f"those, got {space}"
+            )
+        elif self._whole:
+            levels = space.high.astype(np.float64) - space.low + 1
+            if levels.max() <= _MOST_LEVELS:
+                sizes, self._start = levels, space.low
+        self.sizes: list[int] = np.ravel(sizes).astype(np.int64).tolist()
 
-    @property
-    def mode(self) -> Tensor:
-        return torch.stack([part.argmax(1) for part in self._parts], 1)
+    def bounds(self) -> np.ndarray:
+        """(2, width). Half a unit more on each side gives the end values a share of the line."""
+        margin = 0.5 * self._whole
+        return np.array([self.space.low - margin, self.space.high + margin]).reshape(2, -1)
 
-    def sample(self) -> Tensor:
-        picks = []
-        for part in self._parts:
-            # Float64, so that the draw falls short of the total and never picks a masked action.
-            reached = part.exp().cpu().double().cumsum(1)
-            draws = torch.rand(len(part), 1, dtype=torch.float64) * reached[:, -1:]
-            picks.append((reached <= draws).sum(1))
-        return torch.stack(picks, 1).to(self._parts[0].device)
+    def decoded(self, columns: np.ndarray) -> np.ndarray:
+        values = columns.reshape(len(columns), *self.space.shape)
+        if self.sizes:
+            return (values.astype(np.int64) + self._start).astype(self.space.dtype)
+        if self._whole:
+            return values.round().clip(self.space.low, self.space.high).astype(self.space.dtype)
+        return values.astype(self.space.dtype).clip(self.space.low, self.space.high)
 
-    def log_prob(self, actions: Tensor) -> Tensor:
-        chosen = [part.gather(1, actions[:, i, None]) for i, part in enumerate(self._parts)]
-        return torch.cat(chosen, 1).sum(1)
 
-    def entropy(self) -> Tensor:
-        log_probs = torch.cat(self._parts, 1)
-        return -(log_probs.exp() * log_probs.clamp(min=-1e4)).sum(1)
+def _nested(space: Space[Any], parts: Iterator[Any]) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _nested(part, parts) for key, part in space.spaces.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(_nested(part, parts) for part in space.spaces)
+    return next(parts)
 
 
 class Actions:
-    """How to act in one action space.
+    """How to act in one action space. An action is a row: its choices, then its values.
 
     Attributes:
-        sizes: How many options each discrete choice has. It is empty for a Box.
+        sizes: How many options each discrete choice has.
+        low, high: The continuous values' bounds: in a Box's own shape, and otherwise flat.
     """
 
     def __init__(self, space: Space[Any]) -> None:
         self.space: Any = space
-        if isinstance(space, spaces.Discrete):
-            self.sizes = [int(space.n)]
-        elif isinstance(space, spaces.MultiDiscrete):
-            self.sizes = space.nvec.ravel().tolist()
-        elif isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating):
-            self.sizes = []
-        else:
-            raise ValueError(f"actions must be Discrete, MultiDiscrete or a float Box, got {space}")
+        self._leaves = [_Leaf(part) for _, part in leaves(space)]
+        self.sizes = [size for leaf in self._leaves for size in leaf.sizes]
+        bounds = np.hstack(
+            [np.zeros((2, 0), np.float32)]
+            + [leaf.bounds() for leaf in self._leaves if not leaf.sizes]
+        )
+        if isinstance(space, spaces.Box) and not self.sizes:
+            bounds = bounds.reshape(2, *space.shape)
+        self.low, self.high = map(np.asarray, bounds)
+        self._columns, ends = [], {True: 0, False: len(self.sizes)}
+        for leaf in self._leaves:
+            start = ends[bool(leaf.sizes)]
+            ends[bool(leaf.sizes)] += leaf.width
+            self._columns.append(slice(start, start + leaf.width))
 
     def of(self, policy: nn.Module, inputs: Tensor, progress: Tensor, masks: Tensor | None) -> Any:
         """The policy's distribution for a batch of steps."""
@@ -64,47 +97,65 @@ class Actions:
         """Something with `sample`, `mode`, and one `log_prob` and `entropy` per row."""
         if not self.sizes:
             return self._continuous(output, rows)
+        if not self.low.size:
+            return self._choices(output, rows, masks)
+        if not (isinstance(output, tuple) and len(output) == 2):
+            raise ValueError(f"for {self.space}, the policy must return (logits, a Distribution)")
+        choices = self._choices(output[0], rows, masks)
+        return Mixed(choices, len(self.sizes), self._continuous(output[1], rows))
+
+    def check(self, log_probs: Any, inputs: np.ndarray, masks: np.ndarray | None) -> None:
+        """Name the cause, if some log-probabilities are not finite."""
+        if not np.isfinite(log_probs).all():
+            check_some_action(masks, self.sizes)
+            check_finite(inputs)
+            raise FloatingPointError("the policy's output is not finite")
+
+    def for_vector(self, actions: np.ndarray) -> Any:
+        """As a vector environment takes them. Clipping to a Box counts as part of the dynamics."""
+        return _nested(self.space, iter(self._decoded(actions)))
+
+    def for_singles(self, actions: np.ndarray) -> list[Any]:
+        """One for each single environment."""
+        parts = [
+            part.tolist()
+            if isinstance(leaf.space, spaces.Discrete)
+            else (list(part) if part.ndim > 1 else list(map(np.asarray, part)))
+            for leaf, part in zip(self._leaves, self._decoded(actions), strict=True)
+        ]
+        if self._leaves[0].space is self.space:
+            return parts[0]
+        return [_nested(self.space, iter(row)) for row in zip(*parts, strict=True)]
+
+    def idle(self, count: int, masks: np.ndarray | None) -> np.ndarray:
+        """Legal actions for a vector environment's copies whose episodes do not count."""
+        actions = np.zeros((count, len(self.sizes) + self.low.size))
+        if masks is not None:
+            parts = np.split(masks, np.cumsum(self.sizes)[:-1], axis=1)
+            actions[:, : len(parts)] = np.stack([part.argmax(1) for part in parts], 1)
+        return actions
+
+    def _decoded(self, actions: np.ndarray) -> list[np.ndarray]:
+        rows = actions.reshape(len(actions), -1)
+        pairs = zip(self._leaves, self._columns, strict=True)
+        return [leaf.decoded(rows[:, columns]) for leaf, columns in pairs]
+
+    def _choices(self, output: Any, rows: int, masks: Tensor | None) -> Choices:
         logits = output.logits.flatten(1) if isinstance(output, Categorical) else output
         if not isinstance(logits, Tensor) or logits.shape != (rows, sum(self.sizes)):
             raise ValueError(
                 f"for {self.space}, the policy must return a Categorical or logits of shape "
                 f"{(rows, sum(self.sizes))}, got {getattr(logits, 'shape', type(logits))}"
             )
-        if masks is not None:
-            if masks.shape != logits.shape:
-                raise ValueError(
-                    f"the action mask has {masks.shape[1:].numel()} entries for {logits.shape[1]} "
-                    "logits"
-                )
-            logits = logits.masked_fill(~masks, -torch.inf)
-        return _Choices(logits, self.sizes)
+        return Choices(
+            logits if masks is None else logits.masked_fill(~masks, -torch.inf), self.sizes
+        )
 
-    def check(self, log_probs: Tensor, masks: Tensor | None) -> None:
-        if log_probs.isfinite().all():
-            return
-        if masks is not None and not all(part.any(1).all() for part in masks.split(self.sizes, 1)):
-            raise ValueError("the action mask allows no action, but the episode has not ended")
-        raise FloatingPointError("the policy's output, or the observation, is not finite")
-
-    def for_env(self, actions: Tensor) -> np.ndarray:
-        """A batch as the environment takes it. Clipping to a Box counts as part of the dynamics."""
-        values = actions.cpu().numpy().reshape(len(actions), *self.space.shape)
-        if self.sizes:
-            return (values + self.space.start).astype(self.space.dtype)
-        return values.astype(self.space.dtype).clip(self.space.low, self.space.high)
-
-    def idle(self, count: int, masks: np.ndarray | None) -> np.ndarray:
-        """Legal actions for a vector environment's copies whose episodes do not count."""
-        if masks is None or not self.sizes:
-            return self.for_env(torch.zeros(count, *self.space.shape))
-        parts = np.split(masks, np.cumsum(self.sizes)[:-1], axis=1)
-        return self.for_env(torch.from_numpy(np.stack([part.argmax(1) for part in parts], 1)))
-
-    def _continuous(self, output: Any, rows: int) -> Distribution:
-        shape = (rows, *self.space.shape)
+    def _continuous(self, output: Any, rows: int) -> Continuous:
+        shape = (rows, *self.low.shape)
         if not isinstance(output, Distribution) or output.batch_shape + output.event_shape != shape:
             raise ValueError(
                 f"for {self.space}, the policy must return a torch Distribution with samples of "
                 f"shape {shape}, as GaussianPolicy does; got {type(output).__name__}"
             )
-        return Independent(output, len(output.batch_shape) - 1, validate_args=False)
+        return Continuous(output)

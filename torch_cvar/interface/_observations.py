@@ -1,85 +1,200 @@
-"""From batches of Gymnasium observations to a policy's inputs and action masks."""
+"""From Gymnasium observations to a policy's inputs and action masks.
 
-from collections.abc import Sequence
-from typing import Any
+The space alone says what a value means. Any container of the right numbers will do.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from gymnasium import Space, spaces
 
+from torch_cvar.interface._errors import EnvError, NotFiniteError
 
-def stack(values: Sequence[Any]) -> Any:
-    """Single environments' observations, batched as a vector environment would."""
-    if isinstance(values[0], dict):
-        return {key: stack([value[key] for value in values]) for key in values[0]}
-    if isinstance(values[0], tuple):
-        return tuple(stack(part) for part in zip(*values, strict=True))
-    return np.array(values)
+_LEAST_SIDE, _MOST_CHANNELS = 12, 16  # Of an image.
+
+Path = tuple[Any, ...]  # The keys and indices that lead to one part of a value.
 
 
-def _one_hot(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    if ((values < 0) | (values >= sizes)).any():
-        raise ValueError("the environment gave a discrete observation outside its space")
-    columns = np.zeros((len(values), sizes.sum()), dtype=np.float32)
-    np.put_along_axis(columns, values.astype(np.intp) + sizes.cumsum() - sizes, 1, axis=1)
-    return columns
+def leaves(space: Space[Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """The parts of nested Dicts and Tuples, in the order of Gymnasium's `flatten`."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        for key, part in parts:
+            yield from leaves(part, (*path, key))
+    else:
+        yield path, space
 
 
-def _flatten(space: Space[Any], batch: Any) -> np.ndarray:
-    """Gymnasium's `flatten`, for a whole batch at once."""
-    if isinstance(space, spaces.Dict):
-        return np.hstack([_flatten(part, batch[key]) for key, part in space.spaces.items()])
-    if isinstance(space, spaces.Tuple):
-        return np.hstack([_flatten(part, batch[index]) for index, part in enumerate(space.spaces)])
-    rows = np.asarray(batch).reshape(len(batch), -1)
-    if isinstance(space, spaces.Discrete):
-        return _one_hot(rows - space.start, np.array([space.n]))
-    if isinstance(space, spaces.MultiDiscrete):
-        return _one_hot(rows - space.start.ravel(), space.nvec.ravel().astype(np.intp))
+def _name(path: Path) -> str:
+    return "observation" + "".join(f"[{key!r}]" for key in path)
+
+
+def _part(value: Any, path: Path) -> Any:
+    try:
+        for key in path:
+            value = value[key]
+    except (IndexError, KeyError, TypeError):
+        raise EnvError(
+            f"the environment gave no {_name(path)}, which its observation_space declares"
+        ) from None
+    return value
+
+
+def _array(value: Any) -> np.ndarray:
+    return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+
+
+def _rows(values: Any, path: Path, space: Any) -> np.ndarray:
+    """A batch of one part as floats of shape (batch, *space.shape)."""
+    try:
+        try:
+            rows = _array(values)
+        except (ValueError, RuntimeError):  # The copies spell it in different ways.
+            rows = np.array([_array(value).ravel() for value in values])
+        if rows.dtype.kind not in "fiubO" or (rows.dtype == object and None in rows):
+            raise TypeError
+        if rows.dtype != np.float32:
+            rows = rows.astype(np.float32 if rows.dtype.itemsize < 4 else np.float64, copy=False)
+        if rows.shape[1:] != space.shape:
+            given, declared = ([n for n in s if n != 1] for s in (rows.shape[1:], space.shape))
+            if len(given) > 1 and len(declared) > 1 and given != declared:
+                raise ValueError  # Perhaps transposed, and reshaping would scramble it.
+            rows = rows.reshape(len(rows), *space.shape)
+    except (TypeError, ValueError):
+        raise EnvError(
+            f"the {_name(path)} {_described(values, space)}, but its space has shape "
+            f"{space.shape}: make reset(), step() and observation_space agree"
+        ) from None
     return rows
+
+
+def _described(values: Any, space: Any) -> str:
+    for value in values:
+        try:
+            array = _array(value)
+        except (ValueError, RuntimeError):
+            return "is ragged"
+        if array.dtype.kind not in "fiub":
+            return f"is {value!r:.40}"
+        if array.squeeze().shape != np.empty(space.shape).squeeze().shape:
+            return f"has shape {array.shape}"
+    return "varies in shape"
+
+
+class Image(NamedTuple):
+    """Where an image lies among the flat inputs."""
+
+    start: int
+    shape: tuple[int, int, int]
+    channels_last: bool
+
+
+def _image(space: Any, start: int) -> Image | None:
+    if not isinstance(space, spaces.Box):
+        return None
+    shape: Any = space.shape
+    if len(shape) == 2 and space.dtype == np.uint8:  # Other matrices are more often tables.
+        shape = (1, *shape)
+    if len(shape) != 3:
+        return None
+    last = shape[2] < shape[0]
+    channels, *sides = shape[::-1] if last else shape
+    fits = channels <= _MOST_CHANNELS and min(sides) >= _LEAST_SIDE
+    return Image(start, shape, last) if fits else None
+
+
+class _Leaf:
+    def __init__(self, path: Path, space: Any) -> None:
+        self.path, self.space = path, space
+        self._sizes = None  # Of its one-hot groups.
+        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+            sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            self._sizes, self._starts = (np.ravel(x).astype(np.intp) for x in (sizes, space.start))
+            self._offsets = self._sizes.cumsum() - self._sizes
+        elif not isinstance(space, spaces.Box | spaces.MultiBinary):
+            raise EnvError(
+                f"cannot turn {space} into a tensor. Wrap the environment so that it gives Box, "
+                "Discrete, MultiDiscrete, MultiBinary, Tuple or Dict observations"
+            )
+        self.size = int(np.prod(space.shape) if self._sizes is None else self._sizes.sum())
+
+    def encoded(self, values: Any) -> np.ndarray:
+        rows = _rows(values, self.path, self.space)
+        if self._sizes is None:
+            return rows
+        given = rows.reshape(len(rows), -1) - self._starts
+        if not ((given >= 0) & (given < self._sizes) & (given == given.round())).all():
+            raise EnvError(
+                f"the environment gave a discrete {_name(self.path)} outside its space, "
+                f"{self.space}"
+            )
+        columns = np.zeros((len(rows), self.size), dtype=np.float32)
+        columns[np.arange(len(rows))[:, None], given.astype(np.intp) + self._offsets] = 1
+        return columns
 
 
 class Encoder:
     """A Box stays as it is, a Dict's per-action "features" are picked out, and all else is flat.
 
     Attributes:
-        space: The Box that one input lies in.
-        per_action: Whether an input has a row of features for each action.
+        shape: That of one input.
+        per_action: Whether the observation declares a row of features for each action.
+        has_rows: Whether an input could be read so, as a bare Box may be if a policy asks for it.
+        measured: For each input, whether it is a quantity, as against a flag or a one-hot entry.
+        images: The inputs that are pictures.
     """
 
     def __init__(self, observation_space: Space[Any], action_space: Space[Any]) -> None:
-        self._source = observation_space
+        parts = dict(leaves(observation_space))
         self._masked = isinstance(observation_space, spaces.Dict) and (
             "action_mask" in observation_space.spaces
         )
-        features = observation_space
-        if isinstance(observation_space, spaces.Dict):
-            features = observation_space.spaces.get("features", observation_space)
-        self.per_action = (
+        table = parts.get(("features",), parts.get(()))
+        self.has_rows = bool(
             isinstance(action_space, spaces.Discrete)
-            and isinstance(features, spaces.Box)
-            and len(features.shape) == 2
-            and features.shape[0] == action_space.n
+            and isinstance(table, spaces.Box)
+            and len(table.shape) == 2
+            and table.shape[0] == action_space.n
         )
-        space = features if self.per_action else observation_space
-        if not isinstance(space, spaces.Box) and space.is_np_flattenable:
-            space = spaces.flatten_space(space)
-        if not isinstance(space, spaces.Box):
-            raise ValueError(
-                f"cannot turn {observation_space} into a tensor. Wrap the environment so that it "
-                "gives Box, Discrete, MultiDiscrete, MultiBinary, Tuple or Dict observations"
-            )
-        self.space = space
+        self.per_action = self.has_rows and ("features",) in parts
+        if self.per_action:
+            parts = {("features",): table}
+        self._leaves = [_Leaf(path, space) for path, space in parts.items()]
+        sizes = [leaf.size for leaf in self._leaves]
+        whole = self.per_action or isinstance(observation_space, spaces.Box)
+        self.shape: tuple[int, ...] = (whole and self._leaves[0].space.shape) or (sum(sizes),)
+        self.measured = np.repeat([isinstance(s, spaces.Box) for s in parts.values()], sizes)
+        starts = np.cumsum([0, *sizes]).tolist()
+        self.images = [image for image in map(_image, parts.values(), starts) if image]
 
-    def inputs(self, batch: Any) -> np.ndarray:
-        if isinstance(self._source, spaces.Box):
-            return np.asarray(batch).reshape(len(batch), *(self.space.shape or (1,)))
-        return batch["features"] if self.per_action else _flatten(self._source, batch)
+    def of_singles(self, observations: Sequence[Any]) -> np.ndarray:
+        """The inputs for single environments' observations."""
+        return self._joined(
+            [_part(each, leaf.path) for each in observations] if leaf.path else observations
+            for leaf in self._leaves
+        )
 
-    def masks(self, batch: Any, offered: Any) -> np.ndarray | None:
-        """The observation's "action_mask", or else the `offered` one, as (batch, logits) bools."""
-        masks = batch["action_mask"] if self._masked else offered
-        if masks is None:
-            return None
-        if isinstance(masks, np.ndarray) and masks.dtype == object:
-            masks = stack(list(masks))
-        return np.hstack(masks) != 0 if isinstance(masks, tuple) else np.asarray(masks) != 0
+    def of_batch(self, batch: Any) -> np.ndarray:
+        """The inputs for a vector environment's observation. They may share its memory."""
+        return self._joined(_part(batch, leaf.path) for leaf in self._leaves)
+
+    def mask_in(self, observation: Any) -> Any:
+        """The "action_mask" of an observation or a batch, if its space has one."""
+        return _part(observation, ("action_mask",)) if self._masked else None
+
+    def _joined(self, batches: Iterator[Any]) -> np.ndarray:
+        parts = [leaf.encoded(values) for leaf, values in zip(self._leaves, batches, strict=True)]
+        if len(parts) > 1:
+            parts = [np.hstack([part.reshape(len(part), -1) for part in parts])]
+        return parts[0].reshape(len(parts[0]), *self.shape)
+
+
+def check_finite(inputs: np.ndarray) -> None:
+    """Only for inputs that are acted on: an ended episode's last observation may be anything."""
+    if not np.isfinite(inputs).all():
+        raise NotFiniteError(
+            "the environment gave an observation that is NaN or infinite: look for a division by "
+            "zero, an overflow or missing data"
+        )

@@ -1,5 +1,6 @@
 """A policy that knows how far its return is from a cap, as the best CVaR policy must."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torch_cvar.policies._layers import Standardizer
 
 CONTEXT_SIZE = 2  # The budget and the step.
-_CLIP = 10.0  # In standard deviations.
+INPUT_LIMIT = 10.0  # In standard deviations.
 
 
 class BudgetWaves(nn.Module):
@@ -55,19 +56,19 @@ class CappedPolicy(nn.Module):
 
     def forward(self, observations: Tensor, progress: Tensor) -> Any:
         """The actor's logits or distribution."""
-        return self.actor(self._standardized(self._inputs(observations, progress)))
-
-    def _standardized(self, inputs: Tensor) -> Tensor:
-        return self._standardizer(inputs).clamp(-_CLIP, _CLIP)
-
-    def _budget(self, progress: Tensor) -> Tensor:
         so_far, steps = progress.unbind(1)
         usual = self._drift[0] * steps.clamp(max=1) + self._drift[1] * (steps - 1).clamp(min=0)
-        return self.cap - (so_far - usual)
+        shift, scale = self._standardizer.shift, self._standardizer.scale
+        # In double precision: the budget's spread may be tiny beside the cap.
+        context = torch.stack([self.cap - (so_far - usual), steps], 1) - shift[-CONTEXT_SIZE:]
+        context, seen = context.to(observations.dtype), len(shift) - CONTEXT_SIZE
+        if math.prod(observations.shape[1:]) == seen:
+            observations = observations.flatten(1)
+        else:  # Features for each action: all get the same context.
+            context = context[:, None].expand(-1, observations.shape[1], -1)
+        inputs = torch.cat([observations - shift[:seen], context], -1) / scale
+        return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
-    def _inputs(self, observations: Tensor, progress: Tensor) -> Tensor:
-        context = torch.stack([self._budget(progress), progress[:, 1]], 1).to(observations.dtype)
-        if observations[0].numel() + CONTEXT_SIZE == len(self._standardizer.shift):
-            return torch.cat([observations.flatten(1), context], 1)
-        # Features for each action: all get the same context.
-        return torch.cat([observations, context[:, None].expand(-1, observations.shape[1], -1)], 2)
+    def parts(self) -> tuple[Standardizer, Tensor]:
+        """Internal: the input scaling, and the usual first and later reward."""
+        return self._standardizer, self._drift

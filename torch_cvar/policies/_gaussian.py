@@ -1,6 +1,7 @@
 """A policy over continuous, bounded actions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,6 +11,29 @@ from torch.special import log_ndtr
 
 from torch_cvar.policies._layers import network
 from torch_cvar.risk import Values
+
+FIRST_LOG_STD = -0.5  # In units of half the range.
+PULL = 0.01
+
+
+def action_units(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and half the width of a range, or for an unbounded one a point in it and 1."""
+    bounded = high - low < 1e30  # Some spaces write "unbounded" as the largest float.
+    centre = torch.where(bounded, (low + high) / 2, torch.zeros_like(low).clamp(low, high))
+    return centre, torch.where(bounded & (low < high), (high - low) / 2, 1)
+
+
+def pulled_inside(offsets: Tensor, log_std: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Means in `action_units`, whose gradient gains a pull back to within their bounds.
+
+    Far past a bound every draw is clipped alike, so nothing else would bring a mean back.
+    """
+    if offsets.requires_grad:
+        centre, reach = action_units(low, high)
+        beyond = offsets - offsets.clamp((low - centre) / reach, (high - centre) / reach)
+        pull = (PULL / len(offsets) * beyond / (2 * log_std).exp()).detach()
+        offsets.register_hook(lambda slope: slope + pull)
+    return offsets
 
 
 class _ClippedNormal(Distribution):
@@ -32,11 +56,11 @@ class _ClippedNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         z = (value - self._normal.loc) / self._normal.scale
         inside = torch.where(value >= self._high, log_ndtr(-z), self._normal.log_prob(value))
-        return torch.where(value <= self._low, log_ndtr(z), inside)
+        return torch.where(value <= self._low, log_ndtr(z), inside) * (self._low < self._high)
 
     def entropy(self) -> Tensor:
         """That of the normal before clipping."""
-        return self._normal.entropy()
+        return self._normal.entropy() * (self._low < self._high)
 
 
 class GaussianPolicy(nn.Module):
@@ -50,6 +74,7 @@ class GaussianPolicy(nn.Module):
     True
     """
 
+    clips = True
     _low: Tensor
     _high: Tensor
     _centre: Tensor
@@ -60,20 +85,39 @@ class GaussianPolicy(nn.Module):
     ) -> None:
         super().__init__()
         low, high = (torch.as_tensor(bound, dtype=torch.float32).clone() for bound in (low, high))
-        if low.shape != high.shape or not (low < high).all():
-            raise ValueError("low and high must have the action's shape, with low < high")
-        bounded = high - low < 1e30  # Some spaces write "unbounded" as the largest float.
-        centre = torch.where(bounded, (low + high) / 2, torch.zeros_like(low).clamp(low, high))
+        if low.shape != high.shape or not (low <= high).all():
+            raise ValueError("low and high must have the action's shape, with low <= high")
+        centre, reach = action_units(low, high)
         self.register_buffer("_low", low)
         self.register_buffer("_high", high)
         self.register_buffer("_centre", centre)
-        self.register_buffer("_reach", torch.where(bounded, (high - low) / 2, 1))
+        self.register_buffer("_reach", reach)
         self._network = network(observation_size, hidden, low.numel())
-        self._log_std = nn.Parameter(torch.full_like(low, -0.5))
+        self._log_std = nn.Parameter(torch.full_like(low, FIRST_LOG_STD))
 
     def forward(self, observations: Tensor) -> Distribution:
         """The actions' distribution. Its `mode` is the greedy action."""
         offsets = self._network(observations.flatten(1)).view(len(observations), *self._low.shape)
+        if not self.clips:
+            offsets = pulled_inside(offsets, self._log_std, self._low, self._high)
         mean, std = self._centre + self._reach * offsets, self._reach * self._log_std.exp()
-        clipped = _ClippedNormal(Normal(mean, std, validate_args=False), self._low, self._high)
-        return Independent(clipped, self._low.ndim, validate_args=False)
+        normal = Normal(mean, std, validate_args=False)
+        each = _ClippedNormal(normal, self._low, self._high) if self.clips else normal
+        return Independent(each, self._low.ndim, validate_args=False)
+
+    def parts(self) -> tuple[nn.Sequential, Tensor, Tensor, Tensor]:
+        """Internal: the network, the log standard deviation, and the bounds."""
+        return self._network, self._log_std, self._low, self._high
+
+
+@contextmanager
+def unclipped(policy: nn.Module) -> Iterator[None]:
+    """Leave the clipping to the environment, and pull the means inside the bounds."""
+    heads = [module for module in policy.modules() if isinstance(module, GaussianPolicy)]
+    for head in heads:
+        head.clips = False
+    try:
+        yield
+    finally:
+        for head in heads:
+            head.clips = True

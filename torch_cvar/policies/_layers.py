@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +22,13 @@ def network(
         nn.init.zeros_(linear.bias)
         layers += [linear, nn.ReLU()]
     return nn.Sequential(*layers[:-1])
+
+
+def with_tanh(module: nn.Module) -> None:
+    """Put a tanh in the place of each ReLU of a `network`."""
+    for name, layer in module.named_children():
+        if isinstance(layer, nn.ReLU):
+            setattr(module, name, nn.Tanh())
 
 
 def moments(inputs: Tensor) -> Tensor:
@@ -57,3 +65,8 @@ class Standardizer(nn.Module):
         varies = self.adaptive & (variance > 1e-14 * square)
         self.shift.copy_(torch.where(self.adaptive, mean, 0))
         self.scale.copy_(torch.where(varies, variance.sqrt(), 1))
+
+    def set(self, shift_and_scale: np.ndarray) -> None:
+        """Take a (2, size) array from elsewhere."""
+        for buffer, values in zip((self.shift, self.scale), shift_and_scale, strict=True):
+            buffer.copy_(torch.from_numpy(values))

@@ -92,3 +92,7 @@ class CategoricalPolicy(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         """The logits, as (batch, num_actions)."""
         return self._network(observations.flatten(1))
+
+    def layers(self) -> nn.Sequential:
+        """Internal: the network."""
+        return self._network

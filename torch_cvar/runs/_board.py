@@ -1,14 +1,25 @@
-"""A run's TensorBoard log."""
+"""A run's TensorBoard log.
+
+It is written in the caller's thread. `SummaryWriter`'s own would meet a full disk with a traceback.
+"""
 
 import json
+import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any, Self
 
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
+from torch.utils.tensorboard import summary
 
 from torch_cvar.runs._config import Config
+from torch_cvar.runs._errors import RunError
 
 _RISK = "(mean|var|cvar)$"
 _LAYOUT = {
@@ -19,22 +30,70 @@ _LAYOUT = {
     },
     "Policy": {"Weights": ["Multiline", ["weights/.*"]]},
 }
+_BINS, _FLUSH_SECONDS = 50, 5
 
 
-def open_board(directory: Path, config: Config, iteration: int) -> SummaryWriter:
-    """A writer that hides whatever an earlier process logged after `iteration`."""
-    # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
-    while any(directory.glob(f"events.out.tfevents.{int(time.time())}.*")):
-        time.sleep(0.05)
-    # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
-    writer = SummaryWriter(str(directory), purge_step=iteration + 1, flush_secs=5, max_queue=1000)
-    settings = {
-        name: value if isinstance(value, int | float | str) else json.dumps(value)
-        for name, value in asdict(config).items()
-    }
-    # Not add_hparams: it opens a second event file, after which TensorBoard may drop the first.
-    assert writer.file_writer is not None
-    for summary in hparams(settings, {"evaluation/cvar": 0, "evaluation/mean": 0}):
-        writer.file_writer.add_summary(summary)
-    writer.add_custom_scalars(_LAYOUT)
-    return writer
+class Board:
+    """A log that hides whatever an earlier process logged after `iteration`."""
+
+    def __init__(self, directory: Path, config: Config, iteration: int) -> None:
+        # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
+        stamps = (path.name.split(".")[3] for path in directory.glob("events.out.tfevents.*"))
+        stamp = max([int(time.time()), *(int(text) + 1 for text in stamps if text.isdecimal())])
+        self._path = directory / f"events.out.tfevents.{stamp}.{os.getpid()}"
+        self._flushed_at = time.monotonic()
+        with self._writing():
+            self._records = RecordWriter(self._path.open("wb"))
+        self._write(file_version="brain.Event:2")
+        # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
+        self._write(step=iteration + 1, session_log=SessionLog(status=SessionLog.START))
+        settings = {
+            name: value if isinstance(value, int | float | str) else json.dumps(value)
+            for name, value in asdict(config).items()
+        }
+        for part in summary.hparams(settings, {"evaluation/cvar": 0, "evaluation/mean": 0}):
+            self._write(summary=part)
+        self._write(summary=summary.custom_scalars(_LAYOUT))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with suppress(OSError):  # A flush has reported it, or another error is on its way.
+            self._records.close()
+
+    def add_scalars(self, scalars: dict[str, float], step: int) -> None:
+        with np.errstate(over="ignore"):
+            values = [{"tag": k, "simple_value": np.float32(v)} for k, v in scalars.items()]
+        self._write(step=step, summary={"value": values})
+
+    def add_histogram(self, tag: str, sample: Tensor, step: int) -> None:
+        values = sample.detach().cpu().double().numpy()
+        if not len(values):
+            return
+        low, high = values.min(), values.max()
+        # Returns may differ by rounding alone, which leaves no room for bins.
+        margin = 0 if high - low > 1e-9 * max(-low, high, 1e-290) else max(abs(low) * 1e-3, 1e-3)
+        with np.errstate(all="ignore"), suppress(ValueError, IndexError):
+            counts, edges = np.histogram(values, _BINS, (low - margin, high + margin))
+            moments = len(values), values.sum(), np.square(values).sum()
+            bins = edges.tolist(), [0, *counts.tolist()]
+            self._write(step=step, summary=summary.histogram_raw(tag, low, high, *moments, *bins))
+
+    def flush(self) -> None:
+        with self._writing():
+            self._records.flush()
+        self._flushed_at = time.monotonic()
+
+    def _write(self, **parts: Any) -> None:
+        with self._writing():
+            self._records.write(Event(wall_time=time.time(), **parts).SerializeToString())
+        if time.monotonic() - self._flushed_at > _FLUSH_SECONDS:
+            self.flush()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(f"cannot write {self._path}: {error}") from error

@@ -1,15 +1,25 @@
 """The options of a training run. They are also the flags of `torch-cvar train`."""
 
-import difflib
-import json
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-from types import NoneType, UnionType
-from typing import Any, Literal, get_args, get_origin
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
-from torch_cvar.runs._errors import OptionError
+from torch_cvar.runs._options import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    TAIL,
+    Range,
+    checked_values,
+    option,
+)
+
+_GCVAR, _CAPPED = {"algorithm": "gcvar"}, {"algorithm": "capped-ppo"}
+_MLP, _TILTED = {"policy": "mlp"}, {"importance_sampling": True}
+_BATCH, MOST_JUDGED = 10_000_000, 100_000_000
+_WIDTHS = Range("one or more positive widths", lambda x: min(x, default=0) > 0)
+_WAVES = Range("from 0 to 10", lambda x: 0 <= x <= 10)
+_SHARE = Range("in [0, 1]", lambda x: 0 <= x <= 1)
 
 
 @dataclass(frozen=True)
@@ -17,24 +27,24 @@ class MainOptions:
     """Train a policy. The defaults shown are for Tetris; other environments have their own."""
 
     env: str = "tetris"
-    """tetris, betting, guarded-maze or a Gymnasium id."""
+    """tetris, betting, guarded-maze, hedging, a Gymnasium id, or module:Class."""
     objective: Literal["cvar", "mean", "mean-cvar", "wang", "constrained"] = "cvar"
     """What to maximise."""
     algorithm: Literal["gcvar", "capped-ppo"] = "gcvar"
     """The paper's method, or PPO on the capped return."""
     policy: Literal["linear", "mlp", "custom"] = "linear"
     """A custom one is a module passed from Python."""
-    alpha: float = 0.05
+    alpha: float = option(0.05, TAIL)
     """The mass of the worst tail."""
-    importance_sampling: bool = False
+    importance_sampling: bool = option(False, needs=_GCVAR)
     """Tilt the dynamics toward the tail."""
-    episodes: int = 1000
-    """Episodes in each iteration."""
-    iterations: int | None = 400
+    episodes: int | None = option(1000, POSITIVE, most=_BATCH)
+    """Episodes in each iteration. Without it, capped-ppo counts --batch-steps."""
+    iterations: int | None = option(400, NOT_NEGATIVE, adjustable=True)
     """Updates after the warm start."""
-    max_env_steps: int | None = None
+    max_env_steps: int | None = option(None, POSITIVE, adjustable=True)
     """Stop at this many training steps instead."""
-    seed: int = 0
+    seed: int = option(0, NOT_NEGATIVE)
     """Fixes the whole run."""
 
 
@@ -44,123 +54,63 @@ class Config(MainOptions):
 
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     """The environment's keyword arguments, as JSON."""
-    features: Literal["paper", "extended"] | None = None
+    features: Literal["paper", "extended"] | None = option(None, needs={"env": "tetris"})
     """Tetris's feature set: the paper's 8, or 33."""
-    max_steps: int | None = None
+    action_features: bool = option(False, since=2)
+    """Read a Box of shape (actions, features) as a row of features for each action."""
+    max_steps: int | None = option(None, POSITIVE)
     """Cut episodes here. With no limit anywhere, the cut is at 1,000."""
-    num_envs: int | None = None
+    num_envs: int | None = option(None, POSITIVE, most=1_000_000)
     """Episodes played at once."""
     vectorization: Literal["auto", "sync", "async"] = "auto"
     """How to run copies of the environment."""
-    hidden: tuple[int, ...] = (64, 64)
+    hidden: tuple[int, ...] = option((64, 64), _WIDTHS, most=16_384, needs=_MLP)
     """The network's layer widths."""
-    budget_waves: int = 0
-    """capped-ppo's actor also sees the budget at this many frequencies. 4 suits a long run."""
+    budget_waves: int = option(0, _WAVES, needs=_MLP | _CAPPED)
+    """capped-ppo's actor also sees the budget at this many frequencies."""
     optimizer: Literal["sgd", "adam", "natural"] = "sgd"
     """natural is for linear policies over features."""
-    lr: float = 2e-4
+    lr: float = option(2e-4, POSITIVE)
     """The step size."""
     schedule: Literal["constant", "linear", "harmonic"] = "linear"
     """The step size stays, falls to zero, or falls as 1 / i."""
-    batch_steps: int = 0
-    """capped-ppo plays up to ten times --episodes, to have about this many steps."""
-    grow_batch: bool = False
+    batch_steps: int = option(0, NOT_NEGATIVE, most=_BATCH, needs=_CAPPED)
+    """capped-ppo's steps in an iteration. With --episodes, it plays up to ten times those."""
+    grow_batch: bool = option(False, needs=_GCVAR)
     """Play at least log(i)^4 episodes in iteration i."""
-    radius: float = 1000.0
+    radius: float = option(1000.0, POSITIVE, needs=_GCVAR)
     """gcvar projects the weights onto a ball of this radius."""
-    warm_start: int = 40
+    warm_start: int = option(40, NOT_NEGATIVE, needs=_GCVAR)
     """First, this many iterations of risk-neutral policy gradient."""
-    warm_start_episodes: int = 1000
+    warm_start_episodes: int = option(1000, POSITIVE, most=_BATCH)
     """Episodes in each of those."""
-    linear_iterations: int = 0
+    linear_iterations: int = option(0, NOT_NEGATIVE, needs=_MLP | _GCVAR)
     """Then, this many natural-gradient iterations for an MLP's linear part."""
-    alpha_start: float | None = None
+    alpha_start: float | None = option(None, TAIL, needs=_GCVAR)
     """gcvar moves from this alpha to --alpha over the first half of the run."""
-    entropy: float = 0.0
+    entropy: float = option(0.0, NOT_NEGATIVE)
     """The entropy bonus at the start. It falls to zero."""
-    cvar_weight: float = 0.5
+    cvar_weight: float = option(0.5, _SHARE, needs={"objective": "mean-cvar"})
     """The CVaR's share in --objective mean-cvar."""
-    aversion: float = 0.75
+    aversion: float = option(0.75, FINITE, needs={"objective": "wang"})
     """The parameter of --objective wang."""
-    bound: float | None = None
+    bound: float | None = option(None, FINITE, needs={"objective": "constrained"})
     """The least CVaR that --objective constrained accepts."""
-    tilt: float | None = None
+    tilt: float | None = option(None, FINITE, needs=_TILTED)
     """A fixed omega for importance sampling, in place of a fitted one."""
-    refit_every: int = 20
+    refit_every: int = option(20, POSITIVE, needs=_TILTED)
     """Iterations between fits of omega."""
-    refit_episodes: int = 2000
+    refit_episodes: int = option(2000, POSITIVE, most=_BATCH, needs=_TILTED)
     """Episodes in each fit."""
-    eval_every: int = 20
+    eval_every: int = option(20, POSITIVE, adjustable=True)
     """Iterations between evaluations on fresh episodes."""
-    eval_episodes: int = 2000
+    eval_episodes: int = option(2000, POSITIVE, most=MOST_JUDGED, adjustable=True)
     """Episodes in each of those."""
-    final_episodes: int = 10_000
+    final_episodes: int = option(10_000, POSITIVE, most=MOST_JUDGED, adjustable=True)
     """Episodes in the closing evaluation."""
-    checkpoint_seconds: float = 5.0
+    checkpoint_seconds: float = option(5.0, NOT_NEGATIVE, adjustable=True)
     """Time between checkpoints."""
 
 
-_TYPES: dict[str, Any] = {option.name: option.type for option in fields(Config)}
-_RANGES: list[tuple[str, Callable[[Any], bool], str]] = [
-    ("in (0, 1], the mass of the worst tail", lambda x: 0 < x <= 1, "alpha alpha_start"),
-    ("in [0, 1]", lambda x: 0 <= x <= 1, "cvar_weight"),
-    ("from 0 to 10", lambda x: 0 <= x <= 10, "budget_waves"),
-    ("finite", math.isfinite, "aversion bound tilt"),
-    ("one or more positive widths", lambda x: min(x, default=0) > 0, "hidden"),
-    (
-        "zero or more",
-        lambda x: 0 <= x < math.inf,
-        "iterations seed warm_start linear_iterations entropy batch_steps checkpoint_seconds",
-    ),
-    (
-        "positive",
-        lambda x: x > 0,
-        "episodes max_env_steps max_steps num_envs lr radius warm_start_episodes refit_every "
-        "refit_episodes eval_every eval_episodes final_episodes",
-    ),
-]
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _converted(value: Any, kind: Any) -> Any:
-    """The value as plain Python of this type, or a TypeError that says what it should be."""
-    if NoneType in get_args(kind) or isinstance(kind, UnionType):
-        return None if value is None else _converted(value, get_args(kind)[0])
-    if get_origin(kind) is Literal:
-        if value not in get_args(kind):
-            raise TypeError(f"one of {', '.join(get_args(kind))}")
-        return value
-    if get_origin(kind) is tuple and isinstance(value, list | tuple):
-        return tuple(_converted(item, int) for item in value)
-    if get_origin(kind) is dict and isinstance(value, Mapping):
-        try:
-            return json.loads(json.dumps(dict(value)))
-        except (TypeError, ValueError):
-            raise TypeError("plain JSON values (for others, pass a factory as env)") from None
-    accepted = {int: Integral, float: Real, bool: bool, str: str}.get(kind, ())
-    if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
-        raise TypeError(f"of type {kind.__name__}")
-    return float(str(value)) if kind is float else kind(value)  # By text: float32's 0.05 is 0.05.
-
-
-def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options as plain values, once each is known to be of the right name, type and range."""
-    checked = {}
-    for name, value in options.items():
-        if name not in _TYPES:
-            guesses = difflib.get_close_matches(name, _TYPES, 1)
-            raise OptionError(
-                f"there is no option {name!r}" + "".join(f". Try {g!r}" for g in guesses)
-            )
-        try:
-            checked[name] = _converted(value, _TYPES[name])
-        except TypeError as wanted:
-            raise OptionError(f"{flag(name)} must be {wanted}, got {value!r}") from None
-    for wanted_range, holds, names in _RANGES:
-        for name in names.split():
-            if checked.get(name) is not None and not holds(checked[name]):
-                raise OptionError(f"{flag(name)} must be {wanted_range}, got {checked[name]}")
-    return checked
+def checked_options(options: Mapping[str, Any], *, limited: bool = True) -> dict[str, Any]:
+    return checked_values(Config, options, limited=limited)

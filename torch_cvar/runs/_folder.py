@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
@@ -14,8 +14,9 @@ import torch
 
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._errors import OptionError, RunError
+from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"
 _CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
 
@@ -30,6 +31,8 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError.
+        with suppress(OSError):
+            partial.unlink()
         raise RunError(f"cannot write {path}: {error}") from error
 
 
@@ -38,7 +41,7 @@ def write_json(path: Path, contents: dict[str, Any]) -> None:
     write_atomically(path, lambda file: file.write(text.encode()))
 
 
-def _versioned(path: Path, contents: Any) -> dict[str, Any]:
+def _pop_version(path: Path, contents: Any) -> int:
     version = contents.pop("format_version", None) if isinstance(contents, dict) else None
     if type(version) is not int or version < 1:
         raise RunError(f"{path} is not a torch-cvar file: it has no format version")
@@ -47,7 +50,7 @@ def _versioned(path: Path, contents: Any) -> dict[str, Any]:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade torch-cvar"
         )
-    return contents
+    return version
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -57,8 +60,13 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    return read_versioned(path)[0]
+
+
+def read_versioned(path: Path) -> tuple[dict[str, Any], int]:
     try:
-        return _versioned(path, json.loads(path.read_bytes(), object_pairs_hook=_unique))
+        contents = json.loads(path.read_bytes(), object_pairs_hook=_unique)
+        return contents, _pop_version(path, contents)
     except OSError as error:
         raise RunError(f"cannot read {path}: {error.strerror}") from error
     except ValueError as error:
@@ -75,7 +83,7 @@ def read_config(directory: Path) -> Config:
         raise RunError(f"there is no run in {directory}: it has no {CONFIG}")
     options = read_json(path)
     try:
-        options = checked_options(options)
+        options = checked_options(migrated_options(options), limited=False)
     except OptionError as error:
         raise RunError(f"{path} is damaged: {error}") from error
     if missing := asdict(Config()).keys() - options.keys():
@@ -101,9 +109,10 @@ def read_checkpoint(directory: Path) -> dict[str, Any]:
     except Exception as error:
         reason = str(error).partition("\n")[0][:100]
         raise RunError(f"{path} is damaged, or is not a checkpoint: {reason}") from error
-    if missing := _CHECKPOINT_KEYS - _versioned(path, contents).keys():
+    version = _pop_version(path, contents)
+    if missing := _CHECKPOINT_KEYS - contents.keys():
         raise RunError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
-    return contents
+    return migrated_checkpoint(contents, version)
 
 
 def is_unused(directory: Path) -> bool:

@@ -1,71 +1,65 @@
-"""Building a run's environment and policy from its configuration."""
+"""Building a run's policy from its configuration and its environment's shapes."""
 
 from typing import Any
 
-import gymnasium as gym
 import torch
 from torch import nn
 
-from torch_cvar.interface import Environments, EnvSource
+from torch_cvar.interface import Environments
 from torch_cvar.policies import (
     CONTEXT_SIZE,
     BudgetWaves,
     CappedPolicy,
     CategoricalPolicy,
     GaussianPolicy,
+    ImageFeatures,
     LinearSoftmaxPolicy,
+    MixedPolicy,
     MLPSoftmaxPolicy,
     Standardizer,
+    with_tanh,
 )
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import OptionError
-from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.runs._sources import CUSTOM
 
-ENV_IDS = {
-    "tetris": "CVaR/Tetris-v0",
-    "betting": "CVaR/Betting-v0",
-    "guarded-maze": "CVaR/GuardedMaze-v0",
-}
-CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
+_TANH = True
 
 
-def env_arguments(config: Config, env: EnvSource | None) -> tuple[EnvSource, dict[str, Any]]:
-    if env is None and config.env == CUSTOM:
-        raise OptionError("this run's environment was made in Python: pass it again as env=")
-    if env is not None and config.env != CUSTOM:
-        return env, {}
-    kwargs = config.env_kwargs | ({"features": config.features} if config.features else {})
-    return ENV_IDS.get(config.env, config.env) if env is None else env, kwargs
-
-
-def make_sampler(
-    config: Config, env: EnvSource | None, policy: nn.Module, threads: int, **changes: Any
-) -> EpisodeSampler:
-    source, kwargs = env_arguments(config, env)
-    names = "num_envs", "vectorization", "max_steps"
-    options = {name: getattr(config, name) for name in names} | changes
-    try:
-        return EpisodeSampler(source, policy, threads, env_kwargs=kwargs, **options)
-    except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
-        if env is not None:
-            raise
-        raise OptionError(f"cannot use the environment {config.env!r}: {error}") from error
-
-
-def describe(envs: Environments) -> dict[str, Any]:
+def describe(envs: Environments, config: Config) -> dict[str, Any]:
     """All that a policy needs to know of its environment. A checkpoint keeps it."""
-    space, actions = envs.encoder.space, envs.actions
-    large = torch.from_numpy((space.low < -1) | (space.high > 1)).reshape(space.shape or (1,))
+    encoder, actions = envs.encoder, envs.actions
+    if config.action_features and not encoder.has_rows:
+        raise OptionError("--action-features needs a Box with a row for each Discrete action")
+    asked = config.action_features or config.optimizer == "natural" or config.linear_iterations
+    per_action = encoder.per_action or bool(asked and encoder.has_rows)
+    measured = torch.from_numpy(encoder.measured)
     shapes = {
-        "per_action": bool(envs.encoder.per_action),
-        "standardized": large.any(0) if envs.encoder.per_action else large.flatten(),
+        "per_action": per_action,
+        "standardized": measured[: encoder.shape[1]] if per_action else measured,
         "logits": sum(actions.sizes),
+        "tanh": _TANH and config.algorithm == "capped-ppo",  # In a network of continuous actions.
+        "images": [] if per_action else [tuple(image) for image in encoder.images],
     }
-    if actions.sizes:
-        return shapes
-    return shapes | {
-        bound: torch.tensor(getattr(actions.space, bound)) for bound in ("low", "high")
-    }
+    if actions.low.size:
+        shapes |= {"low": torch.tensor(actions.low), "high": torch.tensor(actions.high)}
+    return shapes
+
+
+def check_fit(shapes: dict[str, Any], envs: Environments) -> None:
+    """Refuse an environment whose spaces are not those that the policy was made for."""
+    encoder, actions = envs.encoder, envs.actions
+    rows = shapes["per_action"]
+    inputs = encoder.shape[-1] * encoder.has_rows if rows else len(encoder.measured)
+    sizes = {"inputs": (len(shapes["standardized"]), inputs)}
+    sizes["continuous actions"] = shapes["low"].numel() if "low" in shapes else 0, actions.low.size
+    if not rows:
+        sizes["discrete actions"] = shapes["logits"], sum(actions.sizes)
+    for name, (trained, offered) in sizes.items():
+        if trained != offered:
+            raise OptionError(
+                f"the policy has {trained} {name}, but this environment has {offered}"
+            )
 
 
 def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None) -> nn.Module:
@@ -94,6 +88,18 @@ def _actor(config: Config, shapes: dict[str, Any], size: int) -> nn.Module:
     hidden = config.hidden if config.policy == "mlp" else ()
     if shapes["per_action"]:
         return MLPSoftmaxPolicy(size, hidden) if hidden else LinearSoftmaxPolicy(size)
-    if shapes["logits"]:
+    if shapes["images"] and hidden:
+        features = ImageFeatures(size, shapes["images"])
+        return nn.Sequential(features, _head(shapes, features.outputs, hidden))
+    return _head(shapes, size, hidden)
+
+
+def _head(shapes: dict[str, Any], size: int, hidden: tuple[int, ...]) -> nn.Module:
+    if "low" not in shapes:
         return CategoricalPolicy(size, shapes["logits"], hidden)
-    return GaussianPolicy(size, shapes["low"], shapes["high"], hidden)
+    values = GaussianPolicy(size, shapes["low"], shapes["high"], hidden)
+    if shapes["tanh"]:
+        with_tanh(values.parts()[0])
+    if not shapes["logits"]:
+        return values
+    return MixedPolicy(CategoricalPolicy(size, shapes["logits"], hidden), values)

@@ -1,6 +1,8 @@
 """Reading a run folder."""
 
+import copy
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,17 +11,23 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.evaluation import Evaluation, evaluate
-from torch_cvar.interface import EnvSource
+from torch_cvar.interface import EnvSource, attach_statistics
+from torch_cvar.risk import Warner
 from torch_cvar.runs import _folder
 from torch_cvar.runs._errors import OptionError, RunError
-from torch_cvar.runs._models import make_policy, make_sampler
+from torch_cvar.runs._models import check_fit, make_policy
+from torch_cvar.runs._sources import kwargs_for, make_environments, stored_kwargs
 from torch_cvar.sampling import EpisodeSampler
+
+_MOST_THREADS = 4096
 
 
 def available_threads(threads: int | None) -> int:
     if threads is not None:
         if threads < 1:
             raise OptionError(f"--threads must be positive, got {threads}")
+        if threads > _MOST_THREADS:
+            raise OptionError(f"--threads must be at most {_MOST_THREADS:,}, got {threads:,}")
         return threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
@@ -28,7 +36,8 @@ def available_threads(threads: int | None) -> int:
 class Run:
     """A run folder, as of its last checkpoint. The run may be unfinished, or still going.
 
-    If its policy or environment was passed from Python, pass them again as `policy` and `env`.
+    If its policy or environment was passed from Python, pass them again as `policy` and `env`. The
+    `Run` that `train` returns remembers them.
 
     Attributes:
         directory: The folder.
@@ -47,14 +56,29 @@ class Run:
         self.iterations: int = self._checkpoint["iteration"]
         self.env_steps: int = self._checkpoint["env_steps"]
         self.history: dict[str, Tensor] = self._checkpoint["history"]
-        summary = self.directory / _folder.SUMMARY
-        self.summary = _folder.read_json(summary) if summary.exists() else None
+        self.summary: dict[str, Any] | None = None
+        self._env: EnvSource | None = None
+        self._module: nn.Module | None = None
+        if (summary := self.directory / _folder.SUMMARY).exists():
+            try:
+                self.summary = _folder.read_json(summary)
+            except RunError as error:
+                Warner()(f"{error}. The policy is unharmed, and --resume writes the file anew.")
+
+    def remember(self, env: EnvSource | None, module: nn.Module | None) -> None:
+        """Internal: keep what the run was trained with."""
+        self._env, self._module = env, module
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_env": None, "_module": None}  # A lambda cannot be pickled.
 
     def __repr__(self) -> str:
         return f"Run({str(self.directory)!r})"
 
     def load_policy(self, policy: nn.Module | None = None) -> nn.Module:
         """The trained policy, on the CPU."""
+        if policy is None and self._module is not None:
+            policy = copy.deepcopy(self._module).cpu()
         with torch.random.fork_rng(devices=[]):
             loaded = make_policy(self._config, self._checkpoint["shapes"], policy)
         try:
@@ -62,6 +86,8 @@ class Run:
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the policy: {reason}") from error
+        if self._checkpoint.get("statistics"):
+            attach_statistics(loaded, self._checkpoint["statistics"])
         return loaded
 
     def sampler(
@@ -70,9 +96,25 @@ class Run:
         env: EnvSource | None = None,
         policy: nn.Module | None = None,
         threads: int | None = None,
+        env_kwargs: Mapping[str, Any] | None = None,
     ) -> EpisodeSampler:
-        """A sampler of the trained policy, in the run's environment or in `env`."""
-        return make_sampler(self._config, env, self.load_policy(policy), available_threads(threads))
+        """A sampler of the trained policy, in the run's environment or in `env`.
+
+        The run's own keywords go to a class or function that takes them, unless a `partial` has
+        set them. `env_kwargs` replaces any of them.
+        """
+        config, loaded = self._config, self.load_policy(policy)
+        kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
+        source = self._env if env is None else env
+        envs = make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
+        if policy is None and self._module is None:
+            check_fit(self._checkpoint["shapes"], envs)
+        if envs.statistics.state_dict() and not self._checkpoint.get("statistics"):
+            Warner()(
+                "The run stored no statistics for this environment's NormalizeObservation, so the "
+                "policy may see other inputs than in training."
+            )
+        return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=config.max_steps)
 
     def evaluate(
         self,
@@ -84,6 +126,7 @@ class Run:
         env: EnvSource | None = None,
         policy: nn.Module | None = None,
         threads: int | None = None,
+        env_kwargs: Mapping[str, Any] | None = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
@@ -91,7 +134,9 @@ class Run:
         """
         episodes = self._config.final_episodes if episodes is None else episodes
         alpha = self._config.alpha if alpha is None else alpha
-        with self.sampler(env=env, policy=policy, threads=threads) as sampler:
+        with self.sampler(
+            env=env, policy=policy, threads=threads, env_kwargs=env_kwargs
+        ) as sampler:
             return evaluate(sampler, episodes, alpha, seed=seed, greedy=greedy)
 
 

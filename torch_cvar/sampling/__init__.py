@@ -1,25 +1,23 @@
-"""Playing whole episodes, and choosing a proposal for importance sampling."""
+"""Playing whole episodes or a stream of steps, and choosing a proposal for importance sampling."""
 
 from torch_cvar.sampling._agent import Agent
-from torch_cvar.sampling._autograd import evaluating, trainable
+from torch_cvar.sampling._autograd import evaluating, like_policy, trainable
 from torch_cvar.sampling._episodes import Episodes
-from torch_cvar.sampling._gymnasium import DEFAULT_MAX_STEPS, seeded
 from torch_cvar.sampling._proposals import fit_proposal
-from torch_cvar.sampling._request import Played, Request, derived_seed
+from torch_cvar.sampling._request import Request
 from torch_cvar.sampling._sampler import EpisodeSampler
-from torch_cvar.sampling._steps import Transitions
+from torch_cvar.sampling._stream import Experience, Rollout, Stream
 
 __all__ = [
-    "DEFAULT_MAX_STEPS",
     "Agent",
     "EpisodeSampler",
     "Episodes",
-    "Played",
+    "Experience",
     "Request",
-    "Transitions",
-    "derived_seed",
+    "Rollout",
+    "Stream",
     "evaluating",
     "fit_proposal",
-    "seeded",
+    "like_policy",
     "trainable",
 ]

@@ -6,7 +6,8 @@ import gymnasium as gym
 import torch
 from torch import nn
 
-from torch_cvar.interface import Actions, Encoder, single_masks, stack
+from cvar_envs.wrappers import as_number
+from torch_cvar.interface import Actions, Encoder, Singles, Statistics, checked_info
 from torch_cvar.sampling._autograd import evaluating, like_policy
 
 
@@ -22,9 +23,12 @@ class Agent:
     """
 
     def __init__(self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool = False) -> None:
-        self._policy, self._env, self._greedy = policy, env, greedy
+        self._policy, self._greedy = policy, greedy
         self._actions = Actions(env.action_space)
-        self._encoder = Encoder(env.observation_space, env.action_space)
+        encoder = Encoder(env.observation_space, env.action_space)
+        self._reader, statistics = Singles([env], encoder, self._actions), Statistics()
+        statistics.adopt(env)
+        statistics.hold_for(policy)
         self._progress: list[float] | None = None
 
     def start(self, observation: Any, info: dict[str, Any]) -> Any:
@@ -36,19 +40,18 @@ class Agent:
         """The next action, given what the last one brought."""
         if self._progress is None:
             raise RuntimeError("call start() at the beginning of each episode")
-        self._progress = [self._progress[0] + float(reward), self._progress[1] + 1]
+        self._progress = [self._progress[0] + as_number(reward), self._progress[1] + 1]
         return self._act(observation, info)
 
     @torch.no_grad()
     def _act(self, observation: Any, info: dict[str, Any]) -> Any:
-        like, batch = like_policy(self._policy), stack([observation])
-        offered = single_masks([self._env], [info], sum(self._actions.sizes))
-        allowed = self._encoder.masks(batch, offered)
+        like = like_policy(self._policy)
+        rows, allowed = self._reader.read([0], [observation], [checked_info(info)])
         masks = None if allowed is None else torch.from_numpy(allowed).to(like.device)
-        inputs = torch.from_numpy(self._encoder.inputs(batch)).to(like)
+        inputs = torch.from_numpy(rows).to(like)
         progress = torch.tensor([self._progress], dtype=torch.float64, device=like.device)
         with evaluating(self._policy):
             distribution = self._actions.of(self._policy, inputs, progress, masks)
         chosen = distribution.mode if self._greedy else distribution.sample()
-        self._actions.check(distribution.log_prob(chosen), masks)
-        return self._actions.for_env(chosen)[0]
+        self._actions.check(distribution.log_prob(chosen).cpu().numpy(), rows, allowed)
+        return self._actions.for_singles(chosen.cpu().numpy())[0]

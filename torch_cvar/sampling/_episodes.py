@@ -15,6 +15,7 @@ class Episodes:
         log_probs: (N,), the sums of the actions' log-probabilities. It carries the gradient.
         log_weights: (N,), `log(f / g)` if the dynamics were tilted, and otherwise None.
         scores: (N, features), the gradients of `log_probs`, for a `LinearSoftmaxPolicy`.
+        cut: (N,), true where `max_steps` ended the episode, and not the environment.
     """
 
     returns: Tensor
@@ -22,6 +23,7 @@ class Episodes:
     log_probs: Tensor
     log_weights: Tensor | None = None
     scores: Tensor | None = None
+    cut: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.returns)

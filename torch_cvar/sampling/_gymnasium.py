@@ -1,37 +1,21 @@
 """Playing episodes of any Gymnasium environment with any policy."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments, Outcome
+from torch_cvar.interface import Environments, Outcome, derived_seed, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy
-from torch_cvar.risk import Warner, widest
+from torch_cvar.risk import widest
 from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
+from torch_cvar.sampling._cuts import Cuts
 from torch_cvar.sampling._episodes import Episodes
-from torch_cvar.sampling._request import Played, Request, derived_seed, on_device, share
+from torch_cvar.sampling._request import Played, Request, on_device, share
 from torch_cvar.sampling._steps import Steps, Transitions
 from torch_cvar.sampling._tilts import TiltReports
-
-DEFAULT_MAX_STEPS = 1000
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's random numbers inside the block, and leave the caller's as they were."""
-    if device.type == "cpu":
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            yield
-    else:
-        devices = range(torch.get_device_module(device).device_count())
-        with torch.random.fork_rng(devices, device_type=device.type):
-            torch.manual_seed(seed)
-            yield
 
 
 class _Batch:
@@ -39,11 +23,10 @@ class _Batch:
 
     def __init__(self, request: Request, indices: np.ndarray, steps: Steps | None) -> None:
         self.request, self.steps = request, steps
-        self.returns, self.log_probs, self.head_starts = np.zeros((3, len(indices)))
+        self.returns, self.log_probs = np.zeros((2, len(indices)))
         self.lengths = np.zeros(len(indices), dtype=np.int64)
+        self.cut = np.zeros(len(indices), dtype=bool)
         self.reports = TiltReports(len(indices), request.tilt)
-        if request.head_starts is not None:
-            self.head_starts = request.head_starts[indices]
 
 
 class GymnasiumPlayer:
@@ -51,9 +34,7 @@ class GymnasiumPlayer:
 
     def __init__(self, envs: Environments, policy: nn.Module, max_steps: int | None) -> None:
         self._envs, self._policy = envs, policy
-        self._unlimited = max_steps is None and envs.time_limit() is None
-        self.max_steps = DEFAULT_MAX_STEPS if self._unlimited else max_steps
-        self._warn = Warner()
+        self.cuts = Cuts(envs, max_steps)
 
     def play(self, request: Request) -> Played:
         size, like = self._envs.block_size(request.count), like_policy(self._policy)
@@ -66,8 +47,7 @@ class GymnasiumPlayer:
                 seed, first = derived_seed(request.seed, block), (block - blocks.start) * size
                 with seeded(seed, like.device):
                     self._play_block(batch, first, size, seed)
-        if not np.isfinite(batch.returns).all():
-            raise FloatingPointError("the environment gave a reward that is NaN or infinite")
+        self.cuts.note(int(batch.cut.sum()))
         log_ratio = self._envs.method("log_ratio")
         return Played(
             self._episodes(batch, like),
@@ -79,48 +59,37 @@ class GymnasiumPlayer:
     def _play_block(self, batch: _Batch, first: int, size: int, seed: int) -> None:
         pool, live = self._envs.pool(size), np.arange(min(size, len(batch.returns) - first))
         outcome = pool.reset(len(live), seed % 2**31, batch.reports.reset_options())
-        batch.reports.add(first + live, outcome.report, required=False)
+        batch.reports.add(first + live, outcome.info, required=False)
         step = 0
         while len(live):
-            if step == self.max_steps:
-                self._note_cut()
+            if step == self.cuts.step:
+                batch.cut[first + live] = self.cuts.ours
                 break
             rows = first + live
-            outcome = pool.step(live, self._act(batch, rows, outcome, step))
+            actions = self._act(batch, rows, outcome, step)
+            outcome = pool.step(live, actions)
             step += 1
             batch.returns[rows] += outcome.rewards
             batch.lengths[rows] = step
-            batch.reports.add(rows, outcome.report, required=True)
-            if outcome.ended.any():
-                going = ~outcome.ended
-                masks = None if outcome.masks is None else outcome.masks[going]
-                live, outcome = (
-                    live[going],
-                    outcome._replace(inputs=outcome.inputs[going], masks=masks),
-                )
+            batch.reports.add(rows, outcome.info, required=True)
+            live = live[~outcome.ended]
 
     def _act(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> np.ndarray:
         like, actions = like_policy(self._policy), self._envs.actions
         inputs = torch.from_numpy(outcome.inputs).to(like)
         masks = None if outcome.masks is None else torch.from_numpy(outcome.masks).to(like.device)
-        so_far = batch.returns[rows] + batch.head_starts[rows]
+        so_far = batch.returns[rows]
         progress = on_device(np.stack([so_far, np.full_like(so_far, step)], 1), like)
         distribution = actions.of(self._policy, inputs, progress, masks)
         chosen = distribution.mode if batch.request.greedy else distribution.sample()
         log_probs = distribution.log_prob(chosen)
-        actions.check(log_probs, masks)
-        batch.log_probs[rows] += log_probs.cpu().double().numpy()
+        numbers = log_probs.cpu().double().numpy()
+        actions.check(numbers, outcome.inputs, outcome.masks)
+        batch.log_probs[rows] += numbers
         if batch.steps is not None:
             episodes = torch.from_numpy(rows)
             batch.steps.add(Transitions(inputs, progress, masks, chosen, log_probs, episodes))
-        return actions.for_env(chosen)
-
-    def _note_cut(self) -> None:
-        if self._unlimited:
-            self._warn(
-                f"The environment declares no time limit, so episodes are cut at {self.max_steps} "
-                "steps, and count with their return so far. Set max_steps to choose the limit."
-            )
+        return chosen.cpu().numpy()
 
     def _episodes(self, batch: _Batch, like: Tensor) -> Episodes:
         log_probs, scores = torch.from_numpy(batch.log_probs), None
@@ -135,7 +104,8 @@ class GymnasiumPlayer:
             None if batch.request.tilt is None else on_device(batch.reports.log_weights, like)
         )
         lengths = torch.from_numpy(batch.lengths).to(like.device)
-        return Episodes(on_device(batch.returns, like), lengths, log_probs, log_weights, scores)
+        returns, cut = on_device(batch.returns, like), torch.from_numpy(batch.cut).to(like.device)
+        return Episodes(returns, lengths, log_probs, log_weights, scores, cut)
 
     def _replay(self, steps: Steps) -> Callable[[Tensor], Iterator[tuple[Tensor, Tensor]]]:
         def replay(wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -19,7 +19,6 @@ class Request(NamedTuple):
     tilt: Any = None
     shard: tuple[int, int] = (0, 1)
     record: bool = False  # Keep the steps even without gradients.
-    head_starts: np.ndarray | None = None  # Added to the return so far that the policy is told.
 
 
 class Played(NamedTuple):
@@ -39,9 +38,3 @@ def share(count: int, shard: tuple[int, int]) -> range:
 def on_device(values: np.ndarray, like: Tensor) -> Tensor:
     """float64 values on a tensor's device, in the widest type that it has."""
     return torch.from_numpy(values).to(widest(like.new_empty(0)))
-
-
-def derived_seed(*parts: int) -> int:
-    """A seed that is unrelated to the seed from any other parts."""
-    entropy = np.random.SeedSequence(parts[0], spawn_key=parts[1:])
-    return int(entropy.generate_state(1, np.uint64)[0] >> 1)

@@ -27,8 +27,8 @@ class EpisodeSampler:
     """Plays exactly N whole, on-policy episodes.
 
     Args:
-        env: A Gymnasium id (`module:Id` imports the module), an environment or a vector
-            environment, or a function that makes one.
+        env: A Gymnasium id (`module:Id` imports the module), `module:Class`, an environment or a
+            vector environment, or a function that makes one.
         policy: A module from a batch of observations to logits or a `Distribution`. It runs in eval
             mode, and the sampler applies any action mask.
         threads: Threads for the compiled Tetris kernel. They never change the episodes.
@@ -49,7 +49,7 @@ class EpisodeSampler:
 
     def __init__(
         self,
-        env: EnvSource,
+        env: EnvSource | Environments,
         policy: nn.Module,
         threads: int = 1,
         *,
@@ -65,10 +65,13 @@ class EpisodeSampler:
         if not isinstance(policy, nn.Module):
             raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
         self._policy = policy
-        self.envs = Environments(env, env_kwargs, num_envs, vectorization)
+        if not isinstance(env, Environments):  # A run makes its own.
+            env = Environments(env, env_kwargs, num_envs, vectorization)
+        self.envs = env
+        self.envs.statistics.hold_for(policy)
         if (
             isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
-            and not self.envs.encoder.per_action
+            and not self.envs.encoder.has_rows
         ):
             raise ValueError(
                 f"{type(policy).__name__} needs a row of features for each action, which this "
@@ -166,7 +169,7 @@ class EpisodeSampler:
             rows = torch.from_numpy(np.vstack([trace.features for trace in traces]))
             return rows, sum(len(trace.actions) for trace in traces)
         steps = self.player.play(request).steps.all()
-        masked = self.envs.encoder.per_action and steps.masks is not None
+        masked = isinstance(self._policy, MLPSoftmaxPolicy) and steps.masks is not None
         return steps.inputs[steps.masks] if masked else steps.inputs, len(steps.inputs)
 
     @torch.enable_grad()

@@ -34,8 +34,9 @@ def _hidden_layer(policy: Any) -> np.ndarray | None:
 class TetrisPlayer:
     """Keeps nothing per step: a game is played again from its seed when its steps are needed."""
 
-    def __init__(self, rules: TetrisRules, policy: Any, threads: int) -> None:
-        self.rules, self._policy, self._threads = rules, policy, threads
+    def __init__(self, rules: TetrisRules, policy: Any, threads: int, cuts: bool) -> None:
+        """`cuts` says that the rules' limit is ours, and shorter than the game's own."""
+        self.rules, self._policy, self._threads, self._cuts = rules, policy, threads, cuts
 
     @classmethod
     def if_it_fits(
@@ -49,7 +50,8 @@ class TetrisPlayer:
         if not (plain and (shallow or type(policy) is LinearSoftmaxPolicy)):
             return None
         limit = min(env.rules.max_steps, max_steps or env.rules.max_steps)
-        return cls(dataclasses.replace(env.rules, max_steps=limit), policy, threads)
+        rules = dataclasses.replace(env.rules, max_steps=limit)
+        return cls(rules, policy, threads, limit < env.rules.max_steps)
 
     def kernel(self, request: Request) -> Player:
         if np.ndim(request.tilt):
@@ -79,6 +81,9 @@ class TetrisPlayer:
             log_probs,
             None if request.tilt is None else on_device(totals.log_weights, theta),
             scores,
+            torch.from_numpy(self._cuts & (totals.lengths == self.rules.max_steps)).to(
+                theta.device
+            ),
         )
         return Played(episodes, games, None, lambda at: _log_weights_of(player, games[at.numpy()]))
 

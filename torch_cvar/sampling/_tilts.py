@@ -23,10 +23,11 @@ class TiltReports:
     def reset_options(self) -> dict[str, Any] | None:
         return None if self._tilt is None else {"tilt": self._tilt}
 
-    def add(self, rows: np.ndarray, report: Callable[[str], list[Any]], *, required: bool) -> None:
+    def add(self, rows: np.ndarray, info: Callable[[int], Any], *, required: bool) -> None:
         if self._tilt is None:
             return
-        log_ratios = report("log_ratio")
+        infos = list(map(info, range(len(rows))))
+        log_ratios = [each.get("log_ratio") for each in infos]
         if required and any(value is None for value in log_ratios):
             raise ValueError(
                 'the environment offers no tilted dynamics: after reset(options={"tilt": ...}), '
@@ -34,8 +35,8 @@ class TiltReports:
             )
         self.log_weights[rows] += [0.0 if value is None else value for value in log_ratios]
         if not np.any(self._tilt):  # Only samples of the true dynamics are fitted.
-            for row, draw in zip(rows, report("draw"), strict=True):
-                if draw is not None:
+            for row, each in zip(rows, infos, strict=True):
+                if (draw := each.get("draw")) is not None:
                     self._draws.append(np.array(draw))
                     self._owners.append(row)
 

@@ -63,9 +63,11 @@ def plan(
     directory = _to_resume(run_dir, resume, options)
     if directory is None:
         return Plan(new_config(options), None, None)
-    config = resumed_config(read_config(_hold(directory, cleanup)), options)
+    stored = read_config(_hold(directory, cleanup))
     unstarted = [path.name for path in directory.glob("[!.]*")] == [CONFIG]
-    return Plan(config, directory, None if unstarted else read_checkpoint(directory))
+    checkpoint = None if unstarted else read_checkpoint(directory)
+    done = (checkpoint["iteration"], checkpoint["env_steps"]) if checkpoint else (0, 0)
+    return Plan(resumed_config(stored, options, *done), directory, checkpoint)
 
 
 def _first_free(config: Config) -> Path:

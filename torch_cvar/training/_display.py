@@ -1,5 +1,6 @@
 """What the terminal shows of a run."""
 
+import shlex
 from pathlib import Path
 from typing import Self
 
@@ -7,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from torch_cvar.evaluation import Evaluation, evaluation_table
+from torch_cvar.training._advice import if_still_improving, verdict_on_bound
 from torch_cvar.training._session import Session
 
 
@@ -15,7 +17,7 @@ class Display:
 
     def __init__(self, session: Session, directory: Path, quiet: bool) -> None:
         self._session, self._directory, self._tenths = session, directory, 0
-        self._console = Console(quiet=quiet, highlight=False)
+        self._console = Console(quiet=quiet, highlight=False, emoji=False)
         columns = (
             BarColumn(20),
             TaskProgressColumn(),
@@ -48,9 +50,10 @@ class Display:
         done = session.progress
         if config.iterations is not None:
             done = max(done, session.iteration / (session.lead_in + config.iterations))
-        mean, cvar = (session.history[f"batch/{name}"][-1][1] for name in ("mean", "cvar"))
+        mean, cvar = (session.history.last(f"batch/{name}") for name in ("mean", "cvar"))
         stage = "warm start" if session.iteration <= config.warm_start else "iteration"
-        text = f"{stage} {session.iteration}  mean {mean:.4g}  CVaR {cvar:.4g}"
+        figures = "no episode has ended" if mean is None else f"mean {mean:.4g}  CVaR {cvar:.4g}"
+        text = f"{stage} {session.iteration}  {figures}"
         self._bar.update(self._task, completed=done, description=text)
         if self._bar.disable and int(10 * done) > self._tenths:
             self._tenths = int(10 * done)
@@ -61,13 +64,10 @@ class Display:
         self._stop()
         self._console.print(evaluation_table({"sampled": sampled, "greedy": greedy}))
         if (bound := self._session.config.bound) is not None:
-            verdict = "is met" if sampled.cvar >= bound else "is not met"
-            if sampled.cvar < bound <= (sampled.cvar_interval or (bound, sampled.cvar))[1]:
-                verdict += ", though it lies within the CVaR's interval"
-            elif sampled.cvar < bound:
-                verdict += ": it cannot be met by this policy in this many iterations"
-            self.say(f"The bound CVaR >= {bound:g} {verdict}.")
-        self.say(f"See the run with: tensorboard --logdir {self._directory}")
+            self.say(verdict_on_bound(bound, sampled))
+        if advice := if_still_improving(self._session, self._directory):
+            self.say(advice)
+        self.say(f"See the run with: tensorboard --logdir {shlex.quote(str(self._directory))}")
 
     def _stop(self) -> None:
         if self._bar.live.is_started:

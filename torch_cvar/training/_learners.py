@@ -3,7 +3,16 @@
 from dataclasses import fields
 from typing import Any
 
-from torch_cvar.algorithms import GCVaR, GCVaRSettings, Ranks
+from torch_cvar.algorithms import (
+    CappedPPO,
+    CappedPPOSettings,
+    GCVaR,
+    GCVaRSettings,
+    Purpose,
+    Ranks,
+    seed_for,
+)
+from torch_cvar.interface import Environments
 from torch_cvar.losses import (
     ConstrainedCVaRLoss,
     CVaRSurrogateLoss,
@@ -15,11 +24,14 @@ from torch_cvar.losses import (
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import Wang
 from torch_cvar.runs import Config, OptionError
-from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.sampling import EpisodeSampler, Stream
+
+_NATIVE_ROLLOUT = 32  # Steps of each copy in an iteration, where copies cost next to nothing.
+_EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
 
 
-def _settings(kind: Any, config: Config) -> Any:
-    return kind(**{part.name: getattr(config, part.name) for part in fields(kind)})
+def _settings(kind: Any, config: Config, **changes: Any) -> Any:
+    return kind(**{part.name: getattr(config, part.name) for part in fields(kind)} | changes)
 
 
 def _criterion(config: Config) -> RiskLoss:
@@ -41,3 +53,26 @@ def gcvar(config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks
     if config.optimizer == "natural" and type(sampler.policy) is not LinearSoftmaxPolicy:
         raise OptionError("--optimizer natural needs --policy linear, over per-action features")
     return GCVaR(_settings(GCVaRSettings, config), _criterion(config), sampler, linear, ranks)
+
+
+def _copies(config: Config, envs: Environments, ranks: Ranks) -> int:
+    """How many each rank plays at once."""
+    steps = (config.max_env_steps or 2**62) // ranks.size
+    if config.episodes:
+        return min(envs.block_size(-(-config.episodes // ranks.size)), steps)
+    batch = min(config.batch_steps // ranks.size, steps)
+    if config.num_envs:
+        return min(config.num_envs, steps)
+    # Each copy should get through enough episodes that the latest returns speak of the policy.
+    wanted = steps // (_EPISODES_A_COPY * (envs.time_limit or config.max_steps or 1))
+    most = max(batch // _NATIVE_ROLLOUT, 1) if envs.native else envs.most_copies
+    return min(max(wanted, _FEWEST_COPIES), most, batch)
+
+
+def capped_ppo(config: Config, policy: Any, envs: Environments, ranks: Ranks) -> CappedPPO:
+    weight = {"mean": 0.0, "mean-cvar": config.cvar_weight}.get(config.objective, 1.0)
+    seed = seed_for(config.seed, Purpose.EPISODES, ranks.rank)
+    stream = Stream(envs, max(1, _copies(config, envs, ranks)), seed, config.max_steps)
+    return CappedPPO(
+        _settings(CappedPPOSettings, config, cvar_weight=weight), policy, stream, ranks
+    )

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torch_cvar.algorithms import Purpose, seed_for
+from torch_cvar.interface import EnvError
 from torch_cvar.runs import RunError
 from torch_cvar.training._recorder import Recorder
 from torch_cvar.training._session import Session
@@ -64,24 +65,34 @@ def _iterate(session: Session, recorder: Recorder) -> None:
 
 
 def run_loop(session: Session, recorder: Recorder) -> None:
-    with _deferred_signals() as signals:
-        while not session.finished:
-            try:
+    try:
+        with _deferred_signals() as signals:
+            while not session.finished:
                 _iterate(session, recorder)
-            except FloatingPointError as error:
-                if _raised_elsewhere(error):
-                    raise
-                raise RunError(
-                    f"stopped in iteration {session.iteration + 1}: {error}. The last good "
-                    "checkpoint is kept. If the step size is the cause, lower --lr"
-                ) from error
-            stopping = session.ranks.total(len(signals)) > 0
-            recorder.save(at_once=stopping or session.finished)
-            if stopping:
-                recorder.say_how_to_resume()
-                raise _exit_for(signals[0] if signals else signal.SIGTERM)
-    seed, count = seed_for(session.config.seed, Purpose.FINAL), session.config.final_episodes
-    recorder.finish(session.evaluate(count, seed), session.evaluate(count, seed, greedy=True))
+                session.commit()
+                stopping = session.ranks.total(len(signals)) > 0
+                recorder.save(at_once=stopping or session.finished)
+                if stopping:
+                    recorder.say(recorder.how_to_resume())
+                    raise _exit_for(signals[0] if signals else signal.SIGTERM)
+        seed, count = seed_for(session.config.seed, Purpose.FINAL), session.config.final_episodes
+        results = session.evaluate(count, seed), session.evaluate(count, seed, greedy=True)
+    except (RunError, MemoryError):
+        raise
+    except Exception as error:
+        recorder.save(at_once=True)
+        advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
+        if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
+            hint = (
+                "" if isinstance(error, EnvError) else "If the step size is the cause, lower --lr. "
+            )
+            kept = advice and f"The last good checkpoint is kept. {advice}"
+            message = f"stopped in iteration {session.iteration + 1}: {error}. {hint}{kept}"
+            raise RunError(message.strip()) from error
+        if advice:
+            error.add_note(advice)
+        raise
+    recorder.finish(*results)
 
 
 def _raised_elsewhere(error: BaseException) -> bool:

@@ -1,35 +1,29 @@
 """From the few options that a user gives to a whole configuration that trains well."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from torch_cvar.runs import ENV_IDS, Config, OptionError, checked_options, flag
+from torch_cvar.algorithms import CappedPPOSettings
+from torch_cvar.runs import Config, OptionError, checked_options, flag, rules_of, short_name
 
-_SHORT_NAMES = {prefix + id: name for name, id in ENV_IDS.items() for prefix in ("", "cvar_envs:")}
-
-_BY_ALGORITHM: dict[str, dict[str, Any]] = {
-    "gcvar": {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200},
-    "capped-ppo": {
-        "optimizer": "adam",
-        "lr": 5e-3,
-        "entropy": 0.2,
-        "episodes": 100,
-        "iterations": 100,
-    },
+_GCVAR = {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200}
+_CAPPED = {"optimizer": "adam", "lr": CappedPPOSettings.lr, "entropy": CappedPPOSettings.entropy}
+_OUR_ALPHAS = {"betting": 0.2, "hedging": 0.1}
+_OUR_STEPS = {"betting": 1_000_000, "guarded-maze": 3_000_000, "hedging": 5_000_000}
+_STEPS = 500_000
+_UPDATES, _BATCH_STEPS = 300, (1024, 32_768)  # A run's aim, and the limits on its batches.
+_EVALUATIONS = 10
+_JUDGED = {  # Our own games are cheap to play.
+    "betting": {"final_episodes": 200_000, "eval_episodes": 10_000},
+    "guarded-maze": {"final_episodes": 10_000, "eval_episodes": 2000},
+    "hedging": {"final_episodes": 100_000, "eval_episodes": 10_000},
 }
-_BY_ENV: dict[str, dict[str, Any]] = {
-    "betting": {
-        "alpha": 0.2,
-        "lr": 1e-2,
-        "final_episodes": 200_000,
-        "eval_episodes": 10_000,
-        "iterations": None,
-        "max_env_steps": 1_000_000,
-    },
-    "guarded-maze": {"episodes": 400, "iterations": 249},
+_GCVAR_GAMES: dict[str, dict[str, Any]] = {
+    "betting": {"lr": 1e-2, "iterations": None, "max_env_steps": 1_000_000, "eval_every": 20},
+    "guarded-maze": {"episodes": 400, "iterations": 249, "eval_every": 20},
 }
-_OTHER_ENV = {"eval_every": 10, "eval_episodes": 200, "final_episodes": 1000}
 _TETRIS_MLP = {
     "features": "extended",
     "hidden": (16,),
@@ -40,37 +34,13 @@ _TETRIS_MLP = {
 }
 _TETRIS_LR = {"sgd": 2e-4, "adam": 0.03, "natural": 0.05}
 
-# Each option that only some runs read, and what it needs.
-_NEEDS: dict[str, dict[str, Any]] = {
-    "features": {"env": "tetris"},
-    "hidden": {"policy": "mlp"},
-    "cvar_weight": {"objective": "mean-cvar"},
-    "aversion": {"objective": "wang"},
-    "bound": {"objective": "constrained"},
-    "batch_steps": {"algorithm": "capped-ppo"},
-    "budget_waves": {"policy": "mlp", "algorithm": "capped-ppo"},
-    "linear_iterations": {"policy": "mlp", "algorithm": "gcvar"},
-    **{name: {"importance_sampling": True} for name in ("tilt", "refit_every", "refit_episodes")},
-    **{
-        name: {"algorithm": "gcvar"}
-        for name in ("importance_sampling", "grow_batch", "radius", "warm_start", "alpha_start")
-    },
-}
-# What a resumed run may change.
-_ADJUSTABLE = {
-    "iterations",
-    "max_env_steps",
-    "eval_every",
-    "eval_episodes",
-    "final_episodes",
-    "checkpoint_seconds",
-}
+_NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     given = checked_options(options)
     if "env" in given:
-        given["env"] = _SHORT_NAMES.get(given["env"], given["env"])
+        given["env"] = short_name(given["env"])
     if given.get("iterations") is not None or given.get("max_env_steps") is not None:
         given = {"iterations": None, "max_env_steps": None} | given  # Either replaces the default.
     return given
@@ -79,7 +49,7 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
 def _default_algorithm(given: dict[str, Any]) -> str:
     only_gcvar = (
         given.get("env", "tetris") == "tetris"
-        or given.get("objective", "cvar") not in ("cvar", "mean")
+        or given.get("objective", "cvar") == "wang"
         or given.get("policy") == "custom"
         or given.get("optimizer", "adam") != "adam"
         or any(
@@ -89,25 +59,37 @@ def _default_algorithm(given: dict[str, Any]) -> str:
     return "gcvar" if only_gcvar else "capped-ppo"
 
 
-def _for_long_betting(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
-    steps = given.get("max_env_steps") or 0
-    # Past some 400 iterations, steps do more in larger batches. Only those have the data for waves.
-    waves = steps >= 5_000_000 and algorithm == "capped-ppo" and given.get("policy", "mlp") == "mlp"
-    return {"episodes": max(1000, steps // 2500), "budget_waves": 4 * waves}
+def _capped_defaults(given: dict[str, Any], env: str) -> dict[str, Any]:
+    length = {"iterations": None, "max_env_steps": _OUR_STEPS.get(env, _STEPS)} | given
+    steps, batch = length["max_env_steps"], CappedPPOSettings.batch_steps
+    if given.get("episodes"):
+        return _CAPPED | length | {"eval_every": 10}
+    if steps:
+        batch = min(max(steps // _UPDATES, _BATCH_STEPS[0]), _BATCH_STEPS[1])
+    batch = given.get("batch_steps") or batch
+    every = max(10, (length["iterations"] or (steps or 0) // batch) // _EVALUATIONS)
+    return _CAPPED | length | {"episodes": None, "batch_steps": batch, "eval_every": every}
+
+
+def _gcvar_defaults(given: dict[str, Any], env: str) -> dict[str, Any]:
+    defaults = _GCVAR | {"eval_every": 10} | _GCVAR_GAMES.get(env, {})
+    if env == "betting":  # Past some 400 iterations, steps do more in larger batches.
+        defaults["episodes"] = max(1000, (given.get("max_env_steps") or 0) // 2500)
+    return defaults
 
 
 def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     env = given.get("env", "tetris")
     if env != "tetris" or algorithm != "gcvar":
-        common = {"policy": "mlp", "warm_start": 0}
-        defaults = common | _BY_ALGORITHM[algorithm] | _BY_ENV.get(env, _OTHER_ENV)
-        if env == "betting":
-            defaults |= _for_long_betting(given, algorithm)
-        if algorithm == "capped-ppo" and env not in _BY_ENV and "episodes" not in given:
-            defaults["batch_steps"] = 6000
-        return defaults
+        alpha = given.get("alpha", _OUR_ALPHAS.get(env, Config.alpha))
+        judged = {  # Enough to have a tail.
+            "eval_episodes": min(max(100, math.ceil(2 / alpha)), 100_000),
+            "final_episodes": min(max(1000, math.ceil(10 / alpha)), 1_000_000),
+        }
+        own = (_gcvar_defaults if algorithm == "gcvar" else _capped_defaults)(given, env)
+        return {"policy": "mlp", "warm_start": 0, "alpha": alpha} | _JUDGED.get(env, judged) | own
     if given.get("policy") == "custom":
-        return _BY_ALGORITHM[algorithm] | {"warm_start": 0}
+        return _GCVAR | {"warm_start": 0}
     if given.get("policy") == "mlp":
         return _TETRIS_MLP | {"lr": 1e-4 if given.get("optimizer") == "sgd" else 1e-2}
     # The paper's SGD is tuned for the paper's runs. The natural gradient needs no tuning.
@@ -129,10 +111,14 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
                 raise OptionError(f"{flag(name)} needs {needed}")
     if config.objective == "constrained" and config.bound is None:
         raise OptionError("--objective constrained needs --bound, the least acceptable CVaR")
-    if config.algorithm == "capped-ppo" and config.objective not in ("cvar", "mean"):
+    if config.algorithm == "capped-ppo" and config.objective == "wang":
         raise OptionError(f"--objective {config.objective} needs --algorithm gcvar")
-    if config.algorithm == "capped-ppo" and (config.optimizer != "adam" or config.episodes < 2):
+    if config.algorithm == "capped-ppo" and (config.optimizer != "adam" or config.episodes == 1):
         raise OptionError("--algorithm capped-ppo needs --optimizer adam and --episodes 2 or more")
+    if config.episodes is None and not config.batch_steps:
+        raise OptionError(
+            "an iteration needs a size: give --episodes, or capped-ppo's --batch-steps"
+        )
     if config.iterations is None and config.max_env_steps is None:
         raise OptionError("the run needs an end: give --iterations or --max-env-steps")
     return config
@@ -147,12 +133,22 @@ def new_config(options: Mapping[str, Any]) -> Config:
     return _check_together(Config(**chosen), given)
 
 
-def resumed_config(stored: Config, options: Mapping[str, Any]) -> Config:
+def resumed_config(
+    stored: Config, options: Mapping[str, Any], iterations: int, steps: int
+) -> Config:
+    """For a run that has made these iterations and steps."""
     given, before = _given(options), asdict(stored)
     for name, value in given.items():
         if name not in _ADJUSTABLE and value != before[name]:
             raise OptionError(
                 f"the run has {flag(name)} {before[name]}, and cannot resume with {value}. "
                 "Leave the option out, or start a new run"
+            )
+    done = iterations - stored.warm_start - stored.linear_iterations
+    for name, reached in ("iterations", done), ("max_env_steps", steps):
+        if given.get(name) is not None and before[name] != given[name] < reached:
+            raise OptionError(
+                f"the run has already reached {reached:,}, and {flag(name)} counts from its start: "
+                f"give more than that to extend it, not {given[name]:,}"
             )
     return _check_together(replace(stored, **given), {})

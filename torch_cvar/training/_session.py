@@ -1,67 +1,70 @@
 """Everything that a run holds in memory, and its checkpoint."""
 
-from collections import defaultdict
+import copy
 from contextlib import ExitStack
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from torch_cvar.algorithms import Learner, Purpose, Ranks, seed_for
+from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
 from torch_cvar.evaluation import Evaluation
-from torch_cvar.interface import EnvSource
+from torch_cvar.interface import Environments, EnvSource, Statistics, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
-from torch_cvar.runs import Config, OptionError, RunError, describe, make_policy, make_sampler
-from torch_cvar.sampling import EpisodeSampler, seeded
-from torch_cvar.training._capped_ppo import CappedPPO
-from torch_cvar.training._learners import gcvar
+from torch_cvar.runs import (
+    CUSTOM,
+    Config,
+    OptionError,
+    RunError,
+    check_fit,
+    describe,
+    make_environments,
+    make_policy,
+    stored_kwargs,
+)
+from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.training._history import History
+from torch_cvar.training._learners import capped_ppo, gcvar
 
-_BUDGET_MARGIN = 1.05  # The next batch may be a little longer than the last.
+_BUDGET_MARGIN = 1.05  # gcvar's next batch may be a little longer than the last.
+
+
+class Launch(NamedTuple):
+    """What a run is given anew by each process, and does not store."""
+
+    env: EnvSource | None  # Unless it is left to the stored name.
+    module: nn.Module | None
+    threads: int
+    device: torch.device
+    folder: Path | None  # Of a resumed run.
 
 
 class Session:
     def __init__(
         self,
         config: Config,
-        env: EnvSource | None,
-        custom: nn.Module | None,
-        threads: int,
-        device: torch.device,
+        launch: Launch,
+        stored: dict[str, Any] | None,
         ranks: Ranks,
         cleanup: ExitStack,
     ) -> None:
-        self.config, self.ranks = config, ranks
+        self.config, self.ranks, self._launch, self._cleanup = config, ranks, launch, cleanup
         self.iteration = self.env_steps = 0
         self.seconds = 0.0
-        self.history: dict[str, list[tuple[int, float]]] = defaultdict(list)
-
-        def sampler(policy: nn.Module, **changes: Any) -> EpisodeSampler:
-            return cleanup.enter_context(make_sampler(config, env, policy, threads, **changes))
-
-        with make_sampler(config, env, nn.Identity(), 1) as probe:
-            self._shapes, native = describe(probe.envs), probe.envs.native
-            rules = getattr(probe.envs.first.unwrapped, "rules", None)
-        self._names = getattr(rules, "feature_names", ())
-        with seeded(seed_for(config.seed, Purpose.WEIGHTS), torch.device("cpu")):
-            self.policy = make_policy(config, self._shapes, custom).to(device)
-            self.learner: Learner
-            if config.algorithm == "capped-ppo":
-                at_once = config.num_envs or (_native_copies(config, ranks) if native else None)
-                self._sampler = sampler(self.policy, num_envs=at_once)
-                self.learner = CappedPPO(config, self._sampler, ranks)
-            else:
-                if custom is None and device.type == "cpu":
-                    self.policy.double()  # So that the order of a sum over ranks changes no game.
-                self._sampler = linear = sampler(self.policy)
-                if isinstance(self.policy, MLPSoftmaxPolicy) and custom is None:
-                    linear = sampler(self.policy.linear_part())
-                self.learner = gcvar(config, self._sampler, linear, ranks)
-        if config.importance_sampling:
-            try:
-                self._sampler.sample(1, 0, tilt=0.0)
-            except ValueError as error:
-                raise OptionError(f"--importance-sampling cannot work: {error}") from error
+        self.history, self._statistics = History(), Statistics()
+        envs = self._environments()
+        self._shapes = stored["shapes"] if stored else describe(envs, config)
+        if stored and launch.module is None:
+            check_fit(self._shapes, envs)
+        self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
+        with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
+            self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
         self.policy.load_state_dict(ranks.from_first(self.policy.state_dict))
+        self.learner = self._gcvar(envs) if config.algorithm == "gcvar" else self._capped_ppo(envs)
+        if stored:
+            self._restore(stored)
+        self.commit()
 
     @property
     def lead_in(self) -> int:
@@ -76,11 +79,19 @@ class Session:
 
     @property
     def finished(self) -> bool:
-        config, totals = self.config, self.history["speed/env_steps"][-2:]
+        config = self.config
         if config.iterations is not None and self.iteration >= self.lead_in + config.iterations:
             return True
-        last_batch = self.env_steps - (totals[0][1] if len(totals) > 1 else 0)
-        return self.env_steps + _BUDGET_MARGIN * last_batch > (config.max_env_steps or torch.inf)
+        left = (config.max_env_steps or torch.inf) - self.env_steps
+        if isinstance(self.learner, CappedPPO):
+            return left < self.learner.least_steps
+        last_batch = self.env_steps - (self.history.last("speed/env_steps", 1) or 0)
+        return left < _BUDGET_MARGIN * last_batch
+
+    @property
+    def from_python(self) -> bool:
+        """Whether only Python can resume the run."""
+        return CUSTOM in (self.config.env, self.config.policy)
 
     def weights(self) -> dict[str, float]:
         """A feature policy's linear weights, by name."""
@@ -91,36 +102,72 @@ class Session:
 
     @torch.no_grad()
     def evaluate(self, episodes: int, seed: int, *, greedy: bool = False) -> Evaluation:
-        played = self._sampler.sample(episodes, seed, greedy=greedy, shard=self.ranks.shard)
-        return Evaluation.of(self.ranks.joined(played.returns), self.config.alpha)
+        if isinstance(self.learner, CappedPPO) and self._sampler.envs.borrowed:
+            self.learner.stream.interrupt()
+        with self._statistics.frozen():
+            played = self._sampler.sample(episodes, seed, greedy=greedy, shard=self.ranks.shard)
+        cut = self.ranks.total(0 if played.cut is None else int(played.cut.sum()))
+        return Evaluation.of(self.ranks.joined(played.returns), self.config.alpha, cut=cut)
 
-    def checkpoint(self) -> dict[str, Any]:
-        series = {name: points for name, points in self.history.items() if points}
-        return {
+    def commit(self) -> None:
+        """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
+        learner = self.learner.state_dict()  # capped-ppo's is a copy already.
+        self._committed = {
             "iteration": self.iteration,
             "env_steps": self.env_steps,
             "seconds": self.seconds,
             "shapes": self._shapes,
-            "policy": self.policy.state_dict(),
-            "learner": self.learner.state_dict(),
-            "history": {
-                k: torch.tensor(points, dtype=torch.float64) for k, points in series.items()
-            },
+            "policy": copy.deepcopy(self.policy.state_dict()),
+            "learner": learner if isinstance(self.learner, CappedPPO) else copy.deepcopy(learner),
+            "statistics": self._statistics.state_dict(),
         }
 
-    def restore(self, checkpoint: dict[str, Any]) -> None:
+    def checkpoint(self) -> dict[str, Any]:
+        iteration: Any = self._committed["iteration"]
+        return self._committed | {"history": self.history.until(iteration)}
+
+    def _environments(self) -> Environments:
+        launch, kwargs = self._launch, stored_kwargs(self.config)
+        envs = make_environments(self.config, launch.env, kwargs, launch.folder, self._statistics)
+        self._cleanup.callback(envs.close)
+        return envs
+
+    def _sampler_of(self, envs: Environments, policy: nn.Module) -> EpisodeSampler:
+        return EpisodeSampler(envs, policy, self._launch.threads, max_steps=self.config.max_steps)
+
+    def _capped_ppo(self, envs: Environments) -> CappedPPO:
+        # Evaluations get copies of their own, as training's are in the middle of episodes.
+        self._sampler = self._sampler_of(
+            envs if envs.borrowed else self._environments(), self.policy
+        )
+        return capped_ppo(self.config, self.policy, envs, self.ranks)
+
+    def _gcvar(self, envs: Environments) -> GCVaR:
+        built_in = self._launch.module is None
+        if built_in and self._launch.device.type == "cpu":
+            self.policy.double()  # So that the order of a sum over ranks changes no game.
+        self._sampler = linear = self._sampler_of(envs, self.policy)
+        if isinstance(self.policy, MLPSoftmaxPolicy) and built_in:
+            linear = self._sampler_of(envs, self.policy.linear_part())
+        if self.config.importance_sampling:
+            try:
+                self._sampler.sample(1, 0, tilt=0.0)
+            except ValueError as error:
+                raise OptionError(f"--importance-sampling cannot work: {error}") from error
+        return gcvar(self.config, self._sampler, linear, self.ranks)
+
+    def _restore(self, checkpoint: dict[str, Any]) -> None:
         try:
             self.policy.load_state_dict(checkpoint["policy"])
-            self.learner.load_state_dict(checkpoint["learner"])
+            if checkpoint["learner"] is None and isinstance(self.learner, CappedPPO):
+                if checkpoint["iteration"]:
+                    self.learner.start_from_trained(checkpoint["env_steps"])
+            else:
+                self.learner.load_state_dict(checkpoint["learner"])
+            if checkpoint["statistics"] is not None:
+                self._statistics.load_state_dict(checkpoint["statistics"])
         except (KeyError, RuntimeError, ValueError) as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the configuration: {reason}") from error
         self.iteration, self.env_steps = checkpoint["iteration"], checkpoint["env_steps"]
-        self.seconds = checkpoint["seconds"]
-        for name, points in checkpoint["history"].items():
-            self.history[name] = [(int(step), value) for step, value in points.tolist()]
-
-
-def _native_copies(config: Config, ranks: Ranks) -> int:
-    """Native copies cost next to nothing, so a rank plays its whole share of a batch at once."""
-    return max(config.episodes, 1000) if ranks.size == 1 else -(-config.episodes // ranks.size)
+        self.seconds, self.history = checkpoint["seconds"], History(checkpoint["history"])

@@ -10,9 +10,12 @@ from torch import nn
 
 from torch_cvar.algorithms import joined_ranks
 from torch_cvar.interface import EnvSource
+from torch_cvar.risk import Warner, warn_if_confidence_level
 from torch_cvar.runs import (
+    CHECKPOINT,
     CONFIG,
     CUSTOM,
+    FORMAT_VERSION,
     SUMMARY,
     OptionError,
     Run,
@@ -20,12 +23,13 @@ from torch_cvar.runs import (
     available_threads,
     flag,
     read_config,
+    read_versioned,
 )
 from torch_cvar.training._claim import new_folder, plan
 from torch_cvar.training._loop import run_loop
 from torch_cvar.training._presets import new_config
 from torch_cvar.training._recorder import FolderRecorder, Recorder
-from torch_cvar.training._session import Session
+from torch_cvar.training._session import Launch, Session
 
 
 def train(
@@ -44,7 +48,8 @@ def train(
     Under `torchrun`, or in a process group, the ranks share out the episodes.
 
     Args:
-        env: "tetris" (the default), "betting", "guarded-maze", or whatever `EpisodeSampler` takes.
+        env: "tetris" (the default), "betting", "guarded-maze", "hedging", or whatever
+            `EpisodeSampler` takes.
         policy: "linear", "mlp", or your own module, which is trained in place.
         run_dir: The run's folder. By default it is a new one under `runs/`.
         resume: Continue the run in that folder, with its stored options.
@@ -54,7 +59,6 @@ def train(
         **options: The command's other flags, with underscores: `alpha=0.1, iterations=50`.
     """
     module = policy if isinstance(policy, nn.Module) else None
-    source = None if isinstance(env, str) else env
     for name, value in ("env", env), ("policy", policy):
         if value is not None:
             options[name] = value if isinstance(value, str) else CUSTOM
@@ -65,26 +69,44 @@ def train(
             cleanup.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         config, resumed, stored = ranks.from_first(lambda: plan(folder, resume, options, cleanup))
-        session = Session(config, source, module, threads, device, ranks, cleanup)
-        if stored is not None:
-            session.restore(stored)
+        warn_if_confidence_level(config.alpha, Warner())
+        session = Session(
+            config, Launch(env, module, threads, device, resumed), stored, ranks, cleanup
+        )
         directory = resumed or ranks.from_first(lambda: new_folder(folder, config, cleanup))
+        if ranks.rank == 0 and resumed is None:
+            cleanup.push(lambda failed, *_: _discard_if_unstarted(session, directory, failed))
         first = ranks.rank == 0
         run_loop(
             session,
             FolderRecorder(session, directory, quiet, cleanup) if first else Recorder(session),
         )
-        return ranks.from_first(lambda: Run(directory))
+        run = ranks.from_first(lambda: Run(directory))
+    run.remember(env, module)
+    return run
+
+
+def _discard_if_unstarted(session: Session, directory: Path, failed: Any) -> None:
+    """A run that failed in its first iteration holds nothing, and must not block a second try."""
+    if failed and issubclass(failed, Exception) and not session.checkpoint()["iteration"]:
+        for pattern in CHECKPOINT, CONFIG, "events.out.tfevents.*":
+            for path in directory.glob(pattern):
+                path.unlink()
 
 
 def finished_run(directory: Path, options: dict[str, Any], **launch: Any) -> Run:
     """The run with these options: started, resumed or just read, as the folder requires."""
-    exists = (directory / CONFIG).exists()
-    if exists and (stored := read_config(directory)) != (wanted := new_config(options)):
-        name = next(name for name, value in vars(stored).items() if value != getattr(wanted, name))
-        raise RunError(f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir")
-    if (directory / SUMMARY).exists():
-        return Run(directory)
+    if exists := (directory / CONFIG).exists():
+        stored, wanted = read_config(directory), new_config(options)
+        current = read_versioned(directory / CONFIG)[1] == FORMAT_VERSION  # Or its defaults differ.
+        for name in vars(stored) if current else options:
+            if getattr(stored, name) != getattr(wanted, name):
+                raise RunError(
+                    f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir"
+                )
+    if (directory / SUMMARY).exists() and (run := Run(directory)).summary is not None:
+        run.remember(options.get("env"), None)
+        return run
     return train(run_dir=directory, resume=exists, **options, **launch)
 
 

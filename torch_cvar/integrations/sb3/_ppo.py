@@ -1,7 +1,8 @@
 """PPO on the capped return, inside Stable-Baselines3."""
 
-import math
-from typing import Any
+import copy
+import os
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -9,36 +10,45 @@ from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.utils import LinearSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from torch_cvar.algorithms import annealed_level
-from torch_cvar.integrations.sb3._critic import RolloutCritic
-from torch_cvar.integrations.sb3._features import StandardizedFeatures
+from torch_cvar.algorithms import EPOCHS, CappedPPOSettings, entropy_share, minibatches, warm_up
+from torch_cvar.integrations.sb3 import _checks
+from torch_cvar.integrations.sb3._features import StandardizedFeatures, suits_standardizing
+from torch_cvar.integrations.sb3._judge import Judge
+from torch_cvar.integrations.sb3._policies import (
+    ScaledCnnPolicy,
+    ScaledMultiInputPolicy,
+    ScaledPolicy,
+)
 from torch_cvar.integrations.sb3._tally import Tally
-from torch_cvar.losses import BatchStats
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
+from torch_cvar.sampling import Experience
 
+_FORMAT_VERSION = 2
 _DEFAULTS = {
-    "learning_rate": LinearSchedule(2e-3, 0, 1),
-    "batch_size": 512,
-    "n_epochs": 4,
+    "learning_rate": LinearSchedule(CappedPPOSettings.lr, 0, 1),
+    "n_epochs": EPOCHS,
     "gamma": 1.0,
-    "gae_lambda": 0.9,
-    "ent_coef": 0.03,
     "normalize_advantage": False,
 }
-_ROLLOUT_STEPS = 4096  # Over all environments.
-_CAP_RATE = 0.2
+_LEAST_STEPS = 32  # Of each environment in a rollout.
+_SHORT_CALL = 20  # Rollouts. A shorter learn() is taken for one turn of a loop.
+_LOOP_PROGRESS, _LOOP_ROLLOUTS = (
+    0.7,
+    50,
+)  # Where a loop's schedules tend, and when they are halfway.
+_LONG_EPISODE = 5000
 
 
 class CVaRPPO(PPO):
     """PPO that maximises the CVaR of raw, undiscounted, whole-episode returns.
 
-    It maximises `E[min(R, cap)]`, and moves the cap from the median return down to the VaR. The
-    policy sees only the observation, so `predict` and `evaluate_policy` need nothing extra.
+    It has `capped-ppo`'s cap, critic and advantages. The policy sees only the observation, so
+    `predict` and `evaluate_policy` need nothing extra.
 
     Args:
         policy: As for PPO.
@@ -50,35 +60,51 @@ class CVaRPPO(PPO):
         cap: The current cap, or None until an episode has ended.
     """
 
+    policy_aliases: ClassVar[dict[str, Any]] = {
+        "MlpPolicy": ScaledPolicy,
+        "CnnPolicy": ScaledCnnPolicy,
+        "MultiInputPolicy": ScaledMultiInputPolicy,
+    }
+
     def __init__(self, policy: Any, env: Any, alpha: float = 0.05, **options: Any) -> None:
         self.alpha = checked_alpha(alpha)
-        warn_if_confidence_level(self.alpha, Warner())
-        if options.get("gamma", 1) != 1:
-            raise ValueError("CVaRPPO takes the risk of undiscounted returns, so gamma must be 1")
-        if options.get("normalize_advantage"):
-            raise ValueError(
-                "CVaRPPO scales the advantages itself. Leave normalize_advantage off: centring "
-                "each minibatch would give weight to steps outside the tail"
-            )
         self.cap: float | None = None
-        self._format_version = 1
-        self._recent_returns: list[float] = []
+        self._format_version = _FORMAT_VERSION
+        self._call: tuple[int, float, float]  # learn()'s first step, length and starting progress.
         setup = options.pop("_init_setup_model", True)
-        rollout = max(64, _ROLLOUT_STEPS // getattr(env, "num_envs", 1))
-        settings: dict[str, Any] = _DEFAULTS | {"n_steps": rollout} | options
-        if "batch_size" not in options:  # Eight minibatches of one size, where that is possible.
-            total = settings["n_steps"] * getattr(env, "num_envs", 1)
-            settings["batch_size"] = total // math.gcd(total, 8)
+        # A loaded model has its own list, or is of format 1, where nothing adapted.
+        self._adapting = [k for k in ("ent_coef", "gae_lambda") if setup and k not in options]
+        settings: dict[str, Any] = _DEFAULTS | _rollout_sizes(getattr(env, "num_envs", 1), options)
+        settings |= options
+        _checks.check_objective(settings["gamma"], settings["normalize_advantage"])
         super().__init__(policy, env, _init_setup_model=False, **settings)
         if setup:
-            flat = self.policy_class is ActorCriticPolicy and isinstance(
-                self.observation_space, spaces.Box
-            )
-            if flat and self.get_vec_normalize_env() is None:
-                self.policy_kwargs = {
-                    "features_extractor_class": StandardizedFeatures
-                } | self.policy_kwargs
+            _checks.check_spaces(self.observation_space, self.action_space)
+            if issubclass(self.policy_class, ScaledPolicy):
+                self.policy_kwargs = self._policy_defaults() | self.policy_kwargs
             self._setup_model()
+
+    @classmethod
+    def from_ppo(cls, model: Any, env: Any, alpha: float = 0.05, **options: Any) -> Self:
+        """A model that starts with the policy of a trained PPO, given as itself or as its file.
+
+        If that was trained under `VecNormalize`, `env` needs the same statistics.
+        """
+        source = (
+            PPO.load(os.fspath(model), device="cpu")
+            if isinstance(model, str | os.PathLike)
+            else model
+        )
+        same = {"policy_kwargs": copy.deepcopy(source.policy_kwargs), "use_sde": source.use_sde}
+        safer = cls(source.policy_class, env, alpha, **same, **options)
+        if source.get_vec_normalize_env() is not None and safer.get_vec_normalize_env() is None:
+            raise ValueError("the model was trained under VecNormalize: pass that same environment")
+        for kind in "observation_space", "action_space":
+            if getattr(source, kind) != getattr(safer, kind):
+                raise ValueError(f"the model's {kind} is {getattr(source, kind)}, and env's is not")
+        safer.policy.load_state_dict(source.policy.state_dict())
+        safer._judge.inherited = True
+        return safer
 
     def collect_rollouts(
         self,
@@ -89,25 +115,29 @@ class CVaRPPO(PPO):
     ) -> bool:
         """Collect as PPO does, and fill the buffer with the capped return's advantages."""
         if np.all(self._last_episode_starts):
-            self._progress = np.zeros((env.num_envs, 2))
-        tally = Tally(callback, self, self._progress, self._assign_advantages)
+            self._so_far = np.zeros((env.num_envs, 2))
+        first, length, start = self._call
+        self._progress = start + (1 - start) * min(1, (self.num_timesteps - first) / length)
+        tally = Tally(callback, self, self._so_far, self._assign_advantages)
         if super().collect_rollouts(env, tally, rollout_buffer, n_rollout_steps):
             return True
         self._last_obs = None  # A callback stopped it mid-step, so a later learn() must reset.
         return False
 
     def train(self) -> None:
-        """PPO's update, once there is a cap."""
-        if self.cap is not None:
-            bonus = self.ent_coef
-            self.ent_coef *= max(0, self._current_progress_remaining)
-            try:
-                super().train()
-            finally:
-                self.ent_coef = bonus
-        if isinstance(self.policy.features_extractor, StandardizedFeatures):
-            for extractor in {self.policy.pi_features_extractor, self.policy.vf_features_extractor}:
-                extractor.learn_from(self.rollout_buffer.observations)  # type: ignore[operator]
+        """PPO's update, with an entropy bonus that falls to zero."""
+        bonus = self.ent_coef
+        self.ent_coef *= 1 - self._progress
+        if "ent_coef" in self._adapting:
+            self.ent_coef = CappedPPOSettings.entropy * entropy_share(
+                self._progress,
+                self._judge.objective.mean_length,
+                discrete=not isinstance(self.action_space, spaces.Box),
+            )
+        try:
+            super().train()
+        finally:
+            self.ent_coef = bonus
 
     def predict(self, observation: Any, *rest: Any, **options: Any) -> Any:
         """As for PPO."""
@@ -119,37 +149,90 @@ class CVaRPPO(PPO):
             )
             raise
 
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto"
+    ) -> None:
+        """Internal: as for PPO. A policy of format 1 gets a new critic."""
+        params = load_path_or_dict
+        if not isinstance(params, dict):
+            params = load_from_zip_file(params, device=device, load_data=False)[1]
+        if "_critic" in params:
+            self._judge = Judge(self.policy, self.alpha)
+            self._judge.inherited = self.cap is not None
+            params = {k: v for k, v in params.items() if not k.startswith("_critic")}
+            params["_judge"] = self._judge.state_dict()
+        super().set_parameters(dict(sorted(params.items(), reverse=True)), exact_match, device)
+
+    def _policy_defaults(self) -> dict[str, Any]:
+        pictures = issubclass(self.policy_class, ScaledCnnPolicy)
+        if pictures:
+            return {}
+        # The policy's own value network goes unused.
+        defaults = {"net_arch": {"pi": [64, 64], "vf": []}, "activation_fn": torch.nn.ReLU}
+        normalizer = self.get_vec_normalize_env()
+        if suits_standardizing(self.observation_space) and not (normalizer and normalizer.norm_obs):
+            return defaults | {"features_extractor_class": StandardizedFeatures}
+        return defaults
+
     def _setup_model(self) -> None:
-        if self._format_version > 1:
+        if self._format_version > _FORMAT_VERSION:
             raise ValueError("this model was saved by a newer torch-cvar: upgrade to load it")
+        _checks.check_objective(self.gamma, self.normalize_advantage)  # load() may have set them.
+        self.alpha, self._warn = checked_alpha(self.alpha), Warner()
+        warn_if_confidence_level(self.alpha, self._warn)
+        if self._format_version == 1:
+            self._so_far = vars(self).pop("_progress", np.zeros((self.n_envs, 2)))
+            vars(self).pop("_recent_returns", None)
+        self._format_version, self._progress, self._call = _FORMAT_VERSION, 0.0, (0, np.inf, 0.0)
         super()._setup_model()
-        self._critic = RolloutCritic(self.policy.features_dim).to(self.device)
-        self._critic_optimizer = torch.optim.Adam(self._critic.parameters(), eps=1e-5)
+        self._judge = Judge(self.policy, self.alpha)
+
+    def _setup_learn(self, total_timesteps: int, *rest: Any, **options: Any) -> Any:
+        result = super()._setup_learn(total_timesteps, *rest, **options)
+        least, done = _SHORT_CALL * self.n_steps * self.n_envs, self._judge.updates
+        start = _LOOP_PROGRESS * done / (done + _LOOP_ROLLOUTS)
+        if done and total_timesteps < least:
+            self._call = self.num_timesteps, np.inf, start
+        else:
+            self._call = self.num_timesteps, total_timesteps, start
+        return result
+
+    def _update_learning_rate(self, optimizers: Any) -> None:
+        lr = self._step_size() * (warm_up(self._judge.updates) if self._judge.inherited else 1)
+        self.logger.record("train/learning_rate", lr)
+        update_learning_rate(self.policy.optimizer, lr)
+
+    def _step_size(self) -> float:
+        """By the progress before the rollout: by that after it, a call's last one would be lost."""
+        return self.lr_schedule(1 - self._progress)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_critic", "_critic_optimizer"]
+        return [*super()._excluded_save_params(), "_judge", "_warn", "_call"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         state_dicts, variables = super()._get_torch_save_params()
-        return [*state_dicts, "_critic", "_critic_optimizer"], variables
+        return [*state_dicts, "_judge"], variables
 
-    def _assign_advantages(self, tally: Tally) -> None:
-        after, ended = np.array(tally.after), np.array(tally.ended)
-        self._move_cap(after[ended].tolist())
-        if self.cap is None:
-            return
-        buffer = self.rollout_buffer
-        progress = np.array([*tally.before, self._progress])
-        for group in self._critic_optimizer.param_groups:
-            group["lr"] = self.lr_schedule(max(0, self._current_progress_remaining))
-        buffer.advantages[:], buffer.returns[:] = self._critic.judge(
-            self._features(), progress, after, ended, self.cap, self.gae_lambda
-        )
-        self._critic.fit(self._critic_optimizer, self.n_epochs, self.batch_size)
+    def _assign_advantages(self, experience: Experience, infos: list[dict[str, Any]]) -> None:
+        judge, buffer = self._judge, self.rollout_buffer
+        if not judge.updates and _checks.offers_masks(self.env, infos):
+            self._warn(_checks.MASKS)
+        decay = None if "gae_lambda" in self._adapting else self.gae_lambda
+        buffer.advantages[:] = judge.advantages(experience, self._observed(), self._progress, decay)
+        buffer.returns[:] = 0  # For the policy's own value network, which nothing reads.
+        judge.fit(self.n_epochs, self.batch_size, experience.ended.size, self._step_size())
+        longest = int(self._so_far[:, 1].max())
+        if stats := judge.objective.stats():
+            self.cap = judge.objective.search.cap
+            self.logger.record("rollout/ep_rew_var", stats.var)
+            self.logger.record("rollout/ep_rew_cvar", stats.cvar)
+            self.logger.record("rollout/cap", self.cap)
+        last = self.num_timesteps >= self._total_timesteps
+        if longest >= _LONG_EPISODE or (last and not stats):
+            self._warn(_checks.NO_EPISODE)
 
-    @torch.no_grad()
-    def _features(self) -> Tensor:
-        """The policy's features of each observation and of the next: (T + 1, envs, F)."""
+    def _observed(self) -> Any:
+        """The rollout's observations and the next ones, as one batch."""
         stored: Any = self.rollout_buffer.observations
         last: Any = self._last_obs
 
@@ -157,26 +240,17 @@ class CVaRPPO(PPO):
             joined = np.concatenate([steps, final.reshape(1, *steps.shape[1:])])
             return torch.as_tensor(joined, device=self.device).flatten(0, 1)
 
-        batch: Any = (
-            {key: rows(stored[key], last[key]) for key in stored}
-            if isinstance(stored, dict)
-            else rows(stored, last)
-        )
-        features = self.policy.extract_features(batch)
-        features = features[0] if isinstance(features, tuple) else features
-        return features.view(self.n_steps + 1, self.n_envs, -1)
+        if isinstance(stored, dict):
+            return {key: rows(stored[key], last[key]) for key in stored}
+        return rows(stored, last)
 
-    def _move_cap(self, fresh: list[float]) -> None:
-        if not fresh:
-            return
-        # Long episodes end a few to a rollout, so earlier ones make up a batch that has a tail.
-        size = max(len(fresh), math.ceil(5 / self.alpha))
-        self._recent_returns = (self._recent_returns + fresh)[-size:]
-        returns = torch.tensor(self._recent_returns, dtype=torch.float64)
-        level = annealed_level(self.alpha, 1 - self._current_progress_remaining)
-        target = BatchStats(returns, level, None).var
-        self.cap = target if self.cap is None else self.cap + _CAP_RATE * (target - self.cap)
-        stats = BatchStats(returns, self.alpha, None)
-        self.logger.record("rollout/ep_rew_var", stats.var)
-        self.logger.record("rollout/ep_rew_cvar", stats.cvar)
-        self.logger.record("rollout/cap", self.cap)
+
+def _rollout_sizes(envs: int, options: dict[str, Any]) -> dict[str, int]:
+    """A rollout of about the trainer's size, in minibatches of one size where that is possible."""
+    steps = options.get(
+        "n_steps", max(_LEAST_STEPS, round(CappedPPOSettings.batch_steps / envs / 8) * 8)
+    )
+    total, wanted = steps * envs, minibatches(steps * envs)
+    even = [parts for parts in range(wanted // 2 + 1, 2 * wanted + 1) if total % parts == 0]
+    parts = min(even, key=lambda parts: abs(parts - wanted), default=wanted)
+    return {"n_steps": steps, "batch_size": -(-total // parts)}

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 
+from torch_cvar.sampling import Experience
+
 
 class Tally(CallbackList):
     """Stands in for the user's callback during one rollout, and passes everything on to it."""
@@ -21,28 +23,30 @@ class Tally(CallbackList):
         callback: BaseCallback,
         model: Any,
         progress: np.ndarray,
-        at_end: Callable[["Tally"], None],
+        at_end: Callable[[Experience, list[dict[str, Any]]], None],
     ) -> None:
         """`progress` is (envs, 2): each episode's return and length so far. It is kept current."""
         super().__init__([callback])
         self.model, self._progress, self._at_end = model, progress, at_end
-        self.before: list[np.ndarray] = []  # The progress before each step.
-        self.after: list[np.ndarray] = []  # Each episode's return after it.
-        self.ended: list[np.ndarray] = []
+        self._history = [progress.copy()]
+        self._rewards: list[np.ndarray] = []
+        self._ended: list[np.ndarray] = []
 
     def _on_step(self) -> bool:
         normalizer = self.model.get_vec_normalize_env()
         rewards = normalizer.get_original_reward() if normalizer else self.locals["rewards"]
         if not np.isfinite(rewards).all():
             raise ValueError("the environment gave a reward that is NaN or infinite")
-        self.before.append(self._progress.copy())
-        self._progress[:, 0] += rewards
+        self._rewards.append(np.array(rewards, dtype=np.float64).ravel())
+        self._ended.append(np.array(self.locals["dones"], dtype=bool).ravel())
+        self._progress[:, 0] += self._rewards[-1]
         self._progress[:, 1] += 1
-        self.after.append(self._progress[:, 0].copy())
-        self.ended.append(np.array(self.locals["dones"], dtype=bool))
-        self._progress[self.ended[-1]] = 0
+        self._progress[self._ended[-1]] = 0
+        self._history.append(self._progress.copy())
         return super()._on_step()
 
     def _on_rollout_end(self) -> None:
-        self._at_end(self)  # First, so that the user's callback sees them.
+        history, rewards, ended = map(np.array, (self._history, self._rewards, self._ended))
+        # First, so that the user's callback sees the advantages.
+        self._at_end(Experience(history, rewards, ended, np.ones_like(ended)), self.locals["infos"])
         super()._on_rollout_end()

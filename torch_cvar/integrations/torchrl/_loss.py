@@ -9,6 +9,7 @@ from tensordict.nn import set_composite_lp_aggregate
 from torch import Tensor
 from torchrl.objectives import LossModule
 
+from torch_cvar.integrations.torchrl._episodes import EpisodeFinder, column
 from torch_cvar.losses import (
     CVaRSurrogateLoss,
     RiskLoss,
@@ -22,7 +23,8 @@ class CVaRLoss(LossModule):
     """GCVaR for a `ProbabilisticActor`, on a batch of whole episodes.
 
     The batch is flat, `(steps,)`, or `(rows, steps)` with or without padding. Episodes are told
-    apart by trajectory ids if there are any, and otherwise by the done flags along each row.
+    apart by trajectory ids if there are any, and otherwise by the done flags along each row. One
+    that is cut short is refused.
 
     Args:
         actor_network: The actor. The log-probabilities are recomputed from it.
@@ -56,6 +58,7 @@ class CVaRLoss(LossModule):
             raise ValueError("pass alpha or a criterion, which has its own alpha, but not both")
         self.actor_network = actor_network
         self.criterion = criterion or CVaRSurrogateLoss(0.05 if alpha is None else alpha)
+        self._find_episodes = EpisodeFinder()
 
     @property
     def in_keys(self) -> list[Any]:
@@ -86,53 +89,9 @@ class CVaRLoss(LossModule):
 
     def _episode_totals(self, batch: TensorDictBase) -> tuple[Tensor, Tensor]:
         keys = self.tensor_keys
-        rows = torch.arange(batch.numel()) // batch.shape[-1]
-        steps = batch.reshape(-1)
-        # split_trajectories names its mask "mask" unless it is told a prefix.
-        default = keys.mask == self.default_keys.mask
-        mask = steps.get(keys.mask, steps.get("mask", None) if default else None)
-        if mask is not None:
-            real = mask.reshape(-1).bool()
-            steps, rows = steps[real], rows[real.cpu()]
-        done = _column(steps, ("next", keys.done)).bool()
-        ids = steps.get(keys.traj_ids, None)
-        if ids is None:
-            starts = rows.diff(prepend=rows[:1]).bool().to(done.device)
-            starts[1:] |= done[:-1]
-            ids = starts.cumsum(0)
-        self._check_whole(steps, ids.reshape(-1), done)
+        steps, ids = self._find_episodes(batch, keys, list(self.actor_network.in_keys))
         with set_composite_lp_aggregate(True):
             distribution = self.actor_network.get_dist(steps.copy())
             log_probs = distribution.log_prob(steps[keys.action]).reshape(len(steps), -1).sum(1)
-        rewards = _column(steps, ("next", keys.reward))
+        rewards = column(steps, ("next", keys.reward))
         return sum_by_episode(log_probs, ids), sum_by_episode(rewards, ids)
-
-    def _check_whole(self, steps: TensorDictBase, ids: Tensor, done: Tensor) -> None:
-        keys, labels = self.tensor_keys, ids.unique()
-        ends = sum_by_episode(done, ids)
-        if (ends == 0).any():
-            raise ValueError(
-                f"unfinished episodes: trajectories {labels[ends == 0].tolist()} have no "
-                f"{('next', keys.done)} step, so their returns are unknown. Collect whole "
-                "episodes: a collector carries unfinished ones into its next batch"
-            )
-        if (ends > 1).any():
-            raise ValueError(
-                f"trajectories {labels[ends > 1].tolist()} end more than once: each id must mark "
-                f"one episode, and padding needs a mask under {keys.mask}"
-            )
-        first = steps.get(keys.is_init, None)
-        if (counts := steps.get(keys.step_count, None)) is not None:
-            first = counts == 0
-        if first is not None and (cut := sum_by_episode(first, ids) == 0).any():
-            raise ValueError(
-                f"trajectories {labels[cut].tolist()} lack their first step: they are the ends of "
-                "episodes that were unfinished in an earlier batch"
-            )
-
-
-def _column(steps: TensorDictBase, key: NestedKey) -> Tensor:
-    values = steps[key]
-    if values.numel() != len(steps):
-        raise ValueError(f"{key} must hold one value per step, got shape {tuple(values.shape)}")
-    return values.reshape(-1)

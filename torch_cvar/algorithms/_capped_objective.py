@@ -1,0 +1,155 @@
+"""From steps to advantages, for the trainer and for Stable-Baselines3 alike.
+
+CVaR = max over c of c + E[min(R - c, 0)] / alpha (Rockafellar and Uryasev). For a fixed cap c that
+is an ordinary expectation, once the critic sees the return so far (Bäuerle and Ott, 2011), so an
+actor-critic can learn it from every step (Mead et al., "Return Capping", 2025).
+docs/algorithms.md explains what is added to that.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_cvar.algorithms._cap_search import CapSearch
+from torch_cvar.algorithms._critic import Critic, Lesson, generalized_advantages
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
+from torch_cvar.sampling import Experience
+
+_DISCOUNT = 0.99  # The guide's.
+_GUIDE, _GUIDE_FADES = 0.5, (0.3, 0.7)  # Its greatest share, and the part of the run where it goes.
+_CAUTION = 0.5
+_THIN = 1.5
+_TRACE_STEPS, _DECAYS = 6, (0.5, 0.95)
+_LEVEL_RATE, _VARIANCE_RATE = 0.3, 0.1
+_FIRST_EPISODES = 8
+_MULTIPLIER_LR = 0.1
+_NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight"
+
+
+class CappedObjective:
+    """`(1 - cvar_weight) * mean + cvar_weight * CVaR`, or the best mean with `CVaR >= bound`.
+
+    For each rollout, call `follow`, then `advantages`, and then `learn` for each minibatch.
+
+    Attributes:
+        level: What to take off each reward. While all episodes have one length that changes
+            nothing, and it keeps a large constant from drowning the rest. Otherwise it is zero.
+    """
+
+    def __init__(
+        self, inputs: int, alpha: float, cvar_weight: float, bound: float | None, ranks: Ranks
+    ) -> None:
+        self._alpha, self._ranks = alpha, ranks
+        self._weight = cvar_weight if alpha < 1 else 0.0
+        self._constraint = None
+        if bound is not None:
+            self._constraint = ConstrainedCVaRLoss(
+                alpha, bound, multiplier_lr=_MULTIPLIER_LR, patience=2**62
+            )
+        self.search, self._critic = CapSearch(alpha), Critic(inputs, ranks)
+        self.level = 0.0
+        self._length: float | None = None  # Of every episode: 0 until one ends, -1 if they differ.
+        self._first_mean: float | None = None
+        self._variances = [0.0, 0.0]  # Of the guide's advantages and of the objective's.
+        self._lesson: Lesson | None = None
+        self.mean_length, self._guide = 1.0, 0.0
+
+    def follow(self, experience: Experience, progress: float) -> np.ndarray:
+        """Move the cap, and give the returns of the episodes that ended on any rank."""
+        finished = np.vstack(self._ranks.all_of(experience.finished()))
+        self.search.follow(finished, progress)
+        returns, lengths, _ = self.search.recent.T
+        longest = max(self._ranks.all_of(experience.progress[..., 1].max()))
+        self.mean_length = float(lengths.mean() if len(lengths) else max(longest, 1))
+        self._follow_level(experience, finished[:, 1], longest)
+        if self._first_mean is None and len(returns) >= _FIRST_EPISODES:
+            self._first_mean = returns.mean().item()
+        if self._constraint is not None and self.search.spread:
+            self._constraint.move_multiplier(torch.tensor(returns), None)
+            self._weight = 1 - 1 / (1 + self._constraint.multiplier)
+        tail = self._alpha * self._ranks.total(int(experience.counted.sum())) / self.mean_length
+        self._guide = self._guide_share(returns, progress, 1 / (1 + (tail / _THIN) ** 2))
+        return finished[:, 0]
+
+    def advantages(
+        self, experience: Experience, states: np.ndarray, decay: float | None = None
+    ) -> np.ndarray:
+        """One for each counted step, of about unit size. `states` is (T + 1, n, inputs)."""
+        search, (history, rewards, ended, counted) = self.search, experience
+        so_far, steps = history[..., 0], history[..., 1]
+        budgets = search.cap - so_far - self.level * (max(self._length or 0, 0) - steps)
+        capped = self._weight > 0 or self._constraint is not None
+        softness = search.softness * capped
+        flat = states.reshape(-1, states.shape[-1])
+        values = self._critic.values(flat, budgets.ravel(), softness).reshape(*steps.shape, 3)
+        paid = np.stack([rewards - self.level] * 2 + [np.zeros_like(rewards)], -1)
+        if softness:
+            paid[ended, 2] = search.shortfall((so_far[:-1] + rewards)[ended])
+        if decay is None:
+            decay = float(np.clip(1 - _TRACE_STEPS / self.mean_length, *_DECAYS))
+        discounts = np.array([_DISCOUNT, 1, 1])
+        gains = generalized_advantages(paid, values, ended[..., None], discounts, decay)[counted]
+        targets, seen = values[:-1][counted] + gains, states[:-1][counted]
+        self._lesson = self._critic.lesson(
+            seen, budgets[:-1][counted], targets, softness, search.spread
+        )
+        weight = self._weight if softness else 0
+        return self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]])
+
+    def learn(self, rows: np.ndarray, share: float, lr: float) -> None:
+        """Train the critic on some of the counted steps, each with this share of the loss."""
+        if self._lesson is not None:
+            self._critic.learn(self._lesson, rows, share, lr)
+
+    def stats(self) -> BatchStats | None:
+        """The figures of the latest episodes, once there are any."""
+        returns = torch.tensor(self.search.recent[:, 0])
+        return BatchStats(returns, self._alpha, None) if len(returns) else None
+
+    def scalars(self) -> dict[str, float]:
+        scalars = {"cap": self.search.cap, "guide": self._guide}
+        if self._constraint is not None:
+            scalars["multiplier"] = self._constraint.multiplier
+        return scalars
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {name: part.state_dict() for name, part in self._parts().items()}
+        return parts | {name.strip("_"): getattr(self, name) for name in _NUMBERS}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        for name in _NUMBERS:
+            setattr(self, name, state[name.strip("_")])
+
+    def _parts(self) -> dict[str, Any]:
+        parts = {"search": self.search, "critic": self._critic, "constraint": self._constraint}
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def _follow_level(self, experience: Experience, lengths: np.ndarray, longest: float) -> None:
+        rate = 1 if self._length is None else _LEVEL_RATE
+        length = self._length or (lengths[0].item() if len(lengths) else 0)
+        differ = length < 0 or (lengths != length).any() or 0 < length <= longest
+        usual = self._ranks.mean(experience.rewards[experience.counted]).item()
+        self._length = -1 if differ else length
+        self.level = 0.0 if differ else self.level + rate * (usual - self.level)
+
+    def _guide_share(self, returns: np.ndarray, progress: float, thinness: float) -> float:
+        """Large while the tail is shallow beside what learning has gained so far."""
+        share = float(np.interp(progress, _GUIDE_FADES, (max(_GUIDE, thinness), thinness)))
+        if (stats := self.stats()) is None or self._first_mean is None:
+            return share
+        depth = _CAUTION * self._weight * max(0, np.median(returns).item() - stats.cvar)
+        gain = max(0, stats.cvar - self._first_mean)
+        return share * gain / (gain + depth) if depth > 1e-9 * self.search.spread else share
+
+    def _mixed(self, advantages: np.ndarray) -> np.ndarray:
+        advantages = advantages - self._ranks.mean(advantages)
+        now, before = self._ranks.mean(advantages**2), np.array(self._variances)
+        before = np.where(before > 0, before + _VARIANCE_RATE * (now - before), now)
+        self._variances = before.tolist()
+        # A batch with nothing in it but the critic's noise stays small beside the earlier ones.
+        sizes = np.sqrt(np.maximum(now, before)) + 1e-12 * abs(self.level) + 1e-300
+        return (advantages / sizes @ [self._guide, 1 - self._guide]).astype(np.float32)

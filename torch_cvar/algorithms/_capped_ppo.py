@@ -1,0 +1,215 @@
+"""PPO on the capped objective, over a stream of steps. docs/algorithms.md explains the method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_cvar.algorithms._actors import actor_for
+from torch_cvar.algorithms._capped_objective import CappedObjective
+from torch_cvar.algorithms._inputs import Inputs
+from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.interface import check_finite, seeded
+from torch_cvar.policies import CappedPolicy
+from torch_cvar.sampling import Rollout, Stream
+
+EPOCHS = 4
+_MINIBATCH_STEPS, _MINIBATCHES = 256, (4, 16)
+_CLIP = 0.2
+_MOST_DIVERGENCE = 0.05  # From the policy that played. Past it, the actor sits out the next epochs.
+_MOST_BATCHES = 10  # Of `episodes` in one iteration, to reach `batch_steps`.
+_WARM_UP = 10
+_CONTINUOUS_BONUS = 0.0
+_ENTROPY_POWER = 2
+_CRITIC_STEP = 1.0
+
+
+@dataclass(frozen=True)
+class CappedPPOSettings:
+    """Each has the meaning of the training option of its name."""
+
+    alpha: float
+    cvar_weight: float = 1.0
+    bound: float | None = None
+    seed: int = 0
+    lr: float = 1e-3
+    schedule: str = "linear"
+    entropy: float = 0.3
+    episodes: int | None = None
+    batch_steps: int = 2048
+    max_env_steps: int | None = None
+
+
+def minibatches(steps: int) -> int:
+    return int(np.clip(steps // _MINIBATCH_STEPS, *_MINIBATCHES))
+
+
+def warm_up(update: int) -> float:
+    """The share of its step size that a trained policy gets, while its critic is new."""
+    return min(1, update / _WARM_UP) ** 2
+
+
+def entropy_share(progress: float, mean_length: float, *, discrete: bool) -> float:
+    """In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it."""
+    return (
+        (1 - progress) ** _ENTROPY_POWER / mean_length**0.5 * (1 if discrete else _CONTINUOUS_BONUS)
+    )
+
+
+class CappedPPO:
+    def __init__(
+        self, settings: CappedPPOSettings, policy: CappedPolicy, stream: Stream, ranks: Ranks
+    ) -> None:
+        self._settings, self.stream, self._ranks = settings, stream, ranks
+        self._actions, encoder = stream.envs.actions, stream.envs.encoder
+        self._actor = actor_for(policy.actor, self._actions, ranks)
+        self._inputs = inputs = Inputs(policy, encoder, ranks)
+        blank = inputs.standardized(np.zeros((1, *encoder.shape)), np.zeros((1, 2)))
+        with seeded(seed_for(settings.seed, Purpose.WEIGHTS, 1)):
+            self._objective = CappedObjective(
+                inputs.states(blank, None).shape[1],
+                settings.alpha,
+                settings.cvar_weight,
+                settings.bound,
+                ranks,
+            )
+        self._updates = self._env_steps = 0
+
+    @property
+    def least_steps(self) -> int:
+        return self.stream.count * self._ranks.size
+
+    def start_from_trained(self, env_steps: int) -> None:
+        """Take the policy as it now is, after this many steps of the budget."""
+        self._inputs.settled, self._env_steps = True, env_steps
+        self._inputs.refresh()
+
+    def step(self, iteration: int, progress: float) -> Report:
+        settings, objective = self._settings, self._objective
+        seed = seed_for(settings.seed, Purpose.UPDATE, iteration)
+        random = np.random.default_rng([seed, self._ranks.rank])
+        rollout = self.stream.collect(
+            partial(self._act, random=random), self._enough(), int(random.integers(2**62))
+        )
+        counted = rollout.experience.counted
+        steps, fresh = (
+            self._ranks.total(int(counted.sum())),
+            objective.follow(rollout.experience, progress),
+        )
+        lr = step_size(settings.lr, settings.schedule, iteration, progress)
+        scalars = self._improve(rollout, steps, lr, progress, random) | objective.scalars()
+        self._updates, self._env_steps = self._updates + 1, self._env_steps + steps
+        scalars = {f"update/{name}": value for name, value in scalars.items()}
+        if stats := objective.stats():
+            scalars |= {f"batch/{name}": value for name, value in stats.as_dict().items()}
+        return Report(steps, torch.from_numpy(fresh), scalars)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Every rank must call it, since each has episodes under way."""
+        return {name: part.state_dict() for name, part in self._parts().items()} | {
+            "streams": self._ranks.all_of(self.stream.state_dict()),
+            "copies": self.stream.count,
+            "updates": self._updates,
+            "env_steps": self._env_steps,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The policy's own state must be loaded first."""
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        self._inputs.refresh()
+        self._updates, self._env_steps = state["updates"], state["env_steps"]
+        # With other numbers of ranks or copies, the episodes under way are dropped.
+        if (len(state["streams"]), state["copies"]) == (self._ranks.size, self.stream.count):
+            self.stream.load_state_dict(state["streams"][self._ranks.rank])
+
+    def _parts(self) -> dict[str, Any]:
+        return {"actor": self._actor.descent, "objective": self._objective, "inputs": self._inputs}
+
+    def _enough(self) -> Callable[[int, int], bool]:
+        """When this rank's rollout ends, given its steps and its ended episodes so far."""
+        settings, ranks = self._settings, self._ranks.size
+        left = ((settings.max_env_steps or math.inf) - self._env_steps) / ranks
+        wanted = (settings.episodes or 0) / ranks
+        most = _MOST_BATCHES * wanted or math.inf
+
+        def enough(steps: int, episodes: int) -> bool:
+            full = steps >= settings.batch_steps / ranks or episodes >= most
+            return (full and episodes >= wanted) or steps + self.stream.count > left
+
+        return enough
+
+    def _act(self, seen: Any, progress: Any, masks: Any, random: np.random.Generator) -> Any:
+        actions = self._actor.sample(self._inputs.standardized(seen, progress), masks, random)
+        if actions is None:
+            self._actions.check(np.nan, seen, masks)
+        return actions
+
+    def _improve(
+        self, rollout: Rollout, steps: int, lr: float, progress: float, random: np.random.Generator
+    ) -> dict[str, float]:
+        objective, actor, (history, _, _, counted) = (
+            self._objective,
+            self._actor,
+            rollout.experience,
+        )
+        seen, history = _flat(rollout.inputs), _flat(history)
+        check_finite(seen)
+        rows = np.flatnonzero(counted)
+        all_masks = None if rollout.masks is None else _flat(rollout.masks)
+        masks, actions = _rows(all_masks, rows), _flat(rollout.actions)[rows]
+        parts = minibatches(steps)
+        played = self._inputs.standardized(seen[rows], history[rows])
+        before = np.concatenate(
+            [
+                actor.log_probs(played[part], _rows(masks, part), actions[part])
+                for part in np.array_split(np.arange(len(rows)), min(parts, len(rows)))
+            ]
+        )
+        self._inputs.fit(seen[rows], history[rows], objective.level, objective.search.cap, progress)
+        inputs = self._inputs.standardized(seen, history)
+        states = self._inputs.states(inputs, all_masks).reshape(*rollout.inputs.shape[:2], -1)
+        advantages, inputs = objective.advantages(rollout.experience, states), inputs[rows]
+        discrete = bool(self._actions.sizes)
+        bonus = self._settings.entropy * entropy_share(
+            progress, objective.mean_length, discrete=discrete
+        )
+        actor_lr = lr * warm_up(self._updates + 1) if self._inputs.settled else lr
+        share, divergence, entropy, norm = parts / steps, 0.0, 0.0, 0.0
+        for _ in range(EPOCHS):
+            changes = np.zeros(len(rows))
+            for part in np.array_split(random.permutation(len(rows)), parts):
+                objective.learn(part, share, _CRITIC_STEP * lr)
+                if divergence > _MOST_DIVERGENCE:
+                    continue
+                if len(part):
+                    now = actor.log_probs(inputs[part], _rows(masks, part), actions[part])
+                    changes[part] = change = np.minimum(now - before[part], 10)
+                    ratio, advantage = np.exp(change), advantages[part]
+                    free = (ratio - 1) * np.sign(advantage) < _CLIP
+                    entropy = actor.ascend(share * ratio * advantage * free, share * bonus)
+                else:
+                    for gradient in actor.descent.gradients:
+                        gradient.zero_()
+                norm = actor.descent.step(actor_lr)
+            if divergence <= _MOST_DIVERGENCE:
+                divergence = self._ranks.mean(np.expm1(changes) - changes).item()
+        return {
+            "gradient_norm": norm,
+            "entropy": entropy,
+            "divergence": divergence,
+            "step_size": lr,
+        }
+
+
+def _flat(steps: np.ndarray) -> np.ndarray:
+    return steps.reshape(-1, *steps.shape[2:])
+
+
+def _rows(masks: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    return None if masks is None else masks[rows]

@@ -1,0 +1,219 @@
+"""Copies of an environment that start a new episode whenever one ends, and can be resumed.
+
+An unfinished episode is stored as its seed and its actions so far, and is restored by playing it
+again. An environment that draws from a global generator has it seeded before each step.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_cvar.interface._generators import seed_globals
+from torch_cvar.interface._readers import Singles, Vector
+
+_SEEDS = 2**31
+_LEAST_ROUND, _ROUND_EPISODES = 256, 10
+
+
+class Copies(ABC):
+    """
+    Attributes:
+        inputs, masks: What each copy shows now.
+        returns, steps: Each copy's episode so far.
+        playing: The copies whose next step counts.
+        generators: The global generators that the environment is known to draw from.
+    """
+
+    inputs: np.ndarray
+    masks: np.ndarray | None
+
+    def __init__(self, count: int, seed: int, limit: int | None) -> None:
+        """Episodes end after `limit` steps, if the environment does not end them."""
+        self.count, self._next_seed, self._limit = count, seed % _SEEDS, limit or np.inf
+        self.returns, self.steps = np.zeros(count), np.zeros(count, dtype=np.int64)
+        self.playing = np.ones(count, dtype=bool)
+        self.generators: list[str] = []
+        self._actions: deque[np.ndarray] = deque()  # The latest steps', for all copies.
+
+    @abstractmethod
+    def restart(self) -> None:
+        """Drop every unfinished episode, and begin new ones."""
+
+    @abstractmethod
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rewards, the episodes that ended, and those of them that the limit ended."""
+
+    @abstractmethod
+    def between_rollouts(self, horizon: int) -> None:
+        """Drop what episodes need dropping, now that a critic has stood in for their rest."""
+
+    @abstractmethod
+    def replay(self) -> None:
+        """Bring the environments back to the present, from the seeds and actions."""
+
+    def state_dict(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("returns", "steps", "playing")}
+        arrays["actions"] = np.array(self._actions)
+        plain = {"next_seed": self._next_seed, "generators": list(self.generators)}
+        return {name: torch.tensor(values) for name, values in arrays.items()} | plain
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """`replay` must follow."""
+        self.returns, self.steps, self.playing, actions = (
+            state[name].numpy().copy() for name in ("returns", "steps", "playing", "actions")
+        )
+        self._actions = deque(actions)
+        self._next_seed, self.generators = state["next_seed"], list(state["generators"])
+
+    def _new_seeds(self, count: int) -> int:
+        seed, self._next_seed = self._next_seed, (self._next_seed + count) % _SEEDS
+        return seed
+
+    def _seed_globals(self, seed: int, step: int) -> None:
+        if self.generators:  # An odd multiplier keeps even torch's 32 bits apart between steps.
+            seed_globals((seed + step * 0x9E3779B97F4A7C15) % 2**63, self.generators)
+
+
+class SingleCopies(Copies):
+    """Each episode has a seed of its own."""
+
+    def __init__(self, singles: Singles, seed: int, limit: int | None) -> None:
+        super().__init__(len(singles.envs), seed, limit)
+        self._singles, self._all = singles, range(self.count)
+        self._seeds, self._first_seed = [0] * self.count, self._next_seed
+        self._observations: list[Any] = [None] * self.count
+        self._infos: list[Any] = [None] * self.count
+
+    def restart(self) -> None:
+        self._begin(list(self._all))
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._actions.append(actions)
+        chosen, envs = self._singles.actions.for_singles(actions), self._singles.envs
+        if self.generators:
+            steps = [self._seeded_step(i, self.steps[i], chosen[i]) for i in self._all]
+        else:
+            steps = [env.step(action) for env, action in zip(envs, chosen, strict=True)]
+        observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
+        self._observations, self._infos = list(observations), list(infos)
+        paid, ended = np.array(rewards), np.logical_or(terminated, truncated)
+        self.returns += paid
+        self.steps += 1
+        cut = ~ended & (self.steps >= self._limit)
+        ended |= cut
+        self._begin(np.flatnonzero(ended).tolist())
+        return paid, ended, cut
+
+    def between_rollouts(self, horizon: int) -> None:
+        # Episodes of one length would keep in step, and a rollout would see one stretch of them.
+        # So the first ones are dropped at evenly spread times.
+        order = (np.array(self._seeds) - self._first_seed) % _SEEDS + 1
+        due = (order < self.count) & (self.steps >= order / self.count * horizon)
+        self._begin(np.flatnonzero(due).tolist())
+        while len(self._actions) > self.steps.max():
+            self._actions.popleft()
+
+    def replay(self) -> None:
+        past = [self._singles.actions.for_singles(actions) for actions in self._actions]
+        for copy in self._all:
+            self._reset(copy)
+            self.returns[copy] = 0
+            for step, actions in enumerate(past[len(past) - self.steps[copy] :]):
+                self._observations[copy], reward, *ends, self._infos[copy] = self._seeded_step(
+                    copy, step, actions[copy]
+                )
+                self.returns[copy] += reward
+                if any(ends):  # It did not repeat itself.
+                    self._seeds[copy] = self._new_seeds(1)
+                    self.returns[copy] = self.steps[copy] = 0
+                    self._reset(copy)
+                    break
+        self._begin([])
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"seeds": list(self._seeds), "first_seed": self._first_seed}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._seeds, self._first_seed = list(state["seeds"]), state["first_seed"]
+
+    def _seeded_step(self, copy: int, step: int, action: Any) -> Any:
+        self._seed_globals(self._seeds[copy], int(step) + 1)
+        return self._singles.envs[copy].step(action)
+
+    def _reset(self, copy: int) -> None:
+        seed = self._seeds[copy]
+        self._seed_globals(seed, 0)
+        self._observations[copy], self._infos[copy] = self._singles.envs[copy].reset(seed=seed)
+
+    def _begin(self, copies: list[int]) -> None:
+        for copy in copies:
+            self._seeds[copy] = self._new_seeds(1)
+            self.returns[copy] = self.steps[copy] = 0
+            self._reset(copy)
+        self.inputs, self.masks = self._singles.read(self._all, self._observations, self._infos)
+
+
+class VectorCopies(Copies):
+    """A vector environment can only be seeded as a whole, so it plays in rounds of one seed each.
+
+    A round lasts ten of the longest episodes or more, which bounds the stored actions and keeps
+    small the lean toward short episodes that its end brings.
+    """
+
+    def __init__(self, vector: Vector, seed: int, limit: int | None) -> None:
+        super().__init__(vector.count, seed, limit)
+        self._vector, self._seed, self._longest = vector, 0, 0
+        self._overdue = np.zeros(
+            self.count, dtype=bool
+        )  # Past the limit, and ignored till they end.
+
+    def restart(self) -> None:
+        self._seed = self._new_seeds(self.count)
+        self._actions.clear()
+        self.replay()
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        outcome = self._step(actions)
+        if self._overdue.all():
+            self.restart()
+        return outcome
+
+    def between_rollouts(self, horizon: int) -> None:
+        stuck = len(self._actions) > self._limit and self._overdue.mean() > 0.5
+        if stuck or len(self._actions) >= max(_LEAST_ROUND, _ROUND_EPISODES * self._longest):
+            self.restart()
+
+    def replay(self) -> None:
+        past, self._actions = self._actions, deque()
+        self._seed_globals(self._seed, 0)
+        self.inputs, self.masks, *_ = self._vector.reset(self._seed)
+        self.returns[:] = self.steps[:] = self._longest = 0
+        self._overdue[:], self.playing = False, np.ones(self.count, dtype=bool)
+        for actions in past:
+            self._step(actions)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"seed": self._seed}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._seed = state["seed"]
+
+    def _step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._actions.append(actions)
+        self._seed_globals(self._seed, len(self._actions))
+        self.inputs, self.masks, rewards, over, _ = self._vector.step(actions)
+        rewards *= self.playing
+        self.returns += rewards
+        self.steps += self.playing
+        self._longest = max(self._longest, int(self.steps.max()))
+        cut = self.playing & ~over & (self.steps >= self._limit)
+        ended = (self.playing & over) | cut
+        self.returns[ended] = self.steps[ended] = 0
+        self._overdue = (self._overdue | cut) & ~over
+        self.playing = ~(self._overdue | self._vector.resetting)
+        return rewards, ended, cut

@@ -1,0 +1,135 @@
+"""What `reset` and `step` return, however it was spelled, in Gymnasium's own form."""
+
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from cvar_envs.wrappers import as_number
+from torch_cvar.interface._errors import EnvError, NotFiniteError
+from torch_cvar.interface._generators import keeps_generators, reseed_attributes, seed_globals
+
+_STEP = "step() must return (observation, reward, terminated, truncated, info)"
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The environment and all that it wraps, from the outside in."""
+    yield env
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield (env := env.env)
+
+
+def checked_reward(reward: Any) -> float:
+    try:
+        number = as_number(reward)
+    except ValueError as error:
+        raise EnvError(f"{error}: return one float from step()") from None
+    if not math.isfinite(number):
+        raise NotFiniteError(
+            f"the environment gave a reward that is NaN or infinite ({number}): look in its step() "
+            "for a division by zero, an overflow or missing data"
+        )
+    return number
+
+
+def _flag(value: Any, name: str) -> bool:
+    try:
+        return bool(value)
+    except (ValueError, RuntimeError):
+        raise EnvError(f"{name} must be one bool, got {value!r}") from None
+
+
+def checked_info(info: Any) -> dict[str, Any]:
+    if info is not None and not isinstance(info, Mapping):
+        raise EnvError(f"info must be a dict, got {info!r}: return {{}} if there is nothing to say")
+    return dict(info or {})
+
+
+class Tidy(gym.Wrapper[Any, Any, Any, Any]):
+    """Takes the old Gym interface and loose spellings, and makes a seed fix the episode."""
+
+    def __init__(self, env: gym.Env[Any, Any], *, alone: bool) -> None:
+        """`alone` says that it has its process, and so the global generators, to itself."""
+        super().__init__(env)
+        self._alone = alone
+        self._ignores_seed = self._has_generators = True  # Until a first reset shows otherwise.
+        parameters = inspect.signature(env.reset).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        self._keywords = {name for name in ("seed", "options") if takes_any or name in parameters}
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        return self.env.spec
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        if options and "options" not in self._keywords:
+            raise EnvError(
+                "reset() takes no options: define reset(self, *, seed=None, options=None)"
+            )
+        inner = self.env.unwrapped
+        if seed is not None:
+            self._seed(inner, seed)
+        before = inner.np_random
+        given = {"seed": seed, "options": options}
+        result: Any = self.env.reset(**{name: given[name] for name in self._keywords})
+        if seed is not None:
+            self._ignores_seed = inner.np_random is before
+        if result is None:
+            raise EnvError("reset() returned nothing: it must return (observation, info)")
+        pair = isinstance(result, tuple | list) and len(result) == 2
+        if pair and (result[1] is None or isinstance(result[1], Mapping)):
+            return result[0], checked_info(result[1])
+        return result, {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        result: Any = self.env.step(action)
+        try:
+            observation, reward, terminated, truncated, info = result
+        except (TypeError, ValueError):
+            observation, reward, terminated, truncated, info = _from_four(result)
+        if type(reward) is not float or reward - reward:  # Not zero for a NaN or an infinity.
+            reward = checked_reward(reward)
+        if type(terminated) is not bool or type(truncated) is not bool:
+            terminated, truncated = _flag(terminated, "terminated"), _flag(truncated, "truncated")
+        info = info if type(info) is dict else checked_info(info)
+        return observation, reward, terminated, truncated, info
+
+    def _seed(self, inner: gym.Env[Any, Any], seed: int) -> None:
+        if self._alone:
+            seed_globals(seed)
+        if self._ignores_seed:  # It does not call super().reset(seed=seed).
+            gym.Env.reset(inner, seed=seed)
+        if self._has_generators:
+            self._has_generators = keeps_generators(inner)
+            reseed_attributes(inner, seed)
+
+
+def _from_four(result: Any) -> tuple[Any, ...]:
+    if not isinstance(result, tuple | list):
+        raise EnvError(f"{_STEP}, but it returned {type(result).__name__}")
+    if len(result) != 4:
+        raise EnvError(f"{_STEP}, but it returned {len(result)} values")
+    if result[3] is None or isinstance(result[3], Mapping):  # Gym's (..., done, info).
+        return *result[:3], False, result[3]
+    return *result, {}
+
+
+def tidied(env: gym.Env[Any, Any], *, owned: bool, alone: bool = False) -> gym.Env[Any, Any]:
+    """An environment of ours is also tidied under its wrappers, which would trip over its slips."""
+    for name in "observation_space", "action_space":
+        if not isinstance(getattr(env, name, None), gym.Space):
+            raise EnvError(
+                f"the environment needs an {name} from gymnasium.spaces: set it in __init__"
+            )
+    wrappers = list(layers(env))[:-1]
+    if not (owned and wrappers):
+        return Tidy(env, alone=alone)
+    if type(wrappers[-1]) is gym.wrappers.PassiveEnvChecker and len(wrappers) > 1:
+        wrappers.pop()  # It refuses spellings that we take.
+    wrappers[-1].env = Tidy(env.unwrapped, alone=alone)
+    return env if all(type(w) in PLAIN_WRAPPERS for w in wrappers) else Tidy(env, alone=False)
+
+
+PLAIN_WRAPPERS = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, gym.wrappers.TimeLimit

@@ -1,0 +1,72 @@
+"""Which environment a run plays: the stored one, or one that the caller passes."""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from torch_cvar.interface import Environments, EnvSource, Statistics, located
+from torch_cvar.runs._config import Config
+from torch_cvar.runs._errors import OptionError
+
+ENV_IDS = {
+    "tetris": "CVaR/Tetris-v0",
+    "betting": "CVaR/Betting-v0",
+    "guarded-maze": "CVaR/GuardedMaze-v0",
+    "hedging": "CVaR/Hedging-v0",
+}
+_SHORT_NAMES = {prefix + id: name for name, id in ENV_IDS.items() for prefix in ("", "cvar_envs:")}
+CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
+
+
+def short_name(env: str) -> str:
+    return _SHORT_NAMES.get(env, env)
+
+
+def stored_kwargs(config: Config) -> dict[str, Any]:
+    return config.env_kwargs | ({"features": config.features} if config.features else {})
+
+
+def kwargs_for(config: Config, env: EnvSource) -> dict[str, Any]:
+    """Those of the run's keywords that go to an environment passed later. Its own come first."""
+    if isinstance(env, str) and short_name(env) == config.env:
+        return stored_kwargs(config)
+    if config.env != CUSTOM or isinstance(env, gym.Env | gym.vector.VectorEnv):
+        return {}
+    if isinstance(env, str):
+        return stored_kwargs(config)
+    taken = inspect.signature(env).parameters
+    takes_any = any(part.kind is part.VAR_KEYWORD for part in taken.values())
+    bound = env.keywords if isinstance(env, partial) else {}
+    limit = {"max_episode_steps"} if isinstance(env, type) else set()
+    return {
+        name: value
+        for name, value in stored_kwargs(config).items()
+        if (takes_any or name in taken or name in limit) and name not in bound
+    }
+
+
+def make_environments(
+    config: Config,
+    env: EnvSource | None,
+    kwargs: Mapping[str, Any],
+    folder: Path | None = None,
+    statistics: Statistics | None = None,
+) -> Environments:
+    """`env`, or else the one that `config` names, which was read from `folder` if that is given."""
+    if env is None and config.env == CUSTOM:
+        raise OptionError(
+            "this run's environment was made in Python: pass it again as env=, or name it with "
+            "--env module:Class"
+        )
+    options: Any = kwargs, config.num_envs, config.vectorization, statistics
+    if not (env is None or isinstance(env, str)):
+        return Environments(env, *options)
+    name = env or config.env
+    try:
+        return Environments(located(ENV_IDS.get(name, name), None if env else folder), *options)
+    except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
+        raise OptionError(f"cannot use the environment {name!r}: {error}") from error
