@@ -1,4 +1,4 @@
-"""Train each method on a task over several seeds, and judge every policy on fresh episodes.
+"""Train gcvar on our own games over several seeds, and judge every policy on fresh episodes.
 
 Runs are kept in `--run-dir`, so the command resumes if it is stopped.
 """
@@ -12,14 +12,10 @@ import tyro
 from torch_cvar.evaluation import with_interval
 from torch_cvar.training import finished_run
 
-_RIVALS = {"gcvar": {"algorithm": "gcvar"}, "risk-neutral": {"objective": "mean"}}
-_BETTING = {"env": "betting", "final_episodes": 1_000_000}
-_LONG = {"max_env_steps": 10_000_000, "final_episodes": 5_000_000}
 # Each task's options, and each of its methods' own.
 TASKS: dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]] = {
-    "betting": (_BETTING, {"capped-ppo": {}} | _RIVALS),
-    "betting-10M": (_BETTING | _LONG, {"capped-ppo": {}}),
-    "guarded-maze": ({"env": "guarded-maze"}, {"capped-ppo": {}} | _RIVALS),
+    "betting": ({"env": "betting", "final_episodes": 1_000_000}, {"gcvar": {"algorithm": "gcvar"}}),
+    "guarded-maze": ({"env": "guarded-maze"}, {"gcvar": {"algorithm": "gcvar"}}),
     "tetris-mlp": ({"policy": "mlp"}, {"gcvar": {}}),
     "tetris-constrained": ({"objective": "constrained", "bound": 600}, {"gcvar": {}}),
     "tetris-natural": ({"optimizer": "natural"}, {"gcvar": {}}),

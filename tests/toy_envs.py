@@ -1,9 +1,11 @@
 """Small environments whose right answers are known. Their ids are `toy_envs:NAME-v0`."""
 
+import random
 from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
+import torch
 from gymnasium import spaces
 
 
@@ -118,6 +120,58 @@ class Drift(gym.Env):
     @staticmethod
     def log_ratio(draws, tilt):
         return tilt * draws + tilt**2 / 2
+
+
+class Scripted(gym.Env):
+    """Lasts `length` steps, with a reward that a subclass gives."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Discrete(2)
+    length = 3
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps = 0
+        return self.observe(), {}
+
+    def step(self, action):
+        self.steps += 1
+        reward = self.reward(action)
+        return self.observe(), reward, self.steps >= self.length, False, {"count": self.steps}
+
+    def observe(self):
+        return np.float32([0])
+
+    def reward(self, action):
+        return 1.0
+
+
+class Careless(Scripted):
+    """Draws from every global generator."""
+
+    length = 7
+
+    def reward(self, action):
+        return action + np.random.normal() + random.random() + torch.rand(()).item()
+
+
+class Market(Scripted):
+    def __init__(self, split="train"):
+        self.split = split
+
+    def reward(self, action):
+        return {"train": 1.0, "test": -1.0}[self.split]
+
+
+class Prices(Scripted):
+    """Pays for telling a price of 80 from one of 120, though it declares prices of 0 to 1."""
+
+    def observe(self):
+        self.high = self.np_random.integers(2)
+        return np.float32([80 + 40 * self.high])
+
+    def reward(self, action):
+        return float(action == self.high)
 
 
 for toy in Countdown, Gamble, Endless, Drift:

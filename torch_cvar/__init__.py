@@ -3,51 +3,51 @@
 Returns are rewards, so higher is better, and `alpha` is the mass of the worst tail.
 """
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from torch_cvar.losses import (
-    BatchStats,
-    ConstrainedCVaRLoss,
-    CVaRSurrogateLoss,
-    ImportanceWeightedCVaRLoss,
-    MeanCVaRLoss,
-    PolicyGradientLoss,
-    RiskLoss,
-    SpectralRiskLoss,
-    sum_by_episode,
-    surrogate_loss,
-)
-from torch_cvar.optim import (
-    Box,
-    HarmonicLR,
-    L2Ball,
-    ProjectedOptimizer,
-    ProjectedSGD,
-    Simplex,
-    growing_batch_size,
-    natural_gradient_,
-)
-from torch_cvar.policies import (
-    CappedPolicy,
-    CategoricalPolicy,
-    GaussianPolicy,
-    LinearSoftmaxPolicy,
-    MLPSoftmaxPolicy,
-)
-from torch_cvar.risk import (
-    CVaRWarning,
-    Wang,
-    conditional_value_at_risk,
-    cvar_advantages,
-    mean_advantages,
-    spectral_advantages,
-    spectral_risk,
-    value_at_risk,
-)
+from torch_cvar._lazy import on_demand as _on_demand
 
 if TYPE_CHECKING:
-    from torch_cvar.evaluation import Evaluation, evaluate
+    from torch_cvar.evaluation import Evaluation, Replay, evaluate
+    from torch_cvar.losses import (
+        BatchStats,
+        ConstrainedCVaRLoss,
+        CVaRSurrogateLoss,
+        ImportanceWeightedCVaRLoss,
+        MeanCVaRLoss,
+        PolicyGradientLoss,
+        RiskLoss,
+        SpectralRiskLoss,
+        sum_by_episode,
+        surrogate_loss,
+    )
+    from torch_cvar.optim import (
+        Box,
+        HarmonicLR,
+        L2Ball,
+        ProjectedOptimizer,
+        ProjectedSGD,
+        Simplex,
+        growing_batch_size,
+        natural_gradient_,
+    )
+    from torch_cvar.policies import (
+        CappedPolicy,
+        CategoricalPolicy,
+        GaussianPolicy,
+        LinearSoftmaxPolicy,
+        MLPSoftmaxPolicy,
+    )
+    from torch_cvar.risk import (
+        CVaRWarning,
+        Wang,
+        conditional_value_at_risk,
+        cvar_advantages,
+        mean_advantages,
+        spectral_advantages,
+        spectral_risk,
+        value_at_risk,
+    )
     from torch_cvar.runs import Run, RunError, load_policy
     from torch_cvar.sampling import Agent, Episodes, EpisodeSampler, fit_proposal
     from torch_cvar.training import train
@@ -76,6 +76,7 @@ __all__ = [
     "PolicyGradientLoss",
     "ProjectedOptimizer",
     "ProjectedSGD",
+    "Replay",
     "RiskLoss",
     "Run",
     "RunError",
@@ -98,20 +99,52 @@ __all__ = [
     "value_at_risk",
 ]
 
-# These load Gymnasium and more, so they are imported on first use.
-_LAZY = {
+_HOMES = {
+    "losses": (
+        "BatchStats",
+        "ConstrainedCVaRLoss",
+        "CVaRSurrogateLoss",
+        "ImportanceWeightedCVaRLoss",
+        "MeanCVaRLoss",
+        "PolicyGradientLoss",
+        "RiskLoss",
+        "SpectralRiskLoss",
+        "sum_by_episode",
+        "surrogate_loss",
+    ),
+    "optim": (
+        "Box",
+        "HarmonicLR",
+        "L2Ball",
+        "ProjectedOptimizer",
+        "ProjectedSGD",
+        "Simplex",
+        "growing_batch_size",
+        "natural_gradient_",
+    ),
+    "policies": (
+        "CappedPolicy",
+        "CategoricalPolicy",
+        "GaussianPolicy",
+        "LinearSoftmaxPolicy",
+        "MLPSoftmaxPolicy",
+    ),
+    "risk": (
+        "CVaRWarning",
+        "Wang",
+        "conditional_value_at_risk",
+        "cvar_advantages",
+        "mean_advantages",
+        "spectral_advantages",
+        "spectral_risk",
+        "value_at_risk",
+    ),
     "sampling": ("Agent", "Episodes", "EpisodeSampler", "fit_proposal"),
-    "evaluation": ("Evaluation", "evaluate"),
+    "evaluation": ("Evaluation", "Replay", "evaluate"),
     "runs": ("Run", "RunError", "load_policy"),
     "training": ("train",),
 }
-
-
-def __getattr__(name: str) -> Any:
-    for layer, names in _LAZY.items():
-        if name in names:
-            return getattr(_import_module(f"torch_cvar.{layer}"), name)
-    raise AttributeError(f"module 'torch_cvar' has no attribute {name!r}")
+__getattr__ = _on_demand(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -11,8 +11,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
-from tasks import Task
 
+from tasks import Task
 from torch_cvar import conditional_value_at_risk
 from torch_cvar.integrations.sb3 import CVaRPPO
 

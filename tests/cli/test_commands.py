@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import pytest
 from PIL import Image
@@ -100,6 +102,9 @@ def test_reproduce_runs_quickly_and_resumes(tmp_path):
         ("train --alpha much", "--alpha"),
         ("train --alpha 5", "--alpha must be in (0, 1]"),
         ("train --episodes 0", "--episodes must be positive"),
+        ("train --episodes 1000000000", "--episodes must be at most"),
+        ("train --env betting --hidden 1000000 1000000", "--hidden must add up to at most"),
+        ("train --init-from missing", "there is no run in missing"),
         ("train --threads 0", "--threads must be positive"),
         ("train --objective best", "--objective"),
         ("train --objective constrained", "needs --bound"),
@@ -133,3 +138,15 @@ def test_help_fits_a_screen(capsys):
     with pytest.raises(SystemExit):
         main(["train", "--help"])
     assert 10 < len(capsys.readouterr().out.splitlines()) < 45
+
+
+def test_help_does_not_wait_for_torch():
+    program = """
+import contextlib, sys
+from torch_cvar.cli import _COMMANDS, main
+for command in "--version", *_COMMANDS:
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+sys.exit("torch" in sys.modules or "numpy" in sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)

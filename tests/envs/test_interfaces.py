@@ -4,7 +4,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
 
-IDS = [f"cvar_envs:CVaR/{name}-v0" for name in ("Tetris", "Betting", "GuardedMaze")]
+IDS = [f"cvar_envs:CVaR/{name}-v0" for name in ("Tetris", "Betting", "GuardedMaze", "Hedging")]
 
 
 @pytest.mark.parametrize("env_id", IDS)

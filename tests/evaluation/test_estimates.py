@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 from torch_cvar import Evaluation
+from torch_cvar.evaluation import difference
 
 
 def test_the_intervals_cover_the_truth_nineteen_times_in_twenty():
@@ -26,3 +28,34 @@ def test_too_few_episodes_give_no_interval():
 def test_per_step_rewards_are_refused():
     with pytest.raises(ValueError, match=r"shape \(N,\)"):
         Evaluation.of(torch.zeros(10, 3), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("draw", "truth"),
+    [
+        # The first is -exp(1/2) Phi(1 - 1.645) / 0.05, and the second -50 in 1 of the tail's 15.
+        (lambda random: -random.lognormal(size=1000), -8.557),
+        (lambda random: random.random(1000) - 50 * (random.random(1000) < 1 / 300), -3.278),
+    ],
+)
+def test_the_cvars_interval_holds_on_heavy_tails(draw, truth):
+    random = np.random.default_rng(0)
+    intervals = [Evaluation.of(draw(random), 0.05).cvar_interval for _ in range(1500)]
+    assert np.mean([low <= truth <= high for low, high in intervals]) > 0.92
+
+
+def test_a_normal_tail_gets_no_needless_width():
+    widths = [np.ptp(Evaluation.of(torch.randn(1000), 0.05).cvar_interval) for _ in range(200)]
+    assert (
+        np.median(widths) < 1.1 * 2 * 1.96 * 2.466 / 1000**0.5
+    )  # The asymptotic one, and a tenth.
+
+
+def test_shared_luck_cancels_in_a_difference():
+    covered = 0
+    for _ in range(300):
+        luck = torch.randn(2000)
+        gain = difference(*(Evaluation.of(luck + 0.1 * torch.randn(2000) + s, 0.1) for s in (1, 0)))
+        covered += gain.cvar_interval[0] < 1 < gain.cvar_interval[1]
+    assert 0.91 < covered / 300 < 0.99
+    assert np.ptp(gain.cvar_interval) < np.ptp(Evaluation.of(luck, 0.1).cvar_interval) / 2

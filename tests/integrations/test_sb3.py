@@ -11,8 +11,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from cvar_envs.wrappers import ObserveReturn
 from runs import board
-from torch_cvar.integrations.sb3 import CVaRPPO
-from toy_envs import AnySpaces, Countdown, Gamble
+from torch_cvar import CVaRWarning
+from torch_cvar.integrations.sb3 import CVaREvalCallback, CVaRPPO
+from toy_envs import AnySpaces, Countdown, Endless, Gamble, Prices
 
 
 def test_it_takes_the_safe_side_where_ppo_gambles():
@@ -110,3 +111,54 @@ def test_forgetting_the_return_at_prediction_time_is_an_error():
 def test_options_that_would_change_the_objective_are_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         CVaRPPO("MlpPolicy", "CartPole-v1", **option)
+
+
+def test_a_loop_of_short_calls_learns_and_one_call_moves_the_weights():
+    model = CVaRPPO("MlpPolicy", make_vec_env(Prices, 7), alpha=0.5, n_steps=30, seed=0)
+    before = model.policy.action_net.weight.clone()
+    assert not model.learn(1).policy.action_net.weight.equal(before)
+    for _ in range(12):
+        model.learn(1, reset_num_timesteps=False)
+    assert evaluate_policy(model, model.env, 50, deterministic=False)[0] > 2.7
+
+
+@pytest.mark.parametrize("envs", [1, 7, 16])
+def test_any_number_of_environments_gets_even_minibatches(envs):
+    model = CVaRPPO("MlpPolicy", make_vec_env(Gamble, envs))
+    assert model.n_steps * envs / model.batch_size in (7, 8)
+
+
+def test_bytes_are_scaled_once():
+    pixels = spaces.Box(0, 255, (3, 8, 8), np.uint8)
+    env = make_vec_env(lambda: AnySpaces(pixels, spaces.Discrete(2)), 2)
+    policy = CVaRPPO("MlpPolicy", env, alpha=0.5, n_steps=64).learn(1).policy
+    features = policy.extract_features(torch.randint(256, (500, 3, 8, 8)))
+    assert (features.mean().item(), features.std().item()) == pytest.approx((0, 1), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("env", "message"), [(lambda: gym.make("Taxi-v4"), "action masks"), (Endless, "has not ended")]
+)
+def test_what_it_cannot_handle_is_said(env, message):
+    with pytest.warns(CVaRWarning) as caught:
+        CVaRPPO("MlpPolicy", env(), n_steps=32).learn(1)
+    assert any(message in str(warning.message) for warning in caught)
+
+
+def test_a_space_that_starts_elsewhere_and_a_discount_at_loading_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="counts from 0"):
+        CVaRPPO("MlpPolicy", AnySpaces(spaces.Discrete(2), spaces.Discrete(2, start=1)))
+    CVaRPPO("MlpPolicy", Gamble()).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="gamma must be 1"):
+        CVaRPPO.load(tmp_path / "model", gamma=0.9)
+
+
+def test_a_bold_stock_model_is_made_safe_and_the_safest_is_kept(tmp_path):
+    env, start = make_vec_env(Gamble, 8, seed=0), np.ones(1)
+    PPO("MlpPolicy", env, n_steps=128, batch_size=256, seed=0).learn(5000).save(tmp_path / "bold")
+    model = CVaRPPO.from_ppo(tmp_path / "bold", env, 0.2, n_steps=32, seed=0)
+    assert model.predict(start, deterministic=True)[0] == 1
+    keeper = CVaREvalCallback(make_vec_env(Gamble, 8), eval_freq=16, best_model_save_path=tmp_path)
+    model.learn(5000, keeper)
+    assert keeper.best_cvar == pytest.approx(0.86, abs=0.1)  # The bold mean, 1.7, would have won.
+    assert CVaRPPO.load(tmp_path / "best_model").predict(start, deterministic=True)[0] == 0

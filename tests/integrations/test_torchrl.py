@@ -6,10 +6,10 @@ from torch import nn
 from torch.distributions import Categorical
 from torchrl.collectors import Collector
 from torchrl.collectors.utils import split_trajectories
-from torchrl.envs import GymEnv, StepCounter, TransformedEnv
+from torchrl.envs import GymEnv, SerialEnv, StepCounter, TransformedEnv
 from torchrl.modules import ProbabilisticActor, TanhNormal
 
-from torch_cvar import CVaRSurrogateLoss, MeanCVaRLoss
+from torch_cvar import CVaRSurrogateLoss, CVaRWarning, MeanCVaRLoss
 from torch_cvar.integrations.torchrl import CVaRLoss
 
 
@@ -101,3 +101,43 @@ def test_a_collectors_cut_episodes_are_refused(env, actor):
     ended = second[: second["next", "done"].nonzero()[-1, 0] + 1]
     with pytest.raises(ValueError, match=rf"trajectories \[{cut}\] lack their first step"):
         CVaRLoss(actor, 0.5)(ended)
+
+
+def bare():
+    env = GymEnv("CartPole-v1", categorical_action_encoding=True)
+    env.set_seed(0)
+    return env
+
+
+@torch.no_grad()
+def test_joined_rollouts_that_ran_out_of_steps_do_not_merge(actor):
+    env = bare()
+    rollouts = [env.rollout(5, actor), env.rollout(500, actor)]
+    with pytest.raises(ValueError, match="unfinished episodes.*trajs_per_batch"):
+        CVaRLoss(actor, alpha=1)(torch.cat(rollouts))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_repeated_last_step_is_padding(actor, flat):
+    env = SerialEnv(4, bare)
+    env.set_seed(0)
+    batch = env.rollout(500, actor, break_when_any_done=False, break_when_all_done=True)
+    lengths = batch["next", "done"].squeeze(2).int().argmax(1) + 1.0
+    result = CVaRLoss(actor, alpha=0.5)(batch.reshape(-1) if flat else batch)
+    assert result["cvar"] == pytest.approx(lengths.sort().values[:2].mean())
+
+
+def test_a_collectors_whole_trajectories_are_taken(actor):
+    batch = next(iter(Collector(bare(), actor, frames_per_batch=50, trajs_per_batch=4)))
+    lengths = batch["collector", "mask"].sum(1).float()
+    assert CVaRLoss(actor, alpha=0.5)(batch)["mean"] == pytest.approx(lengths.mean())
+
+
+def test_a_batchs_end_is_not_taken_for_an_episodes(actor):
+    loss = CVaRLoss(actor, alpha=0.5)
+    batches = iter(Collector(bare(), actor, frames_per_batch=201, set_truncated=True))
+    with pytest.warns(CVaRWarning, match="set_truncated"):
+        loss(next(batches).clone())
+    with pytest.raises(ValueError, match="goes on from an earlier batch"):
+        loss(next(batches))

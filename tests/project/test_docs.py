@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -42,9 +44,13 @@ def check_command(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.delitem(sys.modules, "shop", raising=False)
     text, namespace = page.read_text(), {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "python":
+            if named := re.match(r"# (\w+\.py)\n", code):
+                Path(named[1]).write_text(code)
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "bash":
             for line in code.replace("\\\n", "").splitlines():

@@ -41,13 +41,16 @@ def test_each_layer_imports_only_those_above_it():
     for index, layer in enumerate(LAYERS):
         names = imports(ROOT / "torch_cvar" / layer)
         used = {name.split(".")[1] for name in names if name.startswith("torch_cvar.")}
-        assert used <= set(LAYERS[: index + 1]), layer
+        assert used <= {*LAYERS[: index + 1], "_lazy"}, layer
 
 
 def test_each_package_is_entered_by_its_door():
     for layer in LAYERS:
         for name in imports(ROOT / "torch_cvar" / layer):
-            outside = name.startswith(("torch_cvar.", "cvar_envs.")) and name.split(".")[1] != layer
+            outside = name.startswith(("torch_cvar.", "cvar_envs.")) and name.split(".")[1] not in (
+                layer,
+                "_lazy",
+            )
             assert not (outside and "._" in name), f"{layer} imports {name}"
 
 

@@ -1,16 +1,21 @@
-"""The folders in format_1/ were written once. Every release must open them as they are."""
+"""The files in format_1/ and format_2/ were written once. Every release must open them as they are."""
 
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from stable_baselines3.common.env_util import make_vec_env
 
 from runs import logged_steps
 from torch_cvar import Run, train
 from torch_cvar.algorithms._learner import Purpose, seed_for
+from torch_cvar.integrations.sb3 import CVaRPPO
 
-STORED = Path(__file__).with_name("format_1")
-NAMES = ["tetris-linear", "tetris-mlp", "betting", "pendulum"]
+STORED = Path(__file__).parent
+NAMES = sorted(
+    str(path.parent.relative_to(STORED)) for path in STORED.glob("format_*/*/config.json")
+)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -29,3 +34,16 @@ def test_it_trains_on(name, tmp_path):
     after = train(run_dir=folder, resume=True, iterations=before.config["iterations"] + 1)
     assert after.history["batch/cvar"][:-1].equal(before.history["batch/cvar"])
     assert logged_steps(folder, "batch/cvar") == list(range(1, before.iterations + 2))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
+    folder = STORED / f"format_{version}"
+    model = CVaRPPO.load(folder / "pendulum.zip", make_vec_env("Pendulum-v1", 2))
+    observations, actions = np.hsplit(np.loadtxt(folder / "pendulum-actions.txt"), [3])
+    assert model.predict(observations, deterministic=True)[0] == pytest.approx(actions, abs=1e-5)
+    steps = model.num_timesteps
+    model.learn(512, reset_num_timesteps=False).save(tmp_path / "again")
+    after = CVaRPPO.load(tmp_path / "again")
+    assert after.num_timesteps == steps + 512
+    assert 0 < np.abs(after.predict(observations, deterministic=True)[0] - actions).max() < 1

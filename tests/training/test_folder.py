@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from runs import TETRIS, board
-from torch_cvar import Run, RunError, load_policy, train
+from torch_cvar import CVaRWarning, Run, RunError, load_policy, train
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +31,10 @@ def test_tensorboard_gets_every_figure(finished):
     } < tags
     assert {"batch/tail_size", "update/gradient_norm", "update/step_size", "weights/holes"} < tags
     assert {"speed/steps_per_second", "returns/batch", "custom_scalars__config__"} < tags
+    assert sorted(tags)[:4] == [
+        f"Results/{name}"
+        for name in ("CVaR at alpha = 0.2", "mean", "tail", "worst episodes/text_summary")
+    ]
     assert "_hparams_/session_start_info" in tags
     last = log.Tensors("weights/holes")[-1].tensor_proto.float_val[0]
     assert last == pytest.approx(load_policy(finished.directory).theta[4].item())
@@ -76,11 +80,11 @@ def edit_json(path, **changes):
         ("checkpoint.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
         ("checkpoint.pt", flip_a_weight, "checksum"),
         ("checkpoint.pt", lambda path: path.unlink(), "has no checkpoint.pt"),
-        ("checkpoint.pt", lambda path: torch.save({"format_version": 2}, path), "newer"),
+        ("checkpoint.pt", lambda path: torch.save({"format_version": 3}, path), "newer"),
         ("checkpoint.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
         ("checkpoint.pt", lambda path: torch.save(Fraction(1), path), "not a checkpoint"),
         ("config.json", lambda path: path.write_text("{"), "damaged"),
-        ("config.json", lambda path: edit_json(path, format_version=2), "newer"),
+        ("config.json", lambda path: edit_json(path, format_version=3), "newer"),
         ("config.json", lambda path: edit_json(path, alpha=7), "--alpha must be in"),
     ],
 )
@@ -102,3 +106,19 @@ def test_a_full_disk_leaves_the_old_checkpoint(folder, monkeypatch):
     with pytest.raises(RunError, match="No space left"):
         train(run_dir=folder, resume=True, iterations=9)
     assert Run(folder).iterations == 18
+
+
+def test_a_full_disk_under_the_log_is_one_line(folder, monkeypatch):
+    def fail(self, data):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", fail)
+    with pytest.raises(RunError, match="cannot write .*tfevents.*No space left"):
+        train(run_dir=folder, resume=True, iterations=9)
+
+
+def test_a_damaged_summary_blocks_nothing(finished, folder):
+    (folder / "summary.json").write_text("{")
+    with pytest.warns(CVaRWarning, match="summary.json is damaged"):
+        assert Run(folder).evaluate() == finished.evaluate()
+    assert train(run_dir=folder, resume=True, quiet=True).summary == finished.summary

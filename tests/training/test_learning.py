@@ -9,7 +9,6 @@ from torch import nn
 from runs import BETTING, TETRIS
 from torch_cvar import Run, load_policy, train
 from torch_cvar.policies._capped import BudgetWaves
-from torch_cvar.training._presets import new_config
 from toy_envs import Gamble
 
 GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
@@ -34,6 +33,9 @@ def run(tmp_path_factory):
         ({"objective": "mean-cvar", "cvar_weight": 0.8}, 1),
         ({"objective": "mean-cvar", "cvar_weight": 0.01}, 1.7),
         ({"objective": "constrained", "bound": -9}, 1.7),
+        ({"objective": "constrained", "bound": 0.5}, 1),
+        ({"algorithm": "gcvar", "objective": "mean-cvar", "cvar_weight": 0.8}, 1),
+        ({"algorithm": "gcvar", "objective": "constrained", "bound": -9}, 1.7),
     ],
 )
 def test_each_objective_picks_its_side_of_a_gamble(run, options, mean):
@@ -58,10 +60,13 @@ def test_tetris_improves_on_its_warm_start(run, options):
 
 
 def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
-    options = {"max_env_steps": 200_000, "episodes": 500, "final_episodes": 40_000}
-    capped, plain = (run("betting", algorithm=name, **options) for name in ("capped-ppo", "gcvar"))
+    options = {"max_env_steps": 200_000, "final_episodes": 40_000, "eval_episodes": 100}
+    capped, plain = (
+        run("betting", **options),
+        run("betting", algorithm="gcvar", episodes=500, **options),
+    )
     assert capped.summary["greedy"]["cvar"] > 3.3 > plain.summary["greedy"]["cvar"]
-    assert 180_000 < capped.env_steps <= 200_000
+    assert 199_000 < capped.env_steps <= 200_000
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (0.001, 0), (1, 500)])
@@ -87,19 +92,6 @@ def test_the_waves_are_those_of_the_budget():
     inputs = torch.tensor([[7.0, math.pi / 4, 3.0]])  # An observation, the budget and the step.
     waves = torch.tensor([[0.5, 0, 0, -0.5]])  # Half the sines, then cosines, of pi / 2 and pi.
     torch.testing.assert_close(BudgetWaves(2)(inputs), torch.cat([inputs, waves], 1))
-
-
-@pytest.mark.parametrize(
-    ("options", "waves"),
-    [
-        ({}, 4),
-        ({"max_env_steps": 10**6}, 0),
-        ({"algorithm": "gcvar"}, 0),
-        ({"policy": "linear"}, 0),
-    ],
-)
-def test_only_a_long_betting_run_of_a_network_gets_waves(options, waves):
-    assert new_config({"env": "betting", "max_env_steps": 10**7} | options).budget_waves == waves
 
 
 def test_your_own_module_and_factory(run):

@@ -9,12 +9,25 @@ from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
+STREAM = {
+    "iterations": 18,
+    "batch_steps": 100,
+    "alpha": 0.2,
+    "eval_episodes": 5,
+    "final_episodes": 10,
+}
 VARIANTS = {
     "paper": TETRIS,
     "tilted": TETRIS | {"importance_sampling": True, "refit_every": 4, "refit_episodes": 100},
     "constrained": TETRIS | {"objective": "constrained", "bound": 15.0},
     "mlp": TETRIS | {"policy": "mlp", "linear_iterations": 2},
     "capped-ppo": BETTING | {"iterations": 18},
+    "mid-episode": STREAM | {"env": "Pendulum-v1", "max_steps": 50},
+    "native rounds": STREAM
+    | {"env": "CartPole-v1", "batch_steps": 300, "objective": "constrained", "bound": 9.0},
+    "masks": STREAM | {"env": "Taxi-v4", "max_steps": 30, "hidden": (8,)},
+    "global generators": STREAM | {"env": "toy_envs:Careless"},
+    "subprocesses": STREAM | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2},
     "any gcvar": BETTING | {"iterations": 18, "alpha_start": 1.0, "entropy": 0.1},
 }
 
@@ -79,6 +92,9 @@ def test_a_run_can_be_extended_but_not_changed(tmp_path):
     train(run_dir=tmp_path, quiet=True, **TETRIS)
     with pytest.raises(ValueError, match="has --alpha 0.2, and cannot resume with 0.1"):
         train(run_dir=tmp_path, resume=True, alpha=0.1)
+    with pytest.raises(ValueError, match="already reached 6"):
+        train(run_dir=tmp_path, resume=True, iterations=1)
+    assert Run(tmp_path).config["iterations"] == 6
     assert train(run_dir=tmp_path, resume=True, iterations=9, quiet=True).iterations == 21
 
 
@@ -87,10 +103,13 @@ def test_a_run_can_be_extended_but_not_changed(tmp_path):
     [("KeyError", KeyError, "the simulator broke"), ("NaN", RunError, "NaN or infinite")],
 )
 def test_a_failing_environment_keeps_the_checkpoint(tmp_path, error, raised, message):
-    options = {"fail_after": 100, "error": error}
-    with pytest.raises(raised, match=message):
-        train("toy_envs:Gamble-v0", env_kwargs=options, run_dir=tmp_path, checkpoint_seconds=0)
-    assert Run(tmp_path).iterations > 0
+    options = {"env_kwargs": {"fail_after": 100, "error": error}, "num_envs": 1, "batch_steps": 30}
+    with pytest.raises(raised, match=message) as caught:
+        train("toy_envs:Gamble-v0", run_dir=tmp_path / "my run", **options)
+    assert Run(tmp_path / "my run").iterations == 3
+    assert caught.match(
+        f"Saved at iteration 3. To go on: .* --run-dir '{tmp_path}/my run' --resume"
+    )
 
 
 def test_a_non_finite_update_keeps_the_last_good_checkpoint(tmp_path):

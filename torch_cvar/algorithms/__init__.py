@@ -3,29 +3,31 @@
 from torch_cvar.algorithms._actors import SPREAD_STEP
 from torch_cvar.algorithms._capped_objective import CappedObjective
 from torch_cvar.algorithms._capped_ppo import (
+    ENTROPY,
     EPOCHS,
     CappedPPO,
     CappedPPOSettings,
-    entropy_share,
     minibatches,
     warm_up,
 )
+from torch_cvar.algorithms._context import ContextScale, context_of, scaling_rate
 from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
-from torch_cvar.algorithms._inputs import scaling_rate
 from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
 
 __all__ = [
+    "ENTROPY",
     "EPOCHS",
     "SPREAD_STEP",
     "CappedObjective",
     "CappedPPO",
     "CappedPPOSettings",
+    "ContextScale",
     "GCVaR",
     "GCVaRSettings",
     "Purpose",
     "Ranks",
-    "entropy_share",
+    "context_of",
     "joined_ranks",
     "launch_id",
     "minibatches",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-_SOFTNESS = 0.5, 0.05  # At the start and the end of a run, in standard deviations of the return.
+_SOFTNESS = 0.5, 0.02  # At the start and the end of a run, in spreads of the return.
 _CAP_RATE, _SPREAD_RATE = 0.3, 0.2
 _LEAST_RECENT, _TAIL_EPISODES, _STALE = 100, 10, 0.1  # The last is a share of the run.
 _HALVINGS = 30
@@ -42,7 +42,7 @@ class CapSearch:
     Attributes:
         recent: The latest whole episodes, as rows of (return, length, the run's progress then).
         cap, softness: The shortfall of a return R is `-softness * softplus((cap - R) / softness)`.
-        spread: That of the returns, or zero until two have differed.
+        spread: The returns' mean distance from their median, or zero until two have differed.
     """
 
     def __init__(self, alpha: float) -> None:
@@ -65,7 +65,8 @@ class CapSearch:
             return
         settled = self.spread > 0
         if np.ptp(returns) > 1e-9 * np.abs(returns).max():  # More than rounding.
-            self.spread += (_SPREAD_RATE if settled else 1) * (returns.std().item() - self.spread)
+            spread = np.abs(returns - np.median(returns)).mean().item()
+            self.spread += (_SPREAD_RATE if settled else 1) * (spread - self.spread)
         self.softness = self.spread * float(np.interp(progress, (0, 1), _SOFTNESS))
         if self.spread:
             best = soft_quantile(returns, self._alpha, self.softness)

@@ -19,10 +19,11 @@ from torch_cvar.sampling import Experience
 
 _DISCOUNT = 0.99  # The guide's.
 _GUIDE, _GUIDE_FADES = 0.5, (0.3, 0.7)  # Its greatest share, and the part of the run where it goes.
-_CAUTION = 0.5
+_CAUTION = 1.0, 0.2
 _THIN = 1.5
-_TRACE_STEPS, _DECAYS = 6, (0.5, 0.95)
+_TRACE_STEPS, _DECAYS = 8, (0.7, 0.95)
 _LEVEL_RATE, _VARIANCE_RATE = 0.3, 0.1
+_TIED_BONUS, _LONG_EPISODE = 0.3, 100
 _FIRST_EPISODES = 8
 _MULTIPLIER_LR = 0.1
 _NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight"
@@ -39,9 +40,17 @@ class CappedObjective:
     """
 
     def __init__(
-        self, inputs: int, alpha: float, cvar_weight: float, bound: float | None, ranks: Ranks
+        self,
+        inputs: int,
+        alpha: float,
+        cvar_weight: float,
+        bound: float | None,
+        ranks: Ranks,
+        *,
+        tabular: bool,
     ) -> None:
-        self._alpha, self._ranks = alpha, ranks
+        """`tabular` says that no observation is a quantity, so that the critic can be near exact."""
+        self._alpha, self._ranks, self._tabular = alpha, ranks, tabular
         self._weight = cvar_weight if alpha < 1 else 0.0
         self._constraint = None
         if bound is not None:
@@ -54,7 +63,12 @@ class CappedObjective:
         self._first_mean: float | None = None
         self._variances = [0.0, 0.0]  # Of the guide's advantages and of the objective's.
         self._lesson: Lesson | None = None
-        self.mean_length, self._guide = 1.0, 0.0
+        self.mean_length, self._guide, self._tied = 1.0, 0.0, False
+
+    @property
+    def common_level(self) -> float | None:
+        """The level, or None once episodes have differed in length."""
+        return None if self._length == -1 else self.level
 
     def follow(self, experience: Experience, progress: float) -> np.ndarray:
         """Move the cap, and give the returns of the episodes that ended on any rank."""
@@ -63,6 +77,9 @@ class CappedObjective:
         returns, lengths, _ = self.search.recent.T
         longest = max(self._ranks.all_of(experience.progress[..., 1].max()))
         self.mean_length = float(lengths.mean() if len(lengths) else max(longest, 1))
+        # Whether the lower half of the returns is all but one value, as before a sparse goal is found.
+        lower = np.quantile(returns, [self._alpha / 4, 0.5]) if len(returns) else (0, 1)
+        self._tied = bool(lower[0] == lower[1])
         self._follow_level(experience, finished[:, 1], longest)
         if self._first_mean is None and len(returns) >= _FIRST_EPISODES:
             self._first_mean = returns.mean().item()
@@ -88,7 +105,7 @@ class CappedObjective:
         if softness:
             paid[ended, 2] = search.shortfall((so_far[:-1] + rewards)[ended])
         if decay is None:
-            decay = float(np.clip(1 - _TRACE_STEPS / self.mean_length, *_DECAYS))
+            decay = self._decay()
         discounts = np.array([_DISCOUNT, 1, 1])
         gains = generalized_advantages(paid, values, ended[..., None], discounts, decay)[counted]
         targets, seen = values[:-1][counted] + gains, states[:-1][counted]
@@ -97,6 +114,16 @@ class CappedObjective:
         )
         weight = self._weight if softness else 0
         return self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]])
+
+    def entropy_share(self, progress: float, *, discrete: bool, adapted: bool = True) -> float:
+        """What to multiply the entropy option by. `adapted` is for its default."""
+        # In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it.
+        share = (1 - progress) / self.mean_length**0.5
+        if adapted and self._tied:  # Between rare successes, the bonus alone would undo them.
+            share *= _TIED_BONUS
+        if adapted and not discrete:  # Short episodes give sharp credit, and call for fine control.
+            share *= min(1, self.mean_length / _LONG_EPISODE) ** 2
+        return share
 
     def learn(self, rows: np.ndarray, share: float, lr: float) -> None:
         """Train the critic on some of the counted steps, each with this share of the loss."""
@@ -136,12 +163,21 @@ class CappedObjective:
         self._length = -1 if differ else length
         self.level = 0.0 if differ else self.level + rate * (usual - self.level)
 
+    def _decay(self) -> float:
+        """GAE's lambda. A rare success must be passed far back, and a good critic trusted."""
+        if self._tied or self._tabular:
+            return _DECAYS[self._tied]
+        return float(np.clip(1 - _TRACE_STEPS / self.mean_length, *_DECAYS))
+
     def _guide_share(self, returns: np.ndarray, progress: float, thinness: float) -> float:
         """Large while the tail is shallow beside what learning has gained so far."""
-        share = float(np.interp(progress, _GUIDE_FADES, (max(_GUIDE, thinness), thinness)))
+        share = float(
+            np.interp(progress, _GUIDE_FADES, (_GUIDE + (1 - _GUIDE) * thinness, thinness))
+        )
         if (stats := self.stats()) is None or self._first_mean is None:
             return share
-        depth = _CAUTION * self._weight * max(0, np.median(returns).item() - stats.cvar)
+        caution = self._weight * float(np.interp(thinness, (0, 1), _CAUTION))
+        depth = caution * max(0, np.median(returns).item() - stats.cvar)
         gain = max(0, stats.cvar - self._first_mean)
         return share * gain / (gain + depth) if depth > 1e-9 * self.search.spread else share
 

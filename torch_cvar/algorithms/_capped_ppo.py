@@ -18,15 +18,13 @@ from torch_cvar.interface import check_finite, seeded
 from torch_cvar.policies import CappedPolicy
 from torch_cvar.sampling import Rollout, Stream
 
-EPOCHS = 4
+EPOCHS, ENTROPY = 4, 0.15
 _MINIBATCH_STEPS, _MINIBATCHES = 256, (4, 16)
 _CLIP = 0.2
 _MOST_DIVERGENCE = 0.05  # From the policy that played. Past it, the actor sits out the next epochs.
+_AIMED_DIVERGENCE, _BRAKING = 0.02, (1.1, 0.8)
 _MOST_BATCHES = 10  # Of `episodes` in one iteration, to reach `batch_steps`.
 _WARM_UP = 10
-_CONTINUOUS_BONUS = 0.0
-_ENTROPY_POWER = 2
-_CRITIC_STEP = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,9 @@ class CappedPPOSettings:
     cvar_weight: float = 1.0
     bound: float | None = None
     seed: int = 0
-    lr: float = 1e-3
+    lr: float = 2e-3
     schedule: str = "linear"
-    entropy: float = 0.3
+    entropy: float | None = None
     episodes: int | None = None
     batch_steps: int = 2048
     max_env_steps: int | None = None
@@ -54,13 +52,6 @@ def warm_up(update: int) -> float:
     return min(1, update / _WARM_UP) ** 2
 
 
-def entropy_share(progress: float, mean_length: float, *, discrete: bool) -> float:
-    """In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it."""
-    return (
-        (1 - progress) ** _ENTROPY_POWER / mean_length**0.5 * (1 if discrete else _CONTINUOUS_BONUS)
-    )
-
-
 class CappedPPO:
     def __init__(
         self, settings: CappedPPOSettings, policy: CappedPolicy, stream: Stream, ranks: Ranks
@@ -68,7 +59,7 @@ class CappedPPO:
         self._settings, self.stream, self._ranks = settings, stream, ranks
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._actor = actor_for(policy.actor, self._actions, ranks)
-        self._inputs = inputs = Inputs(policy, encoder, ranks)
+        self._inputs = inputs = Inputs(policy, encoder, stream.time_limit, ranks)
         blank = inputs.standardized(np.zeros((1, *encoder.shape)), np.zeros((1, 2)))
         with seeded(seed_for(settings.seed, Purpose.WEIGHTS, 1)):
             self._objective = CappedObjective(
@@ -77,8 +68,10 @@ class CappedPPO:
                 settings.cvar_weight,
                 settings.bound,
                 ranks,
+                tabular=not encoder.measured.any(),
             )
         self._updates = self._env_steps = 0
+        self._brake = 1.0  # The share of the step size that the actor can bear.
 
     @property
     def least_steps(self) -> int:
@@ -114,6 +107,7 @@ class CappedPPO:
         return {name: part.state_dict() for name, part in self._parts().items()} | {
             "streams": self._ranks.all_of(self.stream.state_dict()),
             "copies": self.stream.count,
+            "brake": self._brake,
             "updates": self._updates,
             "env_steps": self._env_steps,
         }
@@ -123,6 +117,7 @@ class CappedPPO:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         self._inputs.refresh()
+        self._brake = state["brake"]
         self._updates, self._env_steps = state["updates"], state["env_steps"]
         # With other numbers of ranks or copies, the episodes under way are dropped.
         if (len(state["streams"]), state["copies"]) == (self._ranks.size, self.stream.count):
@@ -171,20 +166,21 @@ class CappedPPO:
                 for part in np.array_split(np.arange(len(rows)), min(parts, len(rows)))
             ]
         )
-        self._inputs.fit(seen[rows], history[rows], objective.level, objective.search.cap, progress)
+        self._inputs.fit(
+            seen[rows], history[rows], objective.common_level, objective.search.cap, progress
+        )
         inputs = self._inputs.standardized(seen, history)
         states = self._inputs.states(inputs, all_masks).reshape(*rollout.inputs.shape[:2], -1)
         advantages, inputs = objective.advantages(rollout.experience, states), inputs[rows]
-        discrete = bool(self._actions.sizes)
-        bonus = self._settings.entropy * entropy_share(
-            progress, objective.mean_length, discrete=discrete
-        )
+        given, discrete = self._settings.entropy, bool(self._actions.sizes)
+        bonus = objective.entropy_share(progress, discrete=discrete, adapted=given is None)
+        bonus *= ENTROPY if given is None else given
         actor_lr = lr * warm_up(self._updates + 1) if self._inputs.settled else lr
         share, divergence, entropy, norm = parts / steps, 0.0, 0.0, 0.0
         for _ in range(EPOCHS):
             changes = np.zeros(len(rows))
             for part in np.array_split(random.permutation(len(rows)), parts):
-                objective.learn(part, share, _CRITIC_STEP * lr)
+                objective.learn(part, share, lr)
                 if divergence > _MOST_DIVERGENCE:
                     continue
                 if len(part):
@@ -196,9 +192,10 @@ class CappedPPO:
                 else:
                     for gradient in actor.descent.gradients:
                         gradient.zero_()
-                norm = actor.descent.step(actor_lr)
+                norm = actor.descent.step(self._brake * actor_lr)
             if divergence <= _MOST_DIVERGENCE:
                 divergence = self._ranks.mean(np.expm1(changes) - changes).item()
+        self._brake = min(1, self._brake * _BRAKING[divergence > _AIMED_DIVERGENCE])
         return {
             "gradient_norm": norm,
             "entropy": entropy,

@@ -9,10 +9,9 @@ import torch
 from torch_cvar.algorithms._backprop import Backprop
 from torch_cvar.algorithms._cap_search import sigmoid, softplus
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.policies import network, with_tanh
+from torch_cvar.policies import network
 
 _HIDDEN = 64, 64
-_CRITIC_TANH = False
 _UNIT_RATE = 0.1
 _LOG_WIDTH, _MOST_LOG_WIDTH = -1.5, 5.0  # The first is where it starts.
 _LEAST_MISS = 0.01  # In spreads of the return: errors of the shortfall under this count for little.
@@ -52,8 +51,6 @@ class Critic:
 
     def __init__(self, inputs: int, ranks: Ranks) -> None:
         self._layers, self._ranks = network(inputs, _HIDDEN, 4, output_gain=0), ranks
-        if _CRITIC_TANH:
-            with_tanh(self._layers)
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
         self._network = Backprop(self._layers, ranks)
         self._shift, self._scale = np.zeros(2), np.zeros(2)  # Zero until there is any reward.

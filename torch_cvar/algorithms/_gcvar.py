@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -39,11 +40,12 @@ class GCVaRSettings:
     warm_start_episodes: int = 1000
     linear_iterations: int = 0
     alpha_start: float | None = None
-    entropy: float = 0.0
+    entropy: float | None = None
     importance_sampling: bool = False
     tilt: float | None = None
     refit_every: int = 20
     refit_episodes: int = 2000
+    trained: bool = False  # The policy comes with its own input scaling.
 
 
 @dataclass
@@ -192,7 +194,11 @@ class GCVaR:
         settings, sampler = self._settings, self._stages["main"].sampler
         late = isinstance(sampler.policy, MLPSoftmaxPolicy)
         layers = [layer for layer in sampler.policy.modules() if isinstance(layer, Standardizer)]
-        if not layers or iteration != late * (settings.warm_start + settings.linear_iterations):
+        if (
+            settings.trained
+            or not layers
+            or iteration != late * (settings.warm_start + settings.linear_iterations)
+        ):
             return 0
         inputs, steps = sampler.some_inputs(_PILOT_EPISODES, seed_for(settings.seed, Purpose.PILOT))
         if late:
@@ -200,7 +206,8 @@ class GCVaR:
         else:
             scale = RunningScale(layers[0].adaptive.cpu(), sampler.envs.encoder.images)
             scale.update(inputs.flatten(1).cpu().numpy(), 1)
-            layers[0].set(scale.shift_and_scale())
+            measured = layers[0].adaptive.cpu().numpy()
+            layers[0].set(np.where(measured, scale.shift_and_scale(), [[0], [1]]))
         return steps
 
 

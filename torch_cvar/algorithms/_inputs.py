@@ -6,17 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_cvar.algorithms._context import ContextScale, context_of, scaling_rate
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.interface import Encoder
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, CappedPolicy, RunningScale, coarsened
-
-_LEAST_RATE = 0.05
-_CONTEXT_GAIN = 1.0
-
-
-def scaling_rate(updates: int, progress: float) -> float:
-    """It forgets, as inputs can shrink a thousandfold, and comes to rest when the weights do."""
-    return max(_LEAST_RATE, 1 / (updates + 1)) * (1 - progress) if updates else 1
 
 
 class Inputs:
@@ -25,13 +18,16 @@ class Inputs:
         settled: Whether the policy came already trained, so that its scaling must stay.
     """
 
-    def __init__(self, policy: CappedPolicy, encoder: Encoder, ranks: Ranks) -> None:
-        self._policy, self._ranks = policy, ranks
+    def __init__(
+        self, policy: CappedPolicy, encoder: Encoder, limit: int | None, ranks: Ranks
+    ) -> None:
+        self._policy, self._limit, self._ranks = policy, limit, ranks
         self._standardizer, self._drift = policy.parts()
         self._size = len(self._standardizer.shift)
         self._rows = math.prod(encoder.shape) + CONTEXT_SIZE != self._size  # One for each action.
         self._images = [] if self._rows else encoder.images
-        self._scale = RunningScale(self._standardizer.adaptive.cpu(), self._images)
+        self._scale = RunningScale(self._standardizer.adaptive[:-2].cpu(), self._images)
+        self._context = ContextScale(ranks)
         self._updates, self.settled = 0, False
         self.refresh()
 
@@ -46,8 +42,14 @@ class Inputs:
 
     def standardized(self, observations: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """What the actor sees."""
-        inputs = self._joined(observations, self._context(progress) - self._shift[-2:], np.float32)
-        inputs[..., :-2] -= self._shift[:-2].astype(np.float32)
+        lead = observations.shape[: 1 + self._rows]
+        inputs = np.empty((*lead, self._size), dtype=np.float32)
+        shift = self._shift.astype(observations.dtype)[:-2]
+        np.subtract(
+            observations.reshape(*lead, -1), shift, out=inputs[..., :-2], casting="same_kind"
+        )
+        context = context_of(progress, *self._usual) - self._shift[-2:]
+        inputs[..., -2:] = context[:, None] if self._rows else context
         inputs *= self._gain
         return np.minimum(np.maximum(inputs, -INPUT_LIMIT, out=inputs), INPUT_LIMIT, out=inputs)
 
@@ -60,20 +62,17 @@ class Inputs:
         return inputs.mean(1, where=True if masks is None else masks[..., None])
 
     def fit(
-        self, observations: Any, history: Any, level: float, cap: float, progress: float
+        self, observations: Any, history: Any, level: float | None, cap: float, progress: float
     ) -> None:
         """Follow a batch. The policy plays the same whatever the cap, since the shift moves too."""
         if self.settled:
             fitted = np.array([self._shift, self._standardizer.scale.cpu().numpy()])
         else:
-            if level == 0 and self._usual.any():  # The budget has taken on a new meaning.
-                self._updates = 0
-            self._usual[:] = level
-            rows = self._joined(observations, self._context(history), observations.dtype)
-            rate = scaling_rate(self._updates, progress)
-            self._scale.update(rows.reshape(-1, self._size), rate, self._ranks.mean)
-            fitted, self._updates = self._scale.shift_and_scale(), self._updates + 1
-            fitted[1, -2:] /= _CONTEXT_GAIN
+            rows = observations.reshape(-1, self._size - CONTEXT_SIZE)
+            self._scale.update(rows, scaling_rate(self._updates, progress), self._ranks.mean)
+            context = self._context.fit(history, level, self._limit, progress)
+            fitted = np.hstack([self._scale.shift_and_scale(), context])
+            self._usual[:], self._updates = self._context.usual, self._updates + 1
         fitted[0, -2] += cap
         self._standardizer.set(fitted)
         self._drift.copy_(torch.from_numpy(self._usual))
@@ -81,22 +80,10 @@ class Inputs:
         self.refresh()
 
     def state_dict(self) -> dict[str, Any]:
-        return self._scale.state_dict() | {"updates": self._updates, "settled": self.settled}
+        parts = {"scale": self._scale.state_dict(), "context": self._context.state_dict()}
+        return parts | {"updates": self._updates, "settled": self.settled}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._scale.load_state_dict(state)
+        self._scale.load_state_dict(state["scale"])
+        self._context.load_state_dict(state["context"])
         self._updates, self.settled = state["updates"], state["settled"]
-
-    def _context(self, progress: np.ndarray) -> np.ndarray:
-        """The budget less the cap, and the step."""
-        context, steps = progress.copy(), progress[:, 1]
-        first, later = self._usual
-        context[:, 0] = later * steps + (first - later) * (steps > 0) - progress[:, 0]
-        return context
-
-    def _joined(self, observations: np.ndarray, context: np.ndarray, dtype: Any) -> np.ndarray:
-        lead = observations.shape[: 1 + self._rows]
-        joined = np.empty((*lead, self._size), dtype=dtype)
-        joined[..., :-2] = observations.reshape(*lead, -1)
-        joined[..., -2:] = context[:, None] if self._rows else context
-        return joined

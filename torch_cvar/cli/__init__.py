@@ -1,4 +1,7 @@
-"""The `torch-cvar` command. Each subcommand is a module with a `run(arguments)`."""
+"""The `torch-cvar` command. Each subcommand is a module with a `run(arguments)`.
+
+Each imports what is slow to load only after it has read its flags, so that `--help` is quick.
+"""
 
 import sys
 import warnings
@@ -6,15 +9,16 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from torch_cvar import CVaRWarning, __version__
+from torch_cvar import __version__
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "train": "train a policy",
-    "evaluate": "score a run on fresh episodes",
-    "compare": "plot and tabulate several runs",
-    "watch": "write a GIF of a typical episode beside one from the tail",
+    "evaluate": "score a run on fresh episodes, and list its worst",
+    "compare": "say which of several runs is safer",
+    "watch": "show the worst episode, or replay any",
+    "export": "write the policy as an ONNX or torch.export file",
     "sweep": "train over several risk levels, and plot the mean against the CVaR",
     "reproduce": "run the paper's experiments",
 }
@@ -31,24 +35,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     if command not in _COMMANDS:
         return _fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
-    # Too slow to load for --help.
-    from torch_cvar.interface import EnvError
-    from torch_cvar.runs import OptionError, RunError
-
     try:
         with warnings.catch_warnings():
             _show_advice_plainly()
             import_module(f"torch_cvar.cli._{command}").run(rest)
-    except (EnvError, OptionError, RunError) as error:
-        message = ". ".join([str(error), *getattr(error, "__notes__", ())])
-        return _fail(message, 2 if isinstance(error, OptionError) else 1)
-    except (MemoryError, RuntimeError) as error:
-        if not (isinstance(error, MemoryError) or "can't allocate memory" in str(error)):
-            raise
-        return _fail("out of memory: lower --episodes, --batch-steps, --num-envs or --hidden", 1)
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if (status := _reported(error)) is None:
+            raise
+        return status
     return 0
+
+
+def _reported(error: Exception) -> int | None:
+    """Print one line, if the error is no bug but a thing that the user can mend."""
+    from torch_cvar.interface import EnvError
+    from torch_cvar.runs import OptionError, RunError
+
+    if isinstance(error, EnvError | OptionError | RunError):
+        message = ". ".join([str(error), *getattr(error, "__notes__", ())])
+        return _fail(message, 2 if isinstance(error, OptionError) else 1)
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        return _fail("out of memory: lower --episodes, --batch-steps, --num-envs or --hidden", 1)
+    return None
 
 
 def _fail(message: str, status: int) -> int:
@@ -60,6 +70,8 @@ def _show_advice_plainly() -> None:
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        from torch_cvar.risk import CVaRWarning
+
         if issubclass(category, CVaRWarning):
             print(f"warning: {message}", file=sys.stderr)
         else:

@@ -3,24 +3,17 @@
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from rich.console import Console
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import check_sampling, output_path, parse
-from torch_cvar.evaluation import (
-    IMAGE_TYPES,
-    draw_curves,
-    draw_returns,
-    evaluation_table,
-    new_figure,
-)
-from torch_cvar.runs import OptionError, Run
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.runs import OptionError
 
 
 @dataclass(frozen=True)
-class _Flags:
-    """Draw the learning curves and return histograms of runs, and print a table."""
+class _Flags(Subject):
+    """Say whether each run is safer than the first, and draw their curves and returns."""
 
     run_dirs: Positional[list[Path]]
     """The runs' folders."""
@@ -29,7 +22,7 @@ class _Flags:
     alpha: float | None = None
     """The tail for the table and histograms. None is the first run's."""
     seed: int = 0
-    """Fixes the episodes."""
+    """Fixes the episodes, which all runs share."""
     greedy: bool = False
     """Take each step's likeliest action."""
     output: Path = Path("compare.png")
@@ -41,26 +34,44 @@ def run(arguments: list[str]) -> None:
     check_sampling(flags)
     if not flags.run_dirs:
         raise OptionError("name at least one run folder")
+    from rich.console import Console
+
+    from torch_cvar.evaluation import IMAGE_TYPES, difference_table, evaluation_table
+    from torch_cvar.runs import Run, write_figure
+
     short = len({folder.name for folder in flags.run_dirs} - {""}) == len(flags.run_dirs)
     runs = {folder.name if short else str(folder): Run(folder) for folder in flags.run_dirs}
     output = output_path(flags.output, *IMAGE_TYPES)
-    if len({stored.config["env"] for stored in runs.values()}) > 1:
+    first, *others = (stored.config for stored in runs.values())
+    if not flags.env and any(config["env"] != first["env"] for config in others):
         print("warning: these runs are of different environments", file=sys.stderr)
-    first = next(iter(runs.values())).config
+    elif not flags.env_kwargs and any(c["env_kwargs"] != first["env_kwargs"] for c in others):
+        print(
+            "warning: each run is judged with its own --env-kwargs, which differ", file=sys.stderr
+        )
     episodes, alpha = flags.episodes or first["final_episodes"], flags.alpha or first["alpha"]
-    results = {
-        name: stored.evaluate(episodes, alpha, seed=flags.seed, greedy=flags.greedy)
-        for name, stored in runs.items()
-    }
+    options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
+    results = {name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()}
+    write_figure(output, _figure(runs, results))
+    Console().print(evaluation_table(results))
+    if others and len(results) > 1:
+        Console().print(difference_table(results))
+    print(f"Wrote {output}")
+
+
+def _figure(runs: dict[str, Any], results: dict[str, Any]) -> Any:
+    from torch_cvar.evaluation import draw_history, draw_returns, finish, new_figure
+
     figure, axes = new_figure(2, 2)
     for axis, key, title in (axes[0], "mean", "Mean"), (axes[1], "cvar", "CVaR"):
-        curves = {}
-        for name, stored in runs.items():
+        marked = set()
+        for index, (name, stored) in enumerate(runs.items()):
             label = name if key == "mean" else f"{name} (alpha = {stored.config['alpha']:g})"
-            points = stored.history.get(f"evaluation/{key}")
-            curves[label] = [] if points is None else [points.numpy()]
-        draw_curves(axis, curves, f"{title} on fresh episodes")
+            tags = f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"
+            draw_history(axis, *map(stored.history.get, tags), label, index)
+            marked.add(stored.config["warm_start"])
+        for order, end in enumerate(sorted(marked - {0})):
+            axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")
+        finish(axis, f"{title} of sampled play, with 95% intervals", "iteration", "return")
     draw_returns(axes[2], axes[3], {name: [result] for name, result in results.items()})
-    figure.savefig(output)
-    Console().print(evaluation_table(results))
-    print(f"Wrote {output}")
+    return figure

@@ -1,19 +1,18 @@
 """`torch-cvar evaluate`."""
 
 import json
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from rich.console import Console
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import check_sampling, parse
-from torch_cvar.evaluation import evaluation_table
-from torch_cvar.runs import Run
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.runs import OptionError
 
 
 @dataclass(frozen=True)
-class _Flags:
+class _Flags(Subject):
     """Score a run's policy on fresh episodes."""
 
     run_dir: Positional[Path]
@@ -23,9 +22,13 @@ class _Flags:
     alpha: float | None = None
     """The mass of the worst tail. None is the run's."""
     seed: int = 0
-    """Fixes the episodes. No seed repeats those of training."""
+    """Fixes the episodes."""
     greedy: bool = False
-    """Take each step's likeliest action."""
+    """Take each step's likeliest action, for --json, --worst and --plot. The table shows both."""
+    worst: int = 0
+    """List this many of the worst episodes, with ids for `watch --replay`."""
+    plot: Path | None = None
+    """Draw the returns with their tail, and the CVaR at every alpha, in this file."""
     threads: int | None = None
     """Threads for Tetris. None is all cores."""
     json: bool = False
@@ -35,14 +38,32 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "evaluate", arguments)
     check_sampling(flags)
-    stored = Run(flags.run_dir)
-    result = stored.evaluate(
-        flags.episodes, flags.alpha, seed=flags.seed, greedy=flags.greedy, threads=flags.threads
-    )
+    if flags.worst < 0:
+        raise OptionError(f"--worst must be zero or more, got {flags.worst}")
+    from rich.console import Console
+
+    from torch_cvar.evaluation import IMAGE_TYPES, evaluation_table, tail_figure, worst_table
+    from torch_cvar.runs import Run, write_figure
+
+    stored, play = Run(flags.run_dir), "greedy" if flags.greedy else "sampled"
+    plot = flags.plot and output_path(flags.plot, *IMAGE_TYPES, name="plot")
+    options = flags.subject() | {"seed": flags.seed, "threads": flags.threads}
+    results = {
+        name: stored.evaluate(flags.episodes, flags.alpha, greedy=name == "greedy", **options)
+        for name in ([play] if flags.json else ["greedy", "sampled"])
+    }
+    worst = results[play].worst(flags.worst)
+    if plot:
+        write_figure(plot, tail_figure(results[play], play))
     if flags.json:
-        training = {"env_steps": stored.env_steps, "iterations": stored.iterations}
-        print(
-            json.dumps(result.as_dict() | {"greedy": flags.greedy, "seed": flags.seed} | training)
-        )
-    else:
-        Console().print(evaluation_table({"greedy" if flags.greedy else "sampled": result}))
+        report = results[play].as_dict() | {"greedy": flags.greedy, "seed": flags.seed}
+        report |= {"env_steps": stored.env_steps, "iterations": stored.iterations}
+        print(json.dumps(report | {"best": flags.best} | ({"worst": worst} if worst else {})))
+        return
+    Console().print(evaluation_table(results))
+    if worst:
+        Console().print(worst_table(worst, f"the worst episodes of {play} play"))
+        words = ["torch-cvar", "watch", str(flags.run_dir), "--replay", worst[0]["id"]]
+        print(f"See one with: {shlex.join(words + flags.environment_words())}")
+    if plot:
+        print(f"Wrote {plot}")

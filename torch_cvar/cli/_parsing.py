@@ -4,13 +4,14 @@ import io
 import json
 import re
 from contextlib import redirect_stderr
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_origin
 
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from torch_cvar.runs import OptionError, checked_options, flag
+from torch_cvar.runs import MOST_JUDGED, OptionError, checked_options, flag
 
 _REGISTRY = ConstructorRegistry()
 
@@ -26,6 +27,25 @@ def _json_object(kind: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[Any] | Non
         is_instance=lambda value: isinstance(value, dict),
         str_from_instance=lambda value: [json.dumps(value)],
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """The flags that say which of a run's policies to play, and where."""
+
+    best: bool = False
+    """Take the run's best policy, in place of its last."""
+    env: str | None = None
+    """Play this environment: an id or module:Class. None is the run's."""
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    """Replace these of the environment's keyword arguments, as JSON."""
+
+    def subject(self) -> dict[str, Any]:
+        return {"best": self.best, "env": self.env, "env_kwargs": self.env_kwargs}
+
+    def environment_words(self) -> list[str]:
+        kwargs = ["--env-kwargs", json.dumps(self.env_kwargs)] if self.env_kwargs else []
+        return (["--env", self.env] if self.env else []) + kwargs
 
 
 def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any:
@@ -51,14 +71,18 @@ def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any
 
 def check_sampling(flags: Any) -> None:
     """Check the flags of a command that plays fresh episodes."""
-    given = {name: getattr(flags, name) for name in ("episodes", "alpha", "seed")}
+    if flags.episodes is not None and not 0 < flags.episodes <= MOST_JUDGED:
+        raise OptionError(
+            f"--episodes must be positive and at most {MOST_JUDGED:,}, got {flags.episodes:,}"
+        )
+    given = {name: getattr(flags, name) for name in ("alpha", "seed")}
     checked_options({name: value for name, value in given.items() if value is not None})
 
 
-def output_path(path: Path, *suffixes: str) -> Path:
+def output_path(path: Path, *suffixes: str, name: str = "output") -> Path:
     """Check, before any long work, that the file can be written."""
     if path.suffix.lower() not in suffixes or path.is_dir():
-        raise OptionError(f"{flag('output')} must be a {' or '.join(suffixes)} file, got {path}")
+        raise OptionError(f"{flag(name)} must be a {' or '.join(suffixes)} file, got {path}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         existed = path.exists()

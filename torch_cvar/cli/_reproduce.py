@@ -8,7 +8,6 @@ from rich.console import Console
 from rich.table import Table
 
 from torch_cvar.cli._parsing import parse
-from torch_cvar.reproduction import reproduce
 from torch_cvar.runs import OptionError
 
 
@@ -30,6 +29,8 @@ def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "reproduce", arguments)
     if flags.seeds is not None and flags.seeds < 1:
         raise OptionError(f"--seeds must be positive, got {flags.seeds}")
+    from torch_cvar.reproduction import reproduce
+
     directory = flags.run_dir or Path("reproduction", "quick" if flags.quick else "full")
     claims = reproduce(
         directory, flags.seeds or (2 if flags.quick else 5), flags.quick, flags.threads

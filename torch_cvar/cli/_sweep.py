@@ -8,9 +8,7 @@ from rich.console import Console
 
 from torch_cvar.cli._parsing import parse
 from torch_cvar.cli._train import given_options
-from torch_cvar.evaluation import draw_frontier, evaluation_table, new_figure
-from torch_cvar.runs import OptionError, write_json
-from torch_cvar.training import finished_run, new_config
+from torch_cvar.runs import OptionError
 
 _VALUES = {"cvar-weight": (0, 0.1, 0.25, 0.5, 1), "alpha": (0.05, 0.1, 0.25, 0.5, 1)}
 
@@ -33,6 +31,10 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     flags, rest = parse(_Flags, "sweep", arguments, return_unknown_args=True)
     options = given_options(rest, "sweep")
+    from torch_cvar.evaluation import draw_frontier, evaluation_table, new_figure
+    from torch_cvar.runs import write_figure, write_json
+    from torch_cvar.training import finished_run, new_config
+
     options.pop("resume", None)
     launch = {name: options.pop(name) for name in ("threads", "device") if name in options}
     name = flags.over.replace("-", "_")
@@ -52,6 +54,6 @@ def run(arguments: list[str]) -> None:
     labelled = {f"{flags.over} {value:g}": result for value, result in results.items()}
     figure, (axis,) = new_figure(1, 1)
     draw_frontier(axis, labelled)
-    figure.savefig(flags.run_dir / "sweep.png")
+    write_figure(flags.run_dir / "sweep.png", figure)
     Console().print(evaluation_table(labelled))
     print(f"Wrote {flags.run_dir / 'sweep.png'}")

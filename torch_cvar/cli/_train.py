@@ -6,7 +6,6 @@ from typing import Any
 
 from torch_cvar.cli._parsing import parse
 from torch_cvar.runs import Config, MainOptions, flag
-from torch_cvar.training import train
 
 
 @dataclass(frozen=True)
@@ -41,4 +40,7 @@ def given_options(arguments: list[str], command: str = "train") -> dict[str, Any
 
 
 def run(arguments: list[str]) -> None:
-    train(**given_options(arguments))
+    options = given_options(arguments)
+    from torch_cvar.training import train
+
+    train(**options)

@@ -2,32 +2,41 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import check_sampling, output_path, parse
-from torch_cvar.evaluation import CannotRender, write_replay
-from torch_cvar.runs import OptionError, Run
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.runs import OptionError
+
+_WORST_DRAWN, _TYPICAL_DRAWN = 5, 100
 
 
 @dataclass(frozen=True)
-class _Flags:
-    """Write a GIF of the median episode beside one from the middle of the tail."""
+class _Flags(Subject):
+    """Write a GIF of the worst episode beside the median one.
+
+    An environment that does not render gets a picture of the returns so far.
+    """
 
     run_dir: Positional[Path]
     """The run's folder."""
-    episodes: int = 200
-    """Fresh episodes to choose the two from."""
+    episodes: int | None = None
+    """Fresh episodes to choose from. None is as many as the run's closing evaluation."""
     alpha: float | None = None
-    """The mass of the worst tail. None is the run's."""
+    """Show an episode from the middle of this tail, in place of the worst."""
     seed: int = 0
     """Fixes the episodes."""
     greedy: bool = False
     """Take each step's likeliest action."""
+    replay: str | None = None
+    """Show this episode alone. `evaluate --worst` lists ids."""
+    trace: Path | None = None
+    """Write the episode's steps to this CSV file."""
     max_frames: int = 1000
     """Longer episodes skip frames."""
     output: Path | None = None
-    """None is watch.gif in the run's folder."""
+    """None is watch.gif or watch.png in the run's folder. A .png always gets the picture."""
 
 
 def run(arguments: list[str]) -> None:
@@ -35,14 +44,65 @@ def run(arguments: list[str]) -> None:
     check_sampling(flags)
     if flags.max_frames < 2:
         raise OptionError(f"--max-frames must be at least 2, got {flags.max_frames}")
-    stored = Run(flags.run_dir)
-    output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif")
-    alpha = flags.alpha or stored.config["alpha"]
-    with stored.sampler() as sampler:
+    from torch_cvar.evaluation import IMAGE_TYPES, replay
+    from torch_cvar.runs import Run, episode_id, warn_unless_repeated, write_atomically
+
+    stored, options = Run(flags.run_dir), flags.subject()
+    output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)
+    trace = flags.trace and output_path(flags.trace, ".csv", name="trace")
+    ids = {"replayed": flags.replay} if flags.replay else _chosen(stored, flags)
+    parsed = {title: episode_id(text) for title, text in ids.items()}
+    title = next(iter(parsed))
+    options["best"] = parsed[title].origin.best
+    with stored.sampler(**options) as sampler:
+        played = {name: (episode, replay(sampler, episode)) for name, episode in parsed.items()}
+        shown = played[title][1]
+        warn_unless_repeated(shown)
+        if trace:
+            write_atomically(trace, lambda file: file.write(shown.as_csv().encode()))
+        output = _draw(sampler, played, output, flags)
+    totals = {name: each.returns_so_far[-1] for name, (_, each) in played.items()}
+    print(f"Episode {ids[title]}: {len(shown.steps)} steps", *[f"in {trace}"] * bool(trace))
+    if flags.replay:
+        print(f"Wrote {output}: a return of {totals[title]:g}")
+    else:
+        print(
+            f"Wrote {output}: a typical return of {totals['typical']:g}, and {totals[title]:g} "
+            "from the tail"
+        )
+
+
+def _chosen(stored: Any, flags: Any) -> dict[str, str]:
+    """Episodes' ids by title, with the one to see first."""
+    result = stored.evaluate(
+        flags.episodes, 1, seed=flags.seed, greedy=flags.greedy, **flags.subject()
+    )
+    order = result.returns.argsort(stable=True).tolist()
+    if flags.alpha:
+        chosen = {"from the tail": order[int(len(order) * flags.alpha / 2)]}
+    else:
+        chosen = {f"worst of {len(order):,}": order[0]}
+        chosen |= {
+            f"worst but {rank}": order[rank] for rank in range(1, min(_WORST_DRAWN, len(order)))
+        }
+    chosen["typical"] = order[len(order) // 2]
+    return {title: result.episode(index)["id"] for title, index in chosen.items()}
+
+
+def _draw(sampler: Any, played: dict[str, Any], output: Path, flags: Any) -> Path:
+    from torch_cvar.evaluation import CannotRender, Film, running_figure, running_returns
+    from torch_cvar.runs import write_atomically, write_figure
+
+    title = next(iter(played))
+    if output.suffix.lower() == ".gif":
+        filmed = {name: played[name] for name in ("typical", title) if name in played}
         try:
-            typical, tail = write_replay(
-                sampler, output, flags.episodes, alpha, flags.seed, flags.greedy, flags.max_frames
-            )
+            write_atomically(output, Film(sampler, filmed, flags.max_frames).write)
+            return output
         except CannotRender as error:
-            raise OptionError(f"cannot draw {stored.config['env']}: {error}") from error
-    print(f"Wrote {output}: a typical return of {typical:g}, and {tail:g} from the tail")
+            print(f"Drawing the returns so far, as the environment cannot be filmed: {error}")
+            output = flags.output or output.with_suffix(".png")
+    typical = running_returns(sampler, played[title][0].origin, _TYPICAL_DRAWN)
+    paths = {name: each.returns_so_far for name, (_, each) in played.items() if name != "typical"}
+    write_figure(output, running_figure(typical, paths))
+    return output

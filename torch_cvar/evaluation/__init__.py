@@ -1,28 +1,49 @@
 """Estimates with intervals, from fresh episodes."""
 
-from torch_cvar.evaluation._estimates import Evaluation, evaluate
+from torch_cvar.evaluation._estimates import Evaluation, difference, evaluate, judged
+from torch_cvar.evaluation._films import CannotRender, Film
+from torch_cvar.evaluation._ids import EpisodeId, Origin
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
     draw_frontier,
+    draw_history,
     draw_returns,
     finish,
     new_figure,
 )
-from torch_cvar.evaluation._replays import CannotRender, write_replay
-from torch_cvar.evaluation._tables import evaluation_table, with_interval
+from torch_cvar.evaluation._replays import Replay, replay, running_returns
+from torch_cvar.evaluation._tables import (
+    difference_table,
+    evaluation_table,
+    with_interval,
+    worst_table,
+)
+from torch_cvar.evaluation._tail_plots import running_figure, tail_figure
 
 __all__ = [
     "IMAGE_TYPES",
     "CannotRender",
+    "EpisodeId",
     "Evaluation",
+    "Film",
+    "Origin",
+    "Replay",
+    "difference",
+    "difference_table",
     "draw_curves",
     "draw_frontier",
+    "draw_history",
     "draw_returns",
     "evaluate",
     "evaluation_table",
     "finish",
+    "judged",
     "new_figure",
+    "replay",
+    "running_figure",
+    "running_returns",
+    "tail_figure",
     "with_interval",
-    "write_replay",
+    "worst_table",
 ]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_cvar.evaluation._estimates import Evaluation, Interval
+from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._intervals import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +66,15 @@ def draw_curves(axis: Axes, curves: Mapping[str, Sequence[np.ndarray]], title: s
     finish(axis, title, "iteration", "return")
 
 
-def _edges(returns: np.ndarray, high: float) -> np.ndarray:
+def draw_history(axis: Axes, points: Any, lows: Any, highs: Any, label: str, index: int) -> None:
+    """One run's (iteration, value) rows, in the band of their intervals. Any may be None."""
+    if points is not None:
+        _band(axis, points[:, 0].numpy(), [points[:, 1].numpy()], label, index)
+    if lows is not None:
+        axis.fill_between(lows[:, 0], lows[:, 1], highs[:, 1], color=f"C{index}", alpha=0.2, lw=0)
+
+
+def bin_edges(returns: np.ndarray, high: float) -> np.ndarray:
     low = returns.min()
     if (returns == returns.round()).all():  # Whole bins, or whole-number returns would make a comb.
         width = max(1, np.ceil((high - low + 1) / _BINS))
@@ -82,7 +91,7 @@ def draw_returns(
     everything = [result for seeds in results.values() for result in seeds]
     returns = np.concatenate([result.returns.numpy() for result in everything])
     for axis, high in (whole, returns.max()), (tail, max(result.var for result in everything)):
-        edges = _edges(returns, high)
+        edges = bin_edges(returns, high)
         for index, (label, seeds) in enumerate(results.items()):
             counts = [np.histogram(result.returns, edges)[0] for result in seeds]
             _band(axis, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")

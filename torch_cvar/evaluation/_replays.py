@@ -1,126 +1,135 @@
-"""A GIF of a typical episode beside one from the tail."""
+"""Playing one episode of a batch again, step by step."""
 
+import csv
+import io
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from dataclasses import dataclass, field
+from numbers import Number
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
-from PIL import Image, ImageDraw, ImageFont
 
-from torch_cvar.interface import derived_seed, seeded
-from torch_cvar.sampling import Agent, EpisodeSampler, Request
-
-# Plays the episode of this index in the environment, and yields the return so far at each state.
-_Replay = Callable[[int], Iterator[float]]
-
-_MARGIN, _HEADER, _PANEL = 10, 46, 400  # Pixels.
-_BACKGROUND, _INK = (38, 42, 54), (235, 235, 235)
+from torch_cvar.evaluation._ids import EpisodeId, Origin
+from torch_cvar.interface import Outcome, derived_seed, named_values
+from torch_cvar.sampling import EpisodeSampler, Request
 
 
-class CannotRender(Exception):
-    """The environment gives no pictures."""
+@dataclass(frozen=True)
+class Replay:
+    """One episode, played again.
+
+    Attributes:
+        steps: For each: `step`, `action`, `reward`, the observation that the action answered, and
+            any scalar infos. A value with several parts has a key for each.
+        repeated: Whether the return and the length came out as the id recorded them.
+    """
+
+    steps: list[dict[str, Any]] = field(repr=False)
+    repeated: bool
+
+    @property
+    def returns_so_far(self) -> np.ndarray:
+        """Before each step, and after the last."""
+        return np.cumsum([0.0, *(step["reward"] for step in self.steps)])
+
+    def as_csv(self) -> str:
+        """The steps, with a header."""
+        text, names = io.StringIO(), dict.fromkeys(name for step in self.steps for name in step)
+        writer = csv.DictWriter(text, list(names), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self.steps)
+        return text.getvalue()
 
 
-def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
-    if "rgb_array" not in sampler.envs.first.metadata.get("render_modes", ()):
-        raise CannotRender("it has no rgb_array rendering")
-    env = sampler.envs.make(render_mode="rgb_array")
-    try:
-        env.reset(seed=0)
-        env.render()
-    except gym.error.DependencyNotInstalled as error:
-        raise CannotRender(str(error)) from error
-    return env
+def _row(step: int, action: dict[str, Any], reward: float, seen: Any, info: Any) -> dict[str, Any]:
+    row = {"step": step} | action | {"reward": float(reward)} | seen
+    for key, value in info.items():
+        if isinstance(value, np.generic | np.ndarray | torch.Tensor) and np.size(value) == 1:
+            value = value.item()
+        if isinstance(value, Number | str):
+            row[f"info_{key}" if key in row else str(key)] = value
+    return row
 
 
-def _kernel_games(
-    sampler: EpisodeSampler, env: gym.Env[Any, Any], request: Request
-) -> tuple[np.ndarray, _Replay]:
-    player = sampler.player.kernel(request)
+def kernel_steps(sampler: EpisodeSampler, origin: Origin, game: int, env: Any) -> Iterator[Any]:
+    """Put `env` through a game of the Tetris kernel, and pause at each state.
 
-    def replay(game: int) -> Iterator[float]:
-        trace, total = player.trace(game), 0.0
-        board = env.reset(options={"piece": trace.pieces[0]})[0]["board"]
-        yield total
-        # A truncated game drew no piece after its last move.
-        for action, piece in zip(trace.actions, [*trace.pieces[1:], 0], strict=False):
-            observation, reward, *_ = env.step(action)
-            total, board = total + float(reward), observation["board"]
-            env.reset(options={"board": board, "piece": piece})  # The kernel drew the pieces.
-            yield total
-
-    return player.play(np.arange(request.count)).returns, replay
+    It gives None at the first, and then the (observation, action, reward) that led there.
+    """
+    trace = sampler.player.kernel(Request(origin.episodes, origin.seed, origin.greedy)).trace(game)
+    observation = env.reset(options={"piece": trace.pieces[0]})[0]
+    yield None
+    # A truncated game drew no piece after its last move.
+    for action, piece in zip(trace.actions.tolist(), [*trace.pieces[1:], 0], strict=False):
+        after, reward, *_ = env.step(action)
+        following = env.reset(options={"board": after["board"], "piece": piece})[0]
+        yield observation, action, reward
+        observation = following
 
 
-def _any_episodes(
-    sampler: EpisodeSampler, env: gym.Env[Any, Any], request: Request
-) -> tuple[np.ndarray, _Replay]:
-    agent = Agent(sampler.policy, env, greedy=request.greedy)
-    limit = sampler.player.cuts.step
-
-    def replay(episode: int) -> Iterator[float]:
-        seed, total = derived_seed(request.seed, episode) % 2**31, 0.0
-        with seeded(seed, torch.device("cpu")):
-            action = agent.start(*env.reset(seed=seed))
-            yield total
-            for _ in range(limit):
-                observation, reward, terminated, truncated, info = env.step(action)
-                yield (total := total + float(reward))
-                if terminated or truncated:
-                    return
-                action = agent.step(observation, reward, info)
-
-    return np.array([list(replay(episode))[-1] for episode in range(request.count)]), replay
+def watch_block(
+    sampler: EpisodeSampler, origin: Origin, position: int, watch: Callable[..., None]
+) -> None:
+    """Play the block of the batch that holds an episode, as the batch did."""
+    size = sampler.envs.block_size(origin.episodes)
+    shard = position // size, -(-origin.episodes // size)
+    with torch.no_grad():
+        sampler.play(Request(origin.episodes, origin.seed, origin.greedy, shard=shard, watch=watch))
 
 
-def _panel(pixels: Any, title: str, step: int, total: float) -> Image.Image:
-    picture = Image.fromarray(pixels)
-    picture.thumbnail((_PANEL, _PANEL))
-    size = max(picture.width, 160) + 2 * _MARGIN, picture.height + _HEADER + _MARGIN
-    panel = Image.new("RGB", size, _BACKGROUND)
-    panel.paste(picture, (_MARGIN, _HEADER))
-    text = f"{title}\nstep {step}, return {total:.4g}"
-    ImageDraw.Draw(panel).text((_MARGIN, 6), text, _INK, ImageFont.load_default(14))
-    return panel
+def start_of(sampler: EpisodeSampler, origin: Origin, position: int) -> tuple[int, int]:
+    """The copy that plays an episode, and the seed of that copy's reset."""
+    block, copy = divmod(position, sampler.envs.block_size(origin.episodes))
+    return copy, derived_seed(origin.seed, block) % 2**31 + copy
 
 
-def write_replay(
-    sampler: EpisodeSampler,
-    path: Path,
-    episodes: int,
-    alpha: float,
-    seed: int,
-    greedy: bool,
-    max_frames: int,
-) -> tuple[float, float]:
-    """Write the GIF, and give the returns of the two episodes in it."""
-    with _drawn_env(sampler) as env:
-        play = _kernel_games if sampler.compiled else _any_episodes
-        returns, replay = play(sampler, env, Request(episodes, seed, greedy))
-        order = returns.argsort(kind="stable")
-        chosen = {
-            "typical": order[episodes // 2],
-            "from the tail": order[int(episodes * alpha / 2)],
-        }
-        lengths = [len(list(replay(episode))) for episode in chosen.values()]
-        stride, films, totals = -(-(max(lengths) - 1) // (max_frames - 1)), [], []
-        for (title, episode), length in zip(chosen.items(), lengths, strict=True):
-            film = []
-            for step, total in enumerate(replay(episode)):
-                if step % stride == 0 or step == length - 1:
-                    film.append(_panel(env.render(), title, step, total))
-            films.append(film)
-            totals.append(total)
-        delay = max(40, 1000 // env.metadata.get("render_fps", 10))
-    count = max(map(len, films))
-    pairs = (
-        np.hstack([np.asarray(film[min(i, len(film) - 1)]) for film in films]) for i in range(count)
-    )
-    first, *rest = (
-        Image.fromarray(pair).quantize(64, Image.Quantize.MAXCOVERAGE) for pair in pairs
-    )
-    delays = [delay] * (count - 1) + [2000]
-    first.save(path, save_all=True, append_images=rest, duration=delays, loop=0)
-    return totals[0], totals[1]
+def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:
+    envs, steps = sampler.envs, []
+    if sampler.compiled:
+        with sampler.player.single_env() as env:
+            for seen, action, reward in filter(None, kernel_steps(sampler, *episode[:2], env)):
+                shown = {"observation.piece": int(seen["piece"])}
+                shown |= named_values("observation.board", seen["board"])
+                steps.append(_row(len(steps), {"action": action}, reward, shown, {}))
+    else:
+        copy = start_of(sampler, *episode[:2])[0]
+
+        def watch(
+            live: np.ndarray, inputs: np.ndarray, actions: np.ndarray, after: Outcome
+        ) -> None:
+            for at in np.flatnonzero(live == copy).tolist():
+                action = named_values("action", envs.actions.for_singles(actions[at : at + 1])[0])
+                seen = envs.encoder.named(inputs[at])
+                steps.append(_row(len(steps), action, after.rewards[at], seen, after.info(at)))
+
+        watch_block(sampler, *episode[:2], watch)
+    total = 0.0
+    for step in steps:  # In order, as the batch added them.
+        total += step["reward"]
+    return Replay(steps, episode.matches(total, len(steps)))
+
+
+def running_returns(sampler: EpisodeSampler, origin: Origin, count: int) -> np.ndarray:
+    """(steps + 1, episodes) for a batch's first `count` episodes or more. Ended ones stay level."""
+    paths: list[np.ndarray] = []
+    while len(paths) < min(count, origin.episodes):
+        if sampler.compiled:
+            with sampler.player.single_env() as env:
+                paid = [s[2] for s in kernel_steps(sampler, origin, len(paths), env) if s]
+            paths.append(np.array(paid))
+        else:
+            paths += _block_rewards(sampler, origin, len(paths))
+    longest = max(map(len, paths))
+    return np.array([np.pad(path, (1, longest - len(path))) for path in paths]).cumsum(1).T
+
+
+def _block_rewards(sampler: EpisodeSampler, origin: Origin, position: int) -> list[np.ndarray]:
+    rows: list[np.ndarray] = []
+
+    def watch(live: np.ndarray, inputs: np.ndarray, actions: np.ndarray, after: Outcome) -> None:
+        rows.append(np.zeros(len(rows[0]) if rows else len(live)))
+        rows[-1][live] = after.rewards
+
+    watch_block(sampler, origin, position, watch)
+    return list(np.array(rows).T)

@@ -1,13 +1,15 @@
 """Evaluations as a table for the terminal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from torch_cvar.evaluation._estimates import Evaluation, Interval
+from torch_cvar.evaluation._estimates import Evaluation, difference
+from torch_cvar.evaluation._intervals import Interval
 
 
 def with_interval(value: float, interval: Interval) -> str:
@@ -18,16 +20,25 @@ def with_interval(value: float, interval: Interval) -> str:
     return f"{value:.{digits}f} ({interval[0]:.{digits}f}, {interval[1]:.{digits}f})"
 
 
+def _table(caption: str, *headings: str) -> Table:
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        caption=Text(caption, "table.caption"),
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    table.add_column(overflow="fold")
+    for heading in headings:
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
+
+
 def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
     first = next(iter(rows.values()))
     caption = f"{first.episodes:,} fresh episodes, alpha = {first.alpha:g}, 95% intervals"
-    table = Table(box=box.SIMPLE_HEAD, caption=caption, pad_edge=False, collapse_padding=True)
-    table.add_column(overflow="fold")
-    cut = any(row.cut for row in rows.values())
-    if cut:
-        table.caption = f"{caption}\ncut: episodes that --max-steps ended early"
-    for heading in ("mean", "VaR", "CVaR", *["cut"] * cut):
-        table.add_column(heading, justify="right", overflow="fold")
+    if cut := any(row.cut for row in rows.values()):
+        caption += "\ncut: episodes that --max-steps ended early"
+    table = _table(caption, "mean", "VaR", "CVaR", *["cut"] * cut)
     for name, row in rows.items():
         figures = (
             (row.mean, row.mean_interval),
@@ -36,4 +47,25 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
         )
         cells = [with_interval(*figure) for figure in figures] + [f"{row.cut:,}"] * cut
         table.add_row(Text(name), *cells)
+    return table
+
+
+def worst_table(episodes: Sequence[Mapping[str, Any]], caption: str) -> Table:
+    table = _table(caption, "return", "length")
+    table.columns[0].header = "id"
+    for episode in episodes:
+        table.add_row(episode["id"], f"{episode['return']:.6g}", str(episode["length"]))
+    return table
+
+
+def difference_table(rows: Mapping[str, Evaluation]) -> Table:
+    """Each row after the first, less the first."""
+    (first, baseline), *others = rows.items()
+    table = _table(f"difference from {first}, on shared seeds", "mean", "CVaR", "safer?")
+    for name, row in others:
+        gain = difference(row, baseline)
+        low, high = gain.cvar_interval or (0, 0)
+        verdict = "yes" if low > 0 else "no, riskier" if high < 0 else "cannot tell"
+        figures = (gain.mean, gain.mean_interval), (gain.cvar, gain.cvar_interval)
+        table.add_row(Text(name), *(with_interval(*figure) for figure in figures), verdict)
     return table

@@ -5,10 +5,10 @@ from torch_cvar.interface._environments import Environments, EnvSource, Vectoriz
 from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._generators import GENERATORS, derived_seed, global_states, seeded
 from torch_cvar.interface._locating import located
-from torch_cvar.interface._observations import Encoder, check_finite, leaves
+from torch_cvar.interface._observations import Encoder, check_finite, leaves, named_values
 from torch_cvar.interface._readers import Outcome, Singles
 from torch_cvar.interface._statistics import Statistics, attach_statistics
-from torch_cvar.interface._tidy import checked_info
+from torch_cvar.interface._tidy import checked_info, tidied
 
 __all__ = [
     "GENERATORS",
@@ -28,5 +28,7 @@ __all__ = [
     "global_states",
     "leaves",
     "located",
+    "named_values",
     "seeded",
+    "tidied",
 ]

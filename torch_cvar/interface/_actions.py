@@ -25,11 +25,11 @@ class _Leaf:
         self._whole = np.dtype(space.dtype).kind != "f" if space.dtype else False
         sizes: Any = []
         if isinstance(space, spaces.Discrete):
-            sizes, self._start = space.n, space.start
+            sizes, self.start = space.n, space.start
         elif isinstance(space, spaces.MultiDiscrete):
-            sizes, self._start = space.nvec, space.start
+            sizes, self.start = space.nvec, space.start
         elif isinstance(space, spaces.MultiBinary):
-            sizes, self._start = np.full(space.shape, 2), 0
+            sizes, self.start = np.full(space.shape, 2), 0
         elif not isinstance(space, spaces.Box):
             raise EnvError(
                 "actions must be Discrete, MultiDiscrete, MultiBinary, Box, or a Tuple or Dict of "
@@ -38,7 +38,7 @@ class _Leaf:
         elif self._whole:
             levels = space.high.astype(np.float64) - space.low + 1
             if levels.max() <= _MOST_LEVELS:
-                sizes, self._start = levels, space.low
+                sizes, self.start = levels, space.low
         self.sizes: list[int] = np.ravel(sizes).astype(np.int64).tolist()
 
     def bounds(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class _Leaf:
     def decoded(self, columns: np.ndarray) -> np.ndarray:
         values = columns.reshape(len(columns), *self.space.shape)
         if self.sizes:
-            return (values.astype(np.int64) + self._start).astype(self.space.dtype)
+            return (values.astype(np.int64) + self.start).astype(self.space.dtype)
         if self._whole:
             return values.round().clip(self.space.low, self.space.high).astype(self.space.dtype)
         return values.astype(self.space.dtype).clip(self.space.low, self.space.high)
@@ -91,7 +91,7 @@ class Actions:
     def of(self, policy: nn.Module, inputs: Tensor, progress: Tensor, masks: Tensor | None) -> Any:
         """The policy's distribution for a batch of steps."""
         extra = (progress,) if getattr(policy, "uses_progress", False) else ()
-        return self.distribution(policy(inputs, *extra), len(inputs), masks)
+        return self.distribution(policy(inputs, *extra), inputs.shape[0], masks)
 
     def distribution(self, output: Any, rows: int, masks: Tensor | None) -> Any:
         """Something with `sample`, `mode`, and one `log_prob` and `entropy` per row."""
@@ -134,6 +134,13 @@ class Actions:
             parts = np.split(masks, np.cumsum(self.sizes)[:-1], axis=1)
             actions[:, : len(parts)] = np.stack([part.argmax(1) for part in parts], 1)
         return actions
+
+    def layout(self) -> list[tuple[Any, slice, list[int] | None]]:
+        """Each simple space, its columns of a row, and for choices what index 0 means."""
+        return [
+            (leaf.space, columns, np.ravel(leaf.start).tolist() if leaf.sizes else None)
+            for leaf, columns in zip(self._leaves, self._columns, strict=True)
+        ]
 
     def _decoded(self, actions: np.ndarray) -> list[np.ndarray]:
         rows = actions.reshape(len(actions), -1)

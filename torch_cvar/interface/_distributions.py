@@ -56,7 +56,8 @@ class Continuous:
     def mode(self) -> Tensor:
         """Failing a mode: the transformed mode of the base, or the likeliest of some draws."""
         try:
-            if not (mode := self._given.mode).isnan().any():
+            mode = self._given.mode
+            if torch.compiler.is_exporting() or not mode.isnan().any():
                 return mode
         except NotImplementedError:
             pass

@@ -83,6 +83,15 @@ def _described(values: Any, space: Any) -> str:
     return "varies in shape"
 
 
+def named_values(name: str, value: Any) -> dict[str, Any]:
+    """Each number in a nested value, under a name such as `observation.stock_2`."""
+    if isinstance(value, dict | tuple):
+        parts = value.items() if isinstance(value, dict) else enumerate(value)
+        return {k: v for key, part in parts for k, v in named_values(f"{name}.{key}", part).items()}
+    numbers = np.ravel(value).tolist()
+    return {f"{name}_{i}" if len(numbers) > 1 else name: n for i, n in enumerate(numbers)}
+
+
 class Image(NamedTuple):
     """Where an image lies among the flat inputs."""
 
@@ -134,11 +143,17 @@ class _Leaf:
         columns[np.arange(len(rows))[:, None], given.astype(np.intp) + self._offsets] = 1
         return columns
 
+    def decoded(self, columns: np.ndarray) -> np.ndarray:
+        if self._sizes is None:
+            return columns
+        return np.flatnonzero(columns) - self._offsets + self._starts
+
 
 class Encoder:
     """A Box stays as it is, a Dict's per-action "features" are picked out, and all else is flat.
 
     Attributes:
+        space: The observation's.
         shape: That of one input.
         per_action: Whether the observation declares a row of features for each action.
         has_rows: Whether an input could be read so, as a bare Box may be if a policy asks for it.
@@ -147,7 +162,7 @@ class Encoder:
     """
 
     def __init__(self, observation_space: Space[Any], action_space: Space[Any]) -> None:
-        parts = dict(leaves(observation_space))
+        self.space, parts = observation_space, dict(leaves(observation_space))
         self._masked = isinstance(observation_space, spaces.Dict) and (
             "action_mask" in observation_space.spaces
         )
@@ -179,6 +194,16 @@ class Encoder:
     def of_batch(self, batch: Any) -> np.ndarray:
         """The inputs for a vector environment's observation. They may share its memory."""
         return self._joined(_part(batch, leaf.path) for leaf in self._leaves)
+
+    def named(self, inputs: np.ndarray) -> dict[str, Any]:
+        """The observation behind one input, by `named_values`."""
+        parts = np.split(inputs.ravel(), np.cumsum([leaf.size for leaf in self._leaves])[:-1])
+        values: dict[str, Any] = {}
+        for leaf, part in zip(self._leaves, parts, strict=True):
+            values |= named_values(
+                ".".join(map(str, ["observation", *leaf.path])), leaf.decoded(part)
+            )
+        return values
 
     def mask_in(self, observation: Any) -> Any:
         """The "action_mask" of an observation or a batch, if its space has one."""

@@ -3,20 +3,18 @@
 from torch_cvar.policies._capped import CONTEXT_SIZE, INPUT_LIMIT, BudgetWaves, CappedPolicy
 from torch_cvar.policies._compound import ImageFeatures, MixedPolicy, coarsened
 from torch_cvar.policies._gaussian import (
-    FIRST_LOG_STD,
     PULL,
     GaussianPolicy,
     action_units,
     pulled_inside,
     unclipped,
 )
-from torch_cvar.policies._layers import Standardizer, moments, network, with_tanh
+from torch_cvar.policies._layers import Standardizer, moments, network
 from torch_cvar.policies._scaling import RunningScale
 from torch_cvar.policies._softmax import CategoricalPolicy, LinearSoftmaxPolicy, MLPSoftmaxPolicy
 
 __all__ = [
     "CONTEXT_SIZE",
-    "FIRST_LOG_STD",
     "INPUT_LIMIT",
     "PULL",
     "BudgetWaves",
@@ -35,5 +33,4 @@ __all__ = [
     "network",
     "pulled_inside",
     "unclipped",
-    "with_tanh",
 ]

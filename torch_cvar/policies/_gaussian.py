@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal
 from torch.special import log_ndtr
 
-from torch_cvar.policies._layers import network
+from torch_cvar.policies._layers import network, with_tanh
 from torch_cvar.risk import Values
 
-FIRST_LOG_STD = -0.5  # In units of half the range.
-PULL = 0.01
+PULL = 0.01  # See `pulled_inside`.
 
 
 def action_units(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,17 +92,24 @@ class GaussianPolicy(nn.Module):
         self.register_buffer("_centre", centre)
         self.register_buffer("_reach", reach)
         self._network = network(observation_size, hidden, low.numel())
-        self._log_std = nn.Parameter(torch.full_like(low, FIRST_LOG_STD))
+        self._log_std = nn.Parameter(torch.full_like(low, -0.5))
 
     def forward(self, observations: Tensor) -> Distribution:
         """The actions' distribution. Its `mode` is the greedy action."""
-        offsets = self._network(observations.flatten(1)).view(len(observations), *self._low.shape)
+        offsets = self._network(observations.flatten(1)).view(
+            observations.shape[0], *self._low.shape
+        )
         if not self.clips:
             offsets = pulled_inside(offsets, self._log_std, self._low, self._high)
         mean, std = self._centre + self._reach * offsets, self._reach * self._log_std.exp()
         normal = Normal(mean, std, validate_args=False)
         each = _ClippedNormal(normal, self._low, self._high) if self.clips else normal
         return Independent(each, self._low.ndim, validate_args=False)
+
+    def widen_for_ppo(self) -> None:
+        """Internal: tanh layers and noise of half the range, with which PPO finds better gaits."""
+        with_tanh(self._network)
+        nn.init.zeros_(self._log_std)
 
     def parts(self) -> tuple[nn.Sequential, Tensor, Tensor, Tensor]:
         """Internal: the network, the log standard deviation, and the bounds."""

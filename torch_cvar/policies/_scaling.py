@@ -21,7 +21,10 @@ class RunningScale:
     """
 
     def __init__(self, measured: Any, images: Sequence[ImageAt] = ()) -> None:
-        """Only the `measured` columns are scaled. An image's pixels share one scale."""
+        """Columns that are not `measured` are flags, which are scaled as spikes.
+
+        An image's pixels share one scale.
+        """
         self._size, self._columns = len(measured), np.flatnonzero(measured)
         images = [image for image in images if measured[image[0]]]
         starts = np.searchsorted(self._columns, [image[0] for image in images]).tolist()
@@ -57,7 +60,7 @@ class RunningScale:
         varies = second > 1e-13 * mean**2
         spikes = fourth / np.where(varies, second, 1) / _SPIKE**2
         still = np.where(mean == 0, 1, np.abs(mean))
-        result = np.array([np.zeros(self._size), np.ones(self._size)])
+        result = np.array([np.zeros(self._size), np.full(self._size, 1 / _SPIKE)])
         result[:, self._columns] = (
             mean,
             np.where(varies, np.sqrt(np.maximum(second, spikes)), still),

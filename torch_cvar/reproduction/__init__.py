@@ -6,7 +6,7 @@ from torch_cvar.reproduction._claims import Claim, judge
 from torch_cvar.reproduction._figure import draw
 from torch_cvar.reproduction._gaussian import baseline_example, bias_by_size
 from torch_cvar.reproduction._tetris import tetris_arms
-from torch_cvar.runs import write_json
+from torch_cvar.runs import write_figure, write_json
 
 
 def reproduce(directory: Path, seeds: int, quick: bool, threads: int | None) -> list[Claim]:
@@ -17,5 +17,5 @@ def reproduce(directory: Path, seeds: int, quick: bool, threads: int | None) -> 
     claims = judge(results)
     heading = {"quick": quick, "claims": [claim._asdict() for claim in claims]}
     write_json(directory / "results.json", heading | results)
-    draw(results, finals).savefig(directory / "figure.png")
+    write_figure(directory / "figure.png", draw(results, finals))
     return claims

@@ -1,32 +1,47 @@
 """The run folder: its format, its lock, its TensorBoard log, and `Run`, which reads it."""
 
-from torch_cvar.runs._board import Board
-from torch_cvar.runs._config import Config, MainOptions, checked_options
-from torch_cvar.runs._errors import OptionError, RunError
-from torch_cvar.runs._folder import (
-    CHECKPOINT,
-    CONFIG,
-    FORMAT_VERSION,
-    SUMMARY,
-    is_unused,
-    locked,
-    read_checkpoint,
-    read_config,
-    read_versioned,
-    write_checkpoint,
-    write_config,
-    write_json,
-)
-from torch_cvar.runs._models import check_fit, describe, make_policy
-from torch_cvar.runs._options import flag, rules_of
-from torch_cvar.runs._run import Run, available_threads, load_policy
-from torch_cvar.runs._sources import CUSTOM, make_environments, short_name, stored_kwargs
+from typing import TYPE_CHECKING
+
+from torch_cvar._lazy import on_demand
+
+if TYPE_CHECKING:
+    from torch_cvar.runs._board import HEADLINE, Board
+    from torch_cvar.runs._config import MOST_JUDGED, Config, MainOptions, checked_options
+    from torch_cvar.runs._errors import OptionError, RunError
+    from torch_cvar.runs._folder import (
+        CHECKPOINT,
+        CONFIG,
+        FORMAT_VERSION,
+        SUMMARY,
+        is_unused,
+        locked,
+        read_checkpoint,
+        read_config,
+        read_versioned,
+        write_atomically,
+        write_checkpoint,
+        write_config,
+        write_figure,
+        write_json,
+    )
+    from torch_cvar.runs._models import check_fit, describe, make_policy
+    from torch_cvar.runs._options import flag, rules_of
+    from torch_cvar.runs._run import (
+        Run,
+        available_threads,
+        episode_id,
+        load_policy,
+        warn_unless_repeated,
+    )
+    from torch_cvar.runs._sources import CUSTOM, make_environments, short_name, stored_kwargs
 
 __all__ = [
     "CHECKPOINT",
     "CONFIG",
     "CUSTOM",
     "FORMAT_VERSION",
+    "HEADLINE",
+    "MOST_JUDGED",
     "SUMMARY",
     "Board",
     "Config",
@@ -38,6 +53,7 @@ __all__ = [
     "check_fit",
     "checked_options",
     "describe",
+    "episode_id",
     "flag",
     "is_unused",
     "load_policy",
@@ -50,7 +66,40 @@ __all__ = [
     "rules_of",
     "short_name",
     "stored_kwargs",
+    "warn_unless_repeated",
+    "write_atomically",
     "write_checkpoint",
     "write_config",
+    "write_figure",
     "write_json",
 ]
+
+# The command line reads the options from here, before it loads torch.
+__getattr__ = on_demand(
+    __name__,
+    {
+        "_board": ("Board", "HEADLINE"),
+        "_config": ("Config", "MOST_JUDGED", "MainOptions", "checked_options"),
+        "_errors": ("OptionError", "RunError"),
+        "_folder": (
+            "CHECKPOINT",
+            "CONFIG",
+            "FORMAT_VERSION",
+            "SUMMARY",
+            "is_unused",
+            "locked",
+            "read_checkpoint",
+            "read_config",
+            "read_versioned",
+            "write_atomically",
+            "write_checkpoint",
+            "write_config",
+            "write_figure",
+            "write_json",
+        ),
+        "_models": ("check_fit", "describe", "make_policy"),
+        "_options": ("flag", "rules_of"),
+        "_run": ("Run", "available_threads", "episode_id", "load_policy", "warn_unless_repeated"),
+        "_sources": ("CUSTOM", "make_environments", "short_name", "stored_kwargs"),
+    },
+)

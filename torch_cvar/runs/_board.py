@@ -3,6 +3,7 @@
 It is written in the caller's thread. `SummaryWriter`'s own would meet a full disk with a traceback.
 """
 
+import io
 import json
 import os
 import time
@@ -21,15 +22,17 @@ from torch.utils.tensorboard import summary
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 
-_RISK = "(mean|var|cvar)$"
-_LAYOUT = {
-    "Risk": {
-        "Fresh episodes": ["Multiline", [f"evaluation/{_RISK}"]],
-        "Training batches": ["Multiline", [f"batch/{_RISK}"]],
-        "Tail size": ["Multiline", ["batch/.*tail_size"]],
+_LAYOUT = {  # TensorBoard colours lines by run, so each chart has one.
+    "Fresh episodes, with 95% intervals": {
+        title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
+        for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
     },
-    "Policy": {"Weights": ["Multiline", ["weights/.*"]]},
+    "Training episodes": {
+        title: ["Multiline", [f"batch/{key}$"]]
+        for title, key in (("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size"))
+    },
 }
+HEADLINE = "Results"  # TensorBoard sorts capitals first, so this group opens the page.
 _BINS, _FLUSH_SECONDS = 50, 5
 
 
@@ -79,6 +82,19 @@ class Board:
             moments = len(values), values.sum(), np.square(values).sum()
             bins = edges.tolist(), [0, *counts.tolist()]
             self._write(step=step, summary=summary.histogram_raw(tag, low, high, *moments, *bins))
+
+    def add_figure(self, tag: str, figure: Any, step: int) -> None:
+        figure.savefig(picture := io.BytesIO(), format="png")
+        width, height = figure.canvas.get_width_height()
+        image = {"width": width, "height": height, "encoded_image_string": picture.getvalue()}
+        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
+
+    def add_table(self, tag: str, rows: list[dict[str, Any]], step: int) -> None:
+        cells = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+        lines = (
+            " | ".join(f"{c:.6g}" if isinstance(c, float) else str(c) for c in r) for r in cells
+        )
+        self._write(step=step, summary=summary.text(tag, "\n".join(lines)))
 
     def flush(self) -> None:
         with self._writing():

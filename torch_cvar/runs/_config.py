@@ -46,6 +46,8 @@ class MainOptions:
     """Stop at this many training steps instead."""
     seed: int = option(0, NOT_NEGATIVE)
     """Fixes the whole run."""
+    init_from: str | None = option(None, since=2)
+    """Start from this run's policy, and by default with its environment."""
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,8 @@ class Config(MainOptions):
     """Then, this many natural-gradient iterations for an MLP's linear part."""
     alpha_start: float | None = option(None, TAIL, needs=_GCVAR)
     """gcvar moves from this alpha to --alpha over the first half of the run."""
-    entropy: float = option(0.0, NOT_NEGATIVE)
-    """The entropy bonus at the start. It falls to zero."""
+    entropy: float | None = option(0.0, NOT_NEGATIVE)
+    """The entropy bonus at the start. It falls to zero. None lets capped-ppo choose."""
     cvar_weight: float = option(0.5, _SHARE, needs={"objective": "mean-cvar"})
     """The CVaR's share in --objective mean-cvar."""
     aversion: float = option(0.75, FINITE, needs={"objective": "wang"})

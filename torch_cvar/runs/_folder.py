@@ -1,5 +1,6 @@
 """The files of a run folder. docs/runs.md describes the format."""
 
+import io
 import json
 import os
 import zipfile
@@ -11,6 +12,7 @@ from typing import IO, Any
 
 import filelock
 import torch
+from PIL import Image
 
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._errors import OptionError, RunError
@@ -137,3 +139,15 @@ def locked(directory: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    def write(file: IO[bytes]) -> None:
+        kind = path.suffix[1:].lower()
+        if kind != "gif":
+            figure.savefig(file, format=kind)
+            return
+        figure.savefig(picture := io.BytesIO(), format="png")
+        Image.open(picture).save(file, "GIF")
+
+    write_atomically(path, write)

@@ -19,4 +19,4 @@ def migrated_checkpoint(checkpoint: dict[str, Any], version: int) -> dict[str, A
     # Format 1's capped-ppo had another critic and cap search. Its policy goes on with new ones.
     learner = None if "search" in checkpoint["learner"] else checkpoint["learner"]
     shapes = checkpoint["shapes"] | {"images": [], "tanh": False}
-    return checkpoint | {"learner": learner, "shapes": shapes, "statistics": None}
+    return checkpoint | {"learner": learner, "shapes": shapes, "statistics": None, "best": None}

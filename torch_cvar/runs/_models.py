@@ -17,13 +17,10 @@ from torch_cvar.policies import (
     MixedPolicy,
     MLPSoftmaxPolicy,
     Standardizer,
-    with_tanh,
 )
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import OptionError
 from torch_cvar.runs._sources import CUSTOM
-
-_TANH = True
 
 
 def describe(envs: Environments, config: Config) -> dict[str, Any]:
@@ -38,7 +35,7 @@ def describe(envs: Environments, config: Config) -> dict[str, Any]:
         "per_action": per_action,
         "standardized": measured[: encoder.shape[1]] if per_action else measured,
         "logits": sum(actions.sizes),
-        "tanh": _TANH and config.algorithm == "capped-ppo",  # In a network of continuous actions.
+        "tanh": config.algorithm == "capped-ppo",  # In a network of continuous actions.
         "images": [] if per_action else [tuple(image) for image in encoder.images],
     }
     if actions.low.size:
@@ -99,7 +96,7 @@ def _head(shapes: dict[str, Any], size: int, hidden: tuple[int, ...]) -> nn.Modu
         return CategoricalPolicy(size, shapes["logits"], hidden)
     values = GaussianPolicy(size, shapes["low"], shapes["high"], hidden)
     if shapes["tanh"]:
-        with_tanh(values.parts()[0])
+        values.widen_for_ppo()
     if not shapes["logits"]:
         return values
     return MixedPolicy(CategoricalPolicy(size, shapes["logits"], hidden), values)

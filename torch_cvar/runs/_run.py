@@ -3,18 +3,20 @@
 import copy
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.evaluation import Evaluation, evaluate
+from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, evaluate, replay
 from torch_cvar.interface import EnvSource, attach_statistics
 from torch_cvar.risk import Warner
 from torch_cvar.runs import _folder
+from torch_cvar.runs._config import checked_options
 from torch_cvar.runs._errors import OptionError, RunError
+from torch_cvar.runs._export import export
 from torch_cvar.runs._models import check_fit, make_policy
 from torch_cvar.runs._sources import kwargs_for, make_environments, stored_kwargs
 from torch_cvar.sampling import EpisodeSampler
@@ -45,6 +47,7 @@ class Run:
         iterations: The updates made, the warm start's included.
         env_steps: The steps that training took. Evaluations do not count.
         history: Each TensorBoard scalar, as rows of (iteration, value).
+        best_iteration: Where the best policy is from, or None before the first evaluation.
         summary: The closing evaluation, or None if the run has not finished.
     """
 
@@ -56,6 +59,7 @@ class Run:
         self.iterations: int = self._checkpoint["iteration"]
         self.env_steps: int = self._checkpoint["env_steps"]
         self.history: dict[str, Tensor] = self._checkpoint["history"]
+        self.best_iteration: int | None = (self._checkpoint["best"] or {}).get("iteration")
         self.summary: dict[str, Any] | None = None
         self._env: EnvSource | None = None
         self._module: nn.Module | None = None
@@ -75,19 +79,24 @@ class Run:
     def __repr__(self) -> str:
         return f"Run({str(self.directory)!r})"
 
-    def load_policy(self, policy: nn.Module | None = None) -> nn.Module:
-        """The trained policy, on the CPU."""
+    def load_policy(self, policy: nn.Module | None = None, *, best: bool = False) -> nn.Module:
+        """The last policy, on the CPU, or the `best` one by the evaluations during training."""
+        kept = self._checkpoint["best"] if best else self._checkpoint
+        if kept is None:
+            raise RunError(
+                f"{self.directory} has no best policy: it has had no evaluation since format 2"
+            )
         if policy is None and self._module is not None:
             policy = copy.deepcopy(self._module).cpu()
         with torch.random.fork_rng(devices=[]):
             loaded = make_policy(self._config, self._checkpoint["shapes"], policy)
         try:
-            loaded.load_state_dict(self._checkpoint["policy"])
+            loaded.load_state_dict(kept["policy"])
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the policy: {reason}") from error
-        if self._checkpoint.get("statistics"):
-            attach_statistics(loaded, self._checkpoint["statistics"])
+        if kept["statistics"]:
+            attach_statistics(loaded, kept["statistics"])
         return loaded
 
     def sampler(
@@ -97,19 +106,20 @@ class Run:
         policy: nn.Module | None = None,
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
+        best: bool = False,
     ) -> EpisodeSampler:
         """A sampler of the trained policy, in the run's environment or in `env`.
 
         The run's own keywords go to a class or function that takes them, unless a `partial` has
         set them. `env_kwargs` replaces any of them.
         """
-        config, loaded = self._config, self.load_policy(policy)
+        config, loaded = self._config, self.load_policy(policy, best=best)
         kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
         source = self._env if env is None else env
         envs = make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
         if policy is None and self._module is None:
             check_fit(self._checkpoint["shapes"], envs)
-        if envs.statistics.state_dict() and not self._checkpoint.get("statistics"):
+        if envs.statistics.state_dict() and not self._checkpoint["statistics"]:
             Warner()(
                 "The run stored no statistics for this environment's NormalizeObservation, so the "
                 "policy may see other inputs than in training."
@@ -127,6 +137,7 @@ class Run:
         policy: nn.Module | None = None,
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
+        best: bool = False,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
@@ -135,11 +146,48 @@ class Run:
         episodes = self._config.final_episodes if episodes is None else episodes
         alpha = self._config.alpha if alpha is None else alpha
         with self.sampler(
-            env=env, policy=policy, threads=threads, env_kwargs=env_kwargs
+            env=env, policy=policy, threads=threads, env_kwargs=env_kwargs, best=best
         ) as sampler:
-            return evaluate(sampler, episodes, alpha, seed=seed, greedy=greedy)
+            result = evaluate(sampler, episodes, alpha, seed=seed, greedy=greedy)
+        return replace(result, origin=Origin(seed, episodes, greedy, best))
+
+    def replay(self, id: str, **options: Any) -> Replay:
+        """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
+        episode = episode_id(id)
+        with self.sampler(**options | {"best": episode.origin.best}) as sampler:
+            played = replay(sampler, episode)
+        warn_unless_repeated(played)
+        return played
+
+    def export(self, path: str | os.PathLike[str], **options: Any) -> dict[str, Tensor]:
+        """Write the greedy policy as a `.onnx` or `.pt2` file, and give an example of its inputs.
+
+        The options are those of `sampler`.
+        """
+        with self.sampler(**options) as sampler:
+            return export(sampler.policy, sampler.envs, Path(path))
 
 
-def load_policy(run_dir: str | os.PathLike[str], policy: nn.Module | None = None) -> nn.Module:
+def episode_id(text: str) -> EpisodeId:
+    try:
+        episode = EpisodeId.parse(text)
+    except ValueError as error:
+        raise OptionError(str(error)) from None
+    checked_options({"final_episodes": episode.origin.episodes})
+    return episode
+
+
+def warn_unless_repeated(played: Replay) -> None:
+    if not played.repeated:
+        Warner()(
+            "The environment did not repeat the episode: its return or length differs from the "
+            "id's. Either the seed does not fix its episodes, or the policy or the environment's "
+            "options have changed since."
+        )
+
+
+def load_policy(
+    run_dir: str | os.PathLike[str], policy: nn.Module | None = None, *, best: bool = False
+) -> nn.Module:
     """A run's trained policy. If it was your own module, pass one of the same shape to fill."""
-    return Run(run_dir).load_policy(policy)
+    return Run(run_dir).load_policy(policy, best=best)

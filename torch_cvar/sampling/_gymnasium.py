@@ -67,7 +67,9 @@ class GymnasiumPlayer:
                 break
             rows = first + live
             actions = self._act(batch, rows, outcome, step)
-            outcome = pool.step(live, actions)
+            inputs, outcome = outcome.inputs, pool.step(live, actions)
+            if batch.request.watch:
+                batch.request.watch(live, inputs, actions, outcome)
             step += 1
             batch.returns[rows] += outcome.rewards
             batch.lengths[rows] = step

@@ -19,6 +19,8 @@ class Request(NamedTuple):
     tilt: Any = None
     shard: tuple[int, int] = (0, 1)
     record: bool = False  # Keep the steps even without gradients.
+    # Called after each step with the live copies, their inputs and actions, and the Outcome.
+    watch: Callable[..., None] | None = None
 
 
 class Played(NamedTuple):

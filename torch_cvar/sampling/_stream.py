@@ -41,6 +41,7 @@ class Stream:
     def __init__(self, envs: Environments, count: int, seed: int, max_steps: int | None) -> None:
         self.envs, self._cuts = envs, Cuts(envs, max_steps)
         self._copies = envs.copies(count, seed, self._cuts.step)
+        self.time_limit = max_steps or envs.time_limit
         self.count = self._copies.count
         self._started = False
         self._expected: np.ndarray | None = None  # The inputs, while the copies await a replay.

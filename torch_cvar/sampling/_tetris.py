@@ -53,6 +53,9 @@ class TetrisPlayer:
         rules = dataclasses.replace(env.rules, max_steps=limit)
         return cls(rules, policy, threads, limit < env.rules.max_steps)
 
+    def single_env(self) -> TetrisEnv:
+        return TetrisEnv(**dataclasses.asdict(self.rules))
+
     def kernel(self, request: Request) -> Player:
         if np.ndim(request.tilt):
             raise ValueError(f"Tetris takes one number as its tilt, got {request.tilt}")

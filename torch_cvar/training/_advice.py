@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_cvar.evaluation import Evaluation
+from torch_cvar.evaluation import Evaluation, difference
 from torch_cvar.training._session import Session
 
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
@@ -45,6 +45,22 @@ def if_still_improving(session: Session, directory: Path) -> str | None:
     lengths = {name: getattr(config, name) for name in ("iterations", "max_env_steps")}
     command = resume_command(session, directory, **{k: 2 * v for k, v in lengths.items() if v})
     return f"It was still improving at the end. To train as long again: {command}"
+
+
+def if_the_best_is_better(session: Session, results: dict[str, Evaluation]) -> str | None:
+    if session.best is None or "best" not in results:
+        return None
+    gain, by_mean = (
+        difference(results["best"], results["greedy"]),
+        session.config.objective == "mean",
+    )
+    name, amount = ("mean", gain.mean) if by_mean else ("CVaR", gain.cvar)
+    if ((gain.mean_interval if by_mean else gain.cvar_interval) or (0, 0))[0] <= 0:
+        return None
+    return (
+        f"The best policy, from iteration {session.best['iteration']}, is clearly better than the "
+        f"last: its {name} is higher by {amount:.4g}. Select it with --best, or best=True."
+    )
 
 
 def verdict_on_bound(bound: float, sampled: Evaluation) -> str:

@@ -1,6 +1,7 @@
 """What the terminal shows of a run."""
 
 import shlex
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
@@ -8,8 +9,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from torch_cvar.evaluation import Evaluation, evaluation_table
-from torch_cvar.training._advice import if_still_improving, verdict_on_bound
+from torch_cvar.training._advice import if_still_improving, if_the_best_is_better, verdict_on_bound
 from torch_cvar.training._session import Session
+
+_COMPILING = "Compiling the Tetris kernel. It takes up to a minute, and is kept for later runs."
 
 
 class Display:
@@ -28,6 +31,7 @@ class Display:
         self._bar = Progress(
             *columns, console=self._console, disable=not live, refresh_per_second=4
         )
+        self._listening = ExitStack()
         self._task = self._bar.add_task("starting", total=1)
 
     def __enter__(self) -> Self:
@@ -36,10 +40,15 @@ class Display:
             f"{'Resuming' if self._session.iteration else 'Training'} in {self._directory}: "
             f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
         )
+        if config.env == "tetris":
+            from cvar_envs.tetris import when_compiling  # It loads numba.
+
+            self._listening.enter_context(when_compiling(lambda: self.say(_COMPILING)))
         self._bar.start()
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._listening.close()
         self._stop()
 
     def say(self, message: str) -> None:
@@ -59,12 +68,15 @@ class Display:
             self._tenths = int(10 * done)
             self.say(f"{done:4.0%}  {text}")
 
-    def finish(self, sampled: Evaluation, greedy: Evaluation) -> None:
+    def finish(self, results: dict[str, Evaluation]) -> None:
         self._bar.update(self._task, completed=1)
         self._stop()
-        self._console.print(evaluation_table({"sampled": sampled, "greedy": greedy}))
+        titles = {"best": "best, greedy"}
+        self._console.print(evaluation_table({titles.get(k, k): v for k, v in results.items()}))
+        if advice := if_the_best_is_better(self._session, results):
+            self.say(advice)
         if (bound := self._session.config.bound) is not None:
-            self.say(verdict_on_bound(bound, sampled))
+            self.say(verdict_on_bound(bound, results["sampled"]))
         if advice := if_still_improving(self._session, self._directory):
             self.say(advice)
         self.say(f"See the run with: tensorboard --logdir {shlex.quote(str(self._directory))}")

@@ -31,7 +31,9 @@ _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
 
 
 def _settings(kind: Any, config: Config, **changes: Any) -> Any:
-    return kind(**{part.name: getattr(config, part.name) for part in fields(kind)} | changes)
+    return kind(
+        **{p.name: getattr(config, p.name) for p in fields(kind) if p.name not in changes} | changes
+    )
 
 
 def _criterion(config: Config) -> RiskLoss:
@@ -52,14 +54,23 @@ def gcvar(config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks
         raise OptionError("--linear-iterations needs an environment with per-action features")
     if config.optimizer == "natural" and type(sampler.policy) is not LinearSoftmaxPolicy:
         raise OptionError("--optimizer natural needs --policy linear, over per-action features")
-    return GCVaR(_settings(GCVaRSettings, config), _criterion(config), sampler, linear, ranks)
+    return GCVaR(
+        _settings(GCVaRSettings, config, trained=bool(config.init_from)),
+        _criterion(config),
+        sampler,
+        linear,
+        ranks,
+    )
 
 
 def _copies(config: Config, envs: Environments, ranks: Ranks) -> int:
     """How many each rank plays at once."""
     steps = (config.max_env_steps or 2**62) // ranks.size
     if config.episodes:
-        return min(envs.block_size(-(-config.episodes // ranks.size)), steps)
+        share = -(-config.episodes // ranks.size)
+        most = min(envs.block_size(share), steps)
+        even = (count for count in range(most, most // 2, -1) if share % count == 0)
+        return most if config.num_envs else next(even, most)
     batch = min(config.batch_steps // ranks.size, steps)
     if config.num_envs:
         return min(config.num_envs, steps)

@@ -3,15 +3,16 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch_cvar.algorithms import Purpose, seed_for
 from torch_cvar.interface import EnvError
 from torch_cvar.runs import RunError
 from torch_cvar.training._recorder import Recorder
 from torch_cvar.training._session import Session
+
+Callback = Callable[[dict[str, float]], object]
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def _exit_for(number: int) -> BaseException:
     return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
 
 
-def _iterate(session: Session, recorder: Recorder) -> None:
+def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
     started = time.perf_counter()
     report = session.learner.step(session.iteration, session.progress)
     if not all(param.isfinite().all() for param in session.policy.parameters()):
@@ -55,28 +56,33 @@ def _iterate(session: Session, recorder: Recorder) -> None:
         "speed/steps_per_second": report.env_steps / seconds,
     }
     weights = {f"weights/{name}": value for name, value in session.weights().items()}
-    recorder.record(report.scalars | speed | weights, {"returns/batch": report.returns})
+    scalars = report.scalars | speed | weights
+    recorder.record(scalars, report.returns)
     config = session.config
     if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
-        seed = seed_for(config.seed, Purpose.EVALUATION, session.iteration)
-        fresh = session.evaluate(config.eval_episodes, seed)
-        scalars = {f"evaluation/{name}": getattr(fresh, name) for name in ("mean", "var", "cvar")}
-        recorder.record(scalars, {"returns/evaluation": fresh.returns})
+        scalars |= recorder.record_evaluation(session.validate())
+    return {"iteration": session.iteration, "env_steps": session.env_steps} | scalars
 
 
-def run_loop(session: Session, recorder: Recorder) -> None:
+def _asks_to_stop(callback: Callback | None, figures: dict[str, float], session: Session) -> bool:
+    return callback is not None and session.ranks.from_first(lambda: bool(callback(figures)))
+
+
+def run_loop(session: Session, recorder: Recorder, callback: Callback | None) -> None:
     try:
         with _deferred_signals() as signals:
             while not session.finished:
-                _iterate(session, recorder)
+                figures = _iterate(session, recorder)
                 session.commit()
                 stopping = session.ranks.total(len(signals)) > 0
                 recorder.save(at_once=stopping or session.finished)
                 if stopping:
                     recorder.say(recorder.how_to_resume())
                     raise _exit_for(signals[0] if signals else signal.SIGTERM)
-        seed, count = seed_for(session.config.seed, Purpose.FINAL), session.config.final_episodes
-        results = session.evaluate(count, seed), session.evaluate(count, seed, greedy=True)
+                if _asks_to_stop(callback, figures, session):
+                    recorder.save(at_once=True)
+                    break
+        results = session.closing_results()
     except (RunError, MemoryError):
         raise
     except Exception as error:
@@ -92,7 +98,7 @@ def run_loop(session: Session, recorder: Recorder) -> None:
         if advice:
             error.add_note(advice)
         raise
-    recorder.finish(*results)
+    recorder.finish(results)
 
 
 def _raised_elsewhere(error: BaseException) -> bool:

@@ -3,17 +3,26 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from torch_cvar.algorithms import CappedPPOSettings
-from torch_cvar.runs import Config, OptionError, checked_options, flag, rules_of, short_name
+from torch_cvar.runs import (
+    Config,
+    OptionError,
+    checked_options,
+    flag,
+    read_config,
+    rules_of,
+    short_name,
+)
 
 _GCVAR = {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200}
 _CAPPED = {"optimizer": "adam", "lr": CappedPPOSettings.lr, "entropy": CappedPPOSettings.entropy}
 _OUR_ALPHAS = {"betting": 0.2, "hedging": 0.1}
 _OUR_STEPS = {"betting": 1_000_000, "guarded-maze": 3_000_000, "hedging": 5_000_000}
 _STEPS = 500_000
-_UPDATES, _BATCH_STEPS = 300, (1024, 32_768)  # A run's aim, and the limits on its batches.
+_UPDATES, _BATCH_STEPS = 300, (512, 32_768)  # A run's aim, and the limits on its batches.
 _EVALUATIONS = 10
 _JUDGED = {  # Our own games are cheap to play.
     "betting": {"final_episodes": 200_000, "eval_episodes": 10_000},
@@ -34,6 +43,7 @@ _TETRIS_MLP = {
 }
 _TETRIS_LR = {"sgd": 2e-4, "adam": 0.03, "natural": 0.05}
 
+_OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
 _NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
 
 
@@ -93,7 +103,7 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     if given.get("policy") == "mlp":
         return _TETRIS_MLP | {"lr": 1e-4 if given.get("optimizer") == "sgd" else 1e-2}
     # The paper's SGD is tuned for the paper's runs. The natural gradient needs no tuning.
-    as_paper = given.get("objective", "cvar") in ("cvar", "mean") and "features" not in given
+    as_paper = given.get("objective", "cvar") in ("cvar", "mean") and not given.get("features")
     optimizer = given.get("optimizer", "sgd" if as_paper else "natural")
     if optimizer == "sgd" and given.get("objective") == "mean":
         return {"lr": 3e-4}
@@ -124,13 +134,29 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
     return config
 
 
+def _inherited(given: dict[str, Any]) -> dict[str, Any]:
+    """What a run takes from that of `--init-from`, unless it is told otherwise."""
+    source = asdict(read_config(Path(given["init_from"])))
+    for name in _OF_THE_POLICY:
+        if given.get(name, source[name]) != source[name]:
+            raise OptionError(
+                f"the policy of --init-from has {flag(name)} {source[name]}, which cannot change"
+            )
+    same_env = given.get("env", source["env"]) == source["env"]
+    names = *_OF_THE_POLICY, "alpha", *(("env", "env_kwargs", "max_steps") if same_env else ())
+    no_lead_in = {"warm_start": 0, "linear_iterations": 0, "alpha_start": None}
+    return {name: source[name] for name in names} | no_lead_in
+
+
 def new_config(options: Mapping[str, Any]) -> Config:
     given = _given(options)
+    inherited = _inherited(given) if given.get("init_from") else {}
+    typed, given = given, inherited | given
     if given.get("env", "tetris") == "tetris" and "features" in given.get("env_kwargs", {}):
         given = checked_options({"features": given["env_kwargs"]["features"]}) | given
     algorithm = given.get("algorithm") or _default_algorithm(given)
     chosen: dict[str, Any] = {"algorithm": algorithm} | _defaults(given, algorithm) | given
-    return _check_together(Config(**chosen), given)
+    return _check_together(Config(**chosen), typed)
 
 
 def resumed_config(

@@ -1,5 +1,6 @@
 """Where a run's figures go: its history, TensorBoard, the checkpoint and the terminal."""
 
+import math
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,11 +8,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_cvar.evaluation import Evaluation
-from torch_cvar.runs import SUMMARY, Board, write_checkpoint, write_config, write_json
+from torch_cvar.evaluation import Evaluation, tail_figure
+from torch_cvar.risk import Warner
+from torch_cvar.runs import HEADLINE, SUMMARY, Board, write_checkpoint, write_config, write_json
 from torch_cvar.training._advice import resume_command
 from torch_cvar.training._display import Display
 from torch_cvar.training._session import Session
+
+_WORST = 10
 
 
 class Recorder:
@@ -20,8 +24,18 @@ class Recorder:
     def __init__(self, session: Session) -> None:
         self._session = session
 
-    def record(self, scalars: dict[str, float], samples: dict[str, Tensor]) -> None:
+    def record(self, scalars: dict[str, float], returns: Tensor) -> None:
         self._session.history.add(self._session.iteration, scalars)
+
+    def record_evaluation(self, result: Evaluation) -> dict[str, float]:
+        scalars = {f"evaluation/{name}": getattr(result, name) for name in ("mean", "var", "cvar")}
+        for name in "mean", "cvar":
+            ends = zip(("low", "high"), getattr(result, f"{name}_interval") or (), strict=False)
+            scalars |= {f"interval/{name}_{end}": value for end, value in ends}
+        if result.cut:
+            scalars["evaluation/cut"] = result.cut
+        self._session.history.add(self._session.iteration, scalars)
+        return scalars
 
     def save(self, *, at_once: bool) -> None: ...
 
@@ -30,7 +44,7 @@ class Recorder:
 
     def say(self, message: str) -> None: ...
 
-    def finish(self, sampled: Evaluation, greedy: Evaluation) -> None: ...
+    def finish(self, results: dict[str, Evaluation]) -> None: ...
 
 
 class FolderRecorder(Recorder):
@@ -44,12 +58,20 @@ class FolderRecorder(Recorder):
         self._board = cleanup.enter_context(Board(directory, session.config, session.iteration))
         self._display = cleanup.enter_context(Display(session, directory, quiet))
 
-    def record(self, scalars: dict[str, float], samples: dict[str, Tensor]) -> None:
-        super().record(scalars, samples)
+    def record(self, scalars: dict[str, float], returns: Tensor) -> None:
+        super().record(scalars, returns)
         self._board.add_scalars(scalars, self._session.iteration)
-        for name, values in samples.items():
-            self._board.add_histogram(name, values, self._session.iteration)
+        self._board.add_histogram("returns/batch", returns, self._session.iteration)
         self._display.update()
+
+    def record_evaluation(self, result: Evaluation) -> dict[str, float]:
+        scalars, step = super().record_evaluation(result), self._session.iteration
+        headline = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
+        self._board.add_scalars({f"{HEADLINE}/{k}": v for k, v in headline.items()} | scalars, step)
+        self._board.add_histogram("returns/evaluation", result.returns, step)
+        tail = result.returns.topk(math.ceil(result.alpha * result.episodes), largest=False).values
+        self._board.add_histogram("returns/evaluation_tail", tail, step)
+        return scalars
 
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
@@ -63,20 +85,33 @@ class FolderRecorder(Recorder):
     def say(self, message: str) -> None:
         self._display.say(message)
 
-    def finish(self, sampled: Evaluation, greedy: Evaluation) -> None:
-        session = self._session
+    def finish(self, results: dict[str, Evaluation]) -> None:
+        session, greedy = self._session, results["greedy"]
         summary: dict[str, Any] = {
             "iterations": session.iteration,
             "env_steps": session.env_steps,
             "seconds": session.seconds,
-            "sampled": sampled.as_dict(),
+            "sampled": results["sampled"].as_dict(),
             "greedy": greedy.as_dict(),
             "weights": session.weights(),
+            "worst": greedy.worst(_WORST),
+            "stopped_early": not session.finished,
         }
+        if session.best is not None:
+            best = results.get("best", greedy).as_dict()
+            summary["best"] = {"iteration": session.best["iteration"], "greedy": best}
         if session.config.bound is not None:
-            summary["bound_met"] = sampled.cvar >= session.config.bound
+            summary["bound_met"] = results["sampled"].cvar >= session.config.bound
         write_json(self._directory / SUMMARY, summary)
-        self._display.finish(sampled, greedy)
+        self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], session.iteration)
+        try:
+            self._board.add_figure(
+                f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), session.iteration
+            )
+        except (ArithmeticError, ValueError) as error:  # No picture is worth a run.
+            Warner()(f"The tail could not be drawn for TensorBoard: {error}")
+        self._board.flush()
+        self._display.finish(results)
 
     def _write_checkpoint(self) -> None:
         checkpoint = self._session.checkpoint()

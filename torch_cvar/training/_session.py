@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
-from torch_cvar.evaluation import Evaluation
+from torch_cvar.evaluation import Evaluation, Origin, judged
 from torch_cvar.interface import Environments, EnvSource, Statistics, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.runs import (
@@ -21,9 +21,11 @@ from torch_cvar.runs import (
     describe,
     make_environments,
     make_policy,
+    read_checkpoint,
     stored_kwargs,
 )
 from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.training._best import better_of
 from torch_cvar.training._history import History
 from torch_cvar.training._learners import capped_ppo, gcvar
 
@@ -37,7 +39,7 @@ class Launch(NamedTuple):
     module: nn.Module | None
     threads: int
     device: torch.device
-    folder: Path | None  # Of a resumed run.
+    folder: Path | None  # Of the run that the environment's name was read from.
 
 
 class Session:
@@ -53,9 +55,11 @@ class Session:
         self.iteration = self.env_steps = 0
         self.seconds = 0.0
         self.history, self._statistics = History(), Statistics()
+        self.best: dict[str, Any] | None = None
         envs = self._environments()
-        self._shapes = stored["shapes"] if stored else describe(envs, config)
-        if stored and launch.module is None:
+        trained = stored or (config.init_from and read_checkpoint(Path(config.init_from)))
+        self._shapes = trained["shapes"] if trained else describe(envs, config)
+        if trained and launch.module is None:
             check_fit(self._shapes, envs)
         self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
         with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
@@ -64,6 +68,8 @@ class Session:
         self.learner = self._gcvar(envs) if config.algorithm == "gcvar" else self._capped_ppo(envs)
         if stored:
             self._restore(stored)
+        elif trained:
+            self._start_from(trained)
         self.commit()
 
     @property
@@ -107,12 +113,38 @@ class Session:
         with self._statistics.frozen():
             played = self._sampler.sample(episodes, seed, greedy=greedy, shard=self.ranks.shard)
         cut = self.ranks.total(0 if played.cut is None else int(played.cut.sum()))
-        return Evaluation.of(self.ranks.joined(played.returns), self.config.alpha, cut=cut)
+        returns, lengths = map(self.ranks.joined, (played.returns, played.lengths))
+        return judged(returns, lengths, cut, self.config.alpha, Origin(seed, episodes, greedy))
+
+    def validate(self) -> Evaluation:
+        """Judge the policy on this iteration's fresh episodes, and keep it if it is the best."""
+        seed = seed_for(self.config.seed, Purpose.EVALUATION, self.iteration)
+        result, statistics = (
+            self.evaluate(self.config.eval_episodes, seed),
+            self._statistics.state_dict(),
+        )
+        self.best = better_of(
+            self.best, self.config, result, self.iteration, self.policy, statistics
+        )
+        return result
+
+    def closing_results(self) -> dict[str, Evaluation]:
+        """Sampled and greedy play, and the best policy's greedy play if that is another policy."""
+        seed, count = seed_for(self.config.seed, Purpose.FINAL), self.config.final_episodes
+        results = {"sampled": self.evaluate(count, seed)}
+        results["greedy"] = self.evaluate(count, seed, greedy=True)
+        if self.best is not None and self.best["iteration"] != self.iteration:
+            try:
+                self._take(self.best)
+                results["best"] = self.evaluate(count, seed, greedy=True)
+            finally:
+                self._take(self._committed)
+        return results
 
     def commit(self) -> None:
         """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
         learner = self.learner.state_dict()  # capped-ppo's is a copy already.
-        self._committed = {
+        self._committed: dict[str, Any] = {
             "iteration": self.iteration,
             "env_steps": self.env_steps,
             "seconds": self.seconds,
@@ -120,11 +152,11 @@ class Session:
             "policy": copy.deepcopy(self.policy.state_dict()),
             "learner": learner if isinstance(self.learner, CappedPPO) else copy.deepcopy(learner),
             "statistics": self._statistics.state_dict(),
+            "best": self.best,
         }
 
     def checkpoint(self) -> dict[str, Any]:
-        iteration: Any = self._committed["iteration"]
-        return self._committed | {"history": self.history.until(iteration)}
+        return self._committed | {"history": self.history.until(self._committed["iteration"])}
 
     def _environments(self) -> Environments:
         launch, kwargs = self._launch, stored_kwargs(self.config)
@@ -156,18 +188,31 @@ class Session:
                 raise OptionError(f"--importance-sampling cannot work: {error}") from error
         return gcvar(self.config, self._sampler, linear, self.ranks)
 
+    def _take(self, kept: dict[str, Any]) -> None:
+        self.policy.load_state_dict(kept["policy"])
+        if kept["statistics"] is not None:
+            self._statistics.load_state_dict(kept["statistics"])
+
+    def _start_from(self, checkpoint: dict[str, Any]) -> None:
+        try:
+            self._take(checkpoint)
+        except RuntimeError as error:
+            reason = " ".join(str(error).split())
+            raise OptionError(f"the policy of --init-from does not fit: {reason}") from error
+        if isinstance(self.learner, CappedPPO):
+            self.learner.start_from_trained(0)
+
     def _restore(self, checkpoint: dict[str, Any]) -> None:
         try:
-            self.policy.load_state_dict(checkpoint["policy"])
+            self._take(checkpoint)
             if checkpoint["learner"] is None and isinstance(self.learner, CappedPPO):
                 if checkpoint["iteration"]:
                     self.learner.start_from_trained(checkpoint["env_steps"])
             else:
                 self.learner.load_state_dict(checkpoint["learner"])
-            if checkpoint["statistics"] is not None:
-                self._statistics.load_state_dict(checkpoint["statistics"])
         except (KeyError, RuntimeError, ValueError) as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the configuration: {reason}") from error
         self.iteration, self.env_steps = checkpoint["iteration"], checkpoint["env_steps"]
         self.seconds, self.history = checkpoint["seconds"], History(checkpoint["history"])
+        self.best = checkpoint["best"]

@@ -26,7 +26,7 @@ from torch_cvar.runs import (
     read_versioned,
 )
 from torch_cvar.training._claim import new_folder, plan
-from torch_cvar.training._loop import run_loop
+from torch_cvar.training._loop import Callback, run_loop
 from torch_cvar.training._presets import new_config
 from torch_cvar.training._recorder import FolderRecorder, Recorder
 from torch_cvar.training._session import Launch, Session
@@ -41,6 +41,7 @@ def train(
     threads: int | None = None,
     device: str | torch.device = "cpu",
     quiet: bool = False,
+    callback: Callback | None = None,
     **options: Any,
 ) -> Run:
     """Train a policy, as `torch-cvar train` does, and give the finished run.
@@ -56,12 +57,16 @@ def train(
         threads: Threads for the Tetris kernel. By default, this process's share of the cores.
         device: Where the policy lives.
         quiet: Print nothing.
+        callback: Called after each iteration with a dict of its TensorBoard scalars, `iteration`
+            and `env_steps`. If it returns True, the run stops, is judged, and can be resumed.
         **options: The command's other flags, with underscores: `alpha=0.1, iterations=50`.
     """
     module = policy if isinstance(policy, nn.Module) else None
     for name, value in ("env", env), ("policy", policy):
         if value is not None:
             options[name] = value if isinstance(value, str) else CUSTOM
+    if isinstance(source := options.get("init_from"), os.PathLike | Run):
+        options["init_from"] = os.fspath(source.directory if isinstance(source, Run) else source)
     folder = None if run_dir is None else Path(run_dir)
     threads, device = available_threads(threads), _checked_device(device)
     with joined_ranks() as ranks, ExitStack() as cleanup:
@@ -69,9 +74,10 @@ def train(
             cleanup.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         config, resumed, stored = ranks.from_first(lambda: plan(folder, resume, options, cleanup))
+        named_in = resumed or (Path(config.init_from) if config.init_from else None)
         warn_if_confidence_level(config.alpha, Warner())
         session = Session(
-            config, Launch(env, module, threads, device, resumed), stored, ranks, cleanup
+            config, Launch(env, module, threads, device, named_in), stored, ranks, cleanup
         )
         directory = resumed or ranks.from_first(lambda: new_folder(folder, config, cleanup))
         if ranks.rank == 0 and resumed is None:
@@ -80,6 +86,7 @@ def train(
         run_loop(
             session,
             FolderRecorder(session, directory, quiet, cleanup) if first else Recorder(session),
+            callback,
         )
         run = ranks.from_first(lambda: Run(directory))
     run.remember(env, module)

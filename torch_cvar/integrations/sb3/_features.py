@@ -18,7 +18,7 @@ def _parts(space: Any) -> list[Any]:
 def suits_standardizing(space: Any) -> bool:
     """A Dict with a picture in it is left to Stable-Baselines3's convolutions."""
     pictures = isinstance(space, spaces.Dict) and any(map(is_image_space, _parts(space)))
-    return not pictures and any(isinstance(part, spaces.Box) for part in _parts(space))
+    return not pictures
 
 
 class StandardizedFeatures(FlattenExtractor):

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3.common.preprocessing import preprocess_obs
 from torch import Tensor
 
-from torch_cvar.algorithms import CappedObjective, Ranks, scaling_rate
+from torch_cvar.algorithms import CappedObjective, ContextScale, Ranks, context_of, scaling_rate
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
+from torch_cvar.interface import leaves
 from torch_cvar.policies import INPUT_LIMIT, RunningScale
 from torch_cvar.sampling import Experience
 
@@ -23,8 +25,14 @@ class Judge:
 
     def __init__(self, policy: Any, alpha: float) -> None:
         self._policy, self.updates, self.inherited = policy, 0, False
-        self.objective = CappedObjective(policy.features_dim + 2, alpha, 1, None, Ranks(alone=True))
-        self._context = RunningScale(np.ones(2, dtype=bool))
+        tabular = not any(
+            isinstance(part, spaces.Box) for _, part in leaves(policy.observation_space)
+        )
+        self.objective = CappedObjective(
+            policy.features_dim + 2, alpha, 1, None, Ranks(alone=True), tabular=tabular
+        )
+        self._context = ContextScale(Ranks(alone=True))
+        self.time_limit: int | None = None
         self._inputs: RunningScale | None = None
 
     def advantages(
@@ -33,11 +41,10 @@ class Judge:
         """(T, envs), given T + 1 steps' observations as one batch."""
         self.objective.follow(experience, progress)
         self._rescale(observations, progress)
-        so_far, steps = experience.progress.reshape(-1, 2).T
-        context = np.stack([self.objective.level * steps - so_far, steps], 1)
-        self._context.update(context, scaling_rate(self.updates, progress))
-        shift, scale = self._context.shift_and_scale()
-        context = ((context - shift) / scale).clip(-INPUT_LIMIT, INPUT_LIMIT)
+        history, fitted = experience.progress.reshape(-1, 2), self._context
+        shift, scale = fitted.fit(history, self.objective.common_level, self.time_limit, progress)
+        context = (context_of(history, fitted.usual, fitted.usual) - shift) / scale
+        context = context.clip(-INPUT_LIMIT, INPUT_LIMIT)
         states = np.hstack([self._features(observations).cpu().numpy(), context], dtype=np.float32)
         states = states.reshape(*experience.progress.shape[:2], -1)
         self.updates += 1

@@ -8,7 +8,7 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from torch import Tensor
 
 from torch_cvar.algorithms import SPREAD_STEP
-from torch_cvar.policies import FIRST_LOG_STD, action_units, pulled_inside
+from torch_cvar.policies import action_units, pulled_inside
 
 _HOME = "torch_cvar.integrations.sb3"  # Saved models refer to the classes by this path.
 
@@ -26,7 +26,7 @@ class ScaledPolicy(policies.ActorCriticPolicy):
             torch.tensor(bound).flatten().to(latent_pi) for bound in (space.low, space.high)
         )
         centre, reach = action_units(low, high)
-        log_std = FIRST_LOG_STD + SPREAD_STEP * self.log_std
+        log_std = SPREAD_STEP * self.log_std
         offsets = pulled_inside(self.action_net(latent_pi), log_std, low, high)
         return self.action_dist.proba_distribution(centre + reach * offsets, log_std + reach.log())
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from torch_cvar.algorithms import EPOCHS, CappedPPOSettings, entropy_share, minibatches, warm_up
+from torch_cvar.algorithms import ENTROPY, EPOCHS, CappedPPOSettings, minibatches, warm_up
 from torch_cvar.integrations.sb3 import _checks
 from torch_cvar.integrations.sb3._features import StandardizedFeatures, suits_standardizing
 from torch_cvar.integrations.sb3._judge import Judge
@@ -129,11 +129,9 @@ class CVaRPPO(PPO):
         bonus = self.ent_coef
         self.ent_coef *= 1 - self._progress
         if "ent_coef" in self._adapting:
-            self.ent_coef = CappedPPOSettings.entropy * entropy_share(
-                self._progress,
-                self._judge.objective.mean_length,
-                discrete=not isinstance(self.action_space, spaces.Box),
-            )
+            discrete = not isinstance(self.action_space, spaces.Box)
+            share = self._judge.objective.entropy_share(self._progress, discrete=discrete)
+            self.ent_coef = ENTROPY * share
         try:
             super().train()
         finally:
@@ -168,7 +166,12 @@ class CVaRPPO(PPO):
         if pictures:
             return {}
         # The policy's own value network goes unused.
-        defaults = {"net_arch": {"pi": [64, 64], "vf": []}, "activation_fn": torch.nn.ReLU}
+        defaults = {
+            "net_arch": {"pi": [64, 64], "vf": []},
+            "activation_fn": torch.nn.Tanh
+            if isinstance(self.action_space, spaces.Box)
+            else torch.nn.ReLU,
+        }
         normalizer = self.get_vec_normalize_env()
         if suits_standardizing(self.observation_space) and not (normalizer and normalizer.norm_obs):
             return defaults | {"features_extractor_class": StandardizedFeatures}
@@ -189,6 +192,8 @@ class CVaRPPO(PPO):
 
     def _setup_learn(self, total_timesteps: int, *rest: Any, **options: Any) -> Any:
         result = super()._setup_learn(total_timesteps, *rest, **options)
+        if self.env is not None and self.env.has_attr("_max_episode_steps"):
+            self._judge.time_limit = max(self.env.get_attr("_max_episode_steps"))
         least, done = _SHORT_CALL * self.n_steps * self.n_envs, self._judge.updates
         start = _LOOP_PROGRESS * done / (done + _LOOP_ROLLOUTS)
         if done and total_timesteps < least:

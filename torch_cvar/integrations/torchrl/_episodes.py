@@ -78,8 +78,8 @@ class EpisodeFinder:
         early = truncated & (lengths[episodes] < lengths.max())
         if early.any() and not (early & ~at_end).any():
             self._warn(
-                "Some episodes are truncated at the batch's end, sooner than a time limit would, so "
-                f"their returns are too short. That is what set_truncated=True does. {_ADVICE}."
+                "Some episodes are truncated at the batch's end, sooner than a time limit would, "
+                f"so their returns are too short. That is what set_truncated=True does. {_ADVICE}."
             )
 
     def _check_not_continued(self, ids: Tensor, cut: Tensor, before: Tensor, after: Tensor) -> None:

@@ -1,0 +1,85 @@
+"""Each of these once defeated a CVaR learner. All run with the defaults."""
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from torch_cvar import train
+from torch_cvar.training._advice import still_rising
+from toy_envs import Gamble, Scripted
+
+
+class Lock(Scripted):
+    """Pays 1 for five right digits in a row, so nearly all early returns are 0."""
+
+    observation_space, length = spaces.Discrete(6), 5
+
+    def observe(self):
+        return self.steps
+
+    def reward(self, action):
+        self.right = (self.steps == 1 or self.right) and action == self.steps % 2
+        return float(self.right and self.steps == 5)
+
+
+class Ledge(Scripted):
+    """Standing still is safe and pays 0. Stepping out costs 3, unless it goes the way of the sign."""
+
+    observation_space, action_space, length = spaces.Discrete(4), spaces.Discrete(5), 4
+
+    def observe(self):
+        self.sign = self.np_random.integers(4)
+        return self.sign
+
+    def reward(self, action):
+        return 0.0 if action == 4 else 1.0 if action == self.sign else -3.0
+
+
+class Marathon(Scripted):
+    """The run has room for only some fifty of its episodes."""
+
+    observation_space, action_space, length = spaces.Box(-1, 1), spaces.Box(-1, 1), 500
+
+    def observe(self):
+        self.target = self.np_random.uniform(-0.8, 0.8)
+        return np.float32([self.target])
+
+    def reward(self, action):
+        return 1 - abs(action[0] - self.target)
+
+
+class Shelf(Scripted):
+    """The best order is a fiftieth of the largest, and ordering nothing is the next best thing."""
+
+    action_space = spaces.Box(0, 1000)
+
+    def reward(self, action):
+        return min(action[0], 20) - 2 * max(action[0] - 20, 0)
+
+
+@pytest.mark.parametrize(
+    ("env", "steps", "least"),
+    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 25_000, 450), (Shelf, 40_000, 30)],
+)
+def test_the_defaults_get_past(env, steps, least, tmp_path):
+    sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}
+    run = train(env, alpha=0.1, run_dir=tmp_path, quiet=True, **sizes)
+    assert run.summary["greedy"]["cvar"] >= least
+    assert steps - 32 < run.env_steps <= steps
+
+
+def test_a_short_run_says_how_to_go_on_and_that_works(tmp_path, capsys):
+    options = {"batch_steps": 200, "lr": 3e-4, "alpha": 0.5, "final_episodes": 10, "eval_every": 99}
+    train(Ledge, max_env_steps=8000, schedule="constant", run_dir=tmp_path, **options)
+    assert "resume=True, max_env_steps=16000)" in capsys.readouterr().out
+    assert train(Ledge, run_dir=tmp_path, resume=True, max_env_steps=9000).env_steps > 8900
+
+
+def test_a_level_curve_is_not_called_rising():
+    noise = np.random.default_rng(0).normal(size=(50, 200))
+    assert not any(map(still_rising, np.minimum(np.arange(200), 60) + noise))
+    assert all(map(still_rising, np.arange(200) + noise))
+
+
+def test_an_iteration_has_the_episodes_that_were_asked_for(tmp_path):
+    assert train(Gamble, episodes=90, iterations=3, run_dir=tmp_path, quiet=True).env_steps == 270

@@ -1,0 +1,89 @@
+import csv
+import json
+import shutil
+
+import matplotlib
+import pytest
+from PIL import Image
+
+from runs import TETRIS
+from torch_cvar import CVaRWarning, train
+from torch_cvar.cli import main
+from toy_envs import Scripted
+
+UNTRAINED = {"iterations": 0, "final_episodes": 70, "alpha": 0.2}
+
+
+@pytest.mark.parametrize("greedy", [[], ["--greedy"]])
+@pytest.mark.parametrize(
+    ("options", "drawn"),
+    [
+        (TETRIS | {"warm_start": 0}, "watch.gif"),
+        ({"env": "betting"}, "watch.png"),
+        ({"env": "guarded-maze", "max_steps": 9}, "watch.gif"),
+        ({"env": "toy_envs:Careless"}, "watch.png"),
+    ],
+    ids=["kernel", "native", "rendered", "global generators"],
+)
+def test_a_listed_episode_is_played_again(tmp_path, capsys, options, drawn, greedy):
+    run = train(run_dir=tmp_path, quiet=True, **options | UNTRAINED)
+    assert main(["evaluate", str(tmp_path), "--worst", "3", "--json", *greedy]) == 0
+    worst = json.loads(capsys.readouterr().out)["worst"]
+    returns = run.evaluate(greedy=bool(greedy)).returns
+    assert [episode["return"] for episode in worst] == returns.sort().values[:3].tolist()
+    trace = tmp_path / "steps.csv"
+    assert main(["watch", str(tmp_path), "--replay", worst[2]["id"], "--trace", str(trace)]) == 0
+    assert "did not repeat" not in capsys.readouterr().err
+    steps = list(csv.DictReader(trace.read_text().splitlines()))
+    assert [int(step["step"]) for step in steps] == [*range(worst[2]["length"])]
+    assert sum(float(step["reward"]) for step in steps) == pytest.approx(worst[2]["return"])
+    assert Image.open(tmp_path / drawn).width > 150
+
+
+def test_a_trace_holds_what_was_seen_done_and_reported(tmp_path):
+    run = train("Taxi-v4", max_steps=5, run_dir=tmp_path, quiet=True, **UNTRAINED)
+    steps = run.replay(run.evaluate().worst(1)[0]["id"]).steps
+    with run.sampler() as sampler:
+        model = sampler.envs.first.unwrapped.P
+    for step, following in zip(steps, steps[1:], strict=False):
+        outcome = step["prob"], following["observation"], step["reward"], False
+        assert model[step["observation"]][step["action"]] == [outcome]
+
+
+def test_an_episode_that_does_not_repeat_is_reported(tmp_path):
+    class Fading(Scripted):
+        paid = 0
+
+        def reward(self, action):
+            Fading.paid -= 1
+            return Fading.paid
+
+    run = train(Fading, run_dir=tmp_path, quiet=True, **UNTRAINED)
+    with pytest.warns(CVaRWarning, match="did not repeat"):
+        assert not run.replay(run.evaluate().worst(1)[0]["id"]).repeated
+    with pytest.raises(ValueError, match="no episode's id"):
+        run.replay("7")
+
+
+def test_watch_shows_the_worst_and_evaluate_draws_the_tail(tmp_path, capsys):
+    run = train("hedging", run_dir=tmp_path, quiet=True, **UNTRAINED)
+    assert main(["watch", str(tmp_path)]) == 0
+    assert run.evaluate().worst(1)[0]["id"] in capsys.readouterr().out
+    assert main(["evaluate", str(tmp_path), "--plot", str(tmp_path / "tail.png")]) == 0
+    assert {"greedy", "sampled"} < set(capsys.readouterr().out.split())
+    assert Image.open(tmp_path / "tail.png").width > 800
+
+
+def test_compare_says_which_is_safer_and_keeps_names_as_text(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    options = {"alpha": 0.2, "batch_steps": 200, "iterations": 10, "quiet": True}
+    for name, objective in ("_base", "mean"), (r"$\safe$", "cvar"):
+        train("toy_envs:Gamble-v0", objective=objective, run_dir=name, **options)
+    shutil.copytree("_base", "[same]")
+    monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
+    assert main(["compare", "_base", r"$\safe$", "[same]", "--greedy", "--output", "c.svg"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.strip()]
+    assert [(row[0], row[-1]) for row in rows[-4:-2]] == [(r"$\safe$", "yes"), ("[same]", "tell")]
+    assert all(
+        f"{name}</text>" in (tmp_path / "c.svg").read_text() for name in ("_base", r"$\safe$")
+    )

@@ -1,0 +1,97 @@
+"""An exported file acts as `Agent` does."""
+
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from gymnasium import spaces
+
+from torch_cvar import Agent, train
+from torch_cvar.cli import main
+from torch_cvar.interface import named_values
+from toy_envs import AnySpaces, Masked
+
+SMALL = {"iterations": 2, "episodes": 20, "alpha": 0.5, "eval_episodes": 2, "final_episodes": 2}
+
+
+class Anything(AnySpaces):
+    def step(self, action):
+        self.steps += 1
+        reward = sum(named_values("", action).values()) + self.np_random.normal()
+        return self.observation_space.sample(), reward, self.steps == 3, False, {}
+
+
+MIXED = spaces.Dict(
+    a=spaces.MultiBinary(2), b=spaces.Box(0, 99, (1,), np.int32), c=spaces.Box(0, 1)
+)
+CASES = {
+    "boxes": (partial(Anything, spaces.Box(50, 90, (2, 2)), spaces.Box(2, 3, (2,))), {}),
+    "discrete": (partial(Anything, spaces.Discrete(9, start=2), spaces.Discrete(3, start=-1)), {}),
+    "multi": (
+        partial(Anything, spaces.MultiDiscrete([2, 3]), spaces.MultiDiscrete([3, 2])),
+        {"algorithm": "gcvar"},
+    ),
+    "nested": (partial(Anything, spaces.Tuple([spaces.Discrete(2), spaces.Box(0, 1)]), MIXED), {}),
+    "picture": (
+        partial(Anything, spaces.Box(0, 255, (12, 12, 1), np.uint8), spaces.Discrete(4)),
+        {},
+    ),
+    "masked": (partial(Masked, "info"), {"budget_waves": 2}),
+    "tetris": (partial(gym.make, "CVaR/Tetris-v0", max_steps=9), {"algorithm": "gcvar"}),
+}
+
+
+def played(run, env):
+    """Seven steps' inputs, in the documented form, and the agent's actions."""
+    agent, space, rows = Agent(run.load_policy(), env, greedy=True), env.observation_space, []
+    while len(rows) < 7:
+        observation, info = env.reset(seed=len(rows))
+        action, total, step, ended = agent.start(observation, info), 0.0, 0, False
+        while not ended:
+            shown = observation["features"] if "features" in getattr(space, "spaces", ()) else None
+            if shown is None:
+                shown = spaces.flatten(space, observation) if space.shape is None else observation
+            rows.append((shown, total, step, info.get("action_mask"), action))
+            observation, reward, terminated, truncated, info = env.step(action)
+            total, step, ended = total + reward, step + 1, terminated or truncated
+            action = ended or agent.step(observation, reward, info)
+    *columns, actions = zip(*rows[:7], strict=True)
+    inputs = dict(
+        zip(("observation", "return_so_far", "step", "action_mask"), columns, strict=True)
+    )
+    return inputs, np.array([list(named_values("", action).values()) for action in actions])
+
+
+@pytest.mark.parametrize(("case", "kind"), [*((case, "onnx") for case in CASES), ("masked", "pt2")])
+def test_the_file_gives_the_agents_actions(case, kind, tmp_path):
+    make, options = CASES[case]
+    run = train(make, run_dir=tmp_path, lr=0.03, quiet=True, **SMALL | options)
+    examples = run.export(path := tmp_path / f"policy.{kind}")
+    assert ("step" in examples) == ("algorithm" not in options)
+    inputs, wanted = played(run, make())
+    for rows in 1, 2, 7:
+        feed = {k: np.array(inputs[k][:rows], v.numpy().dtype) for k, v in examples.items()}
+        if kind == "onnx":
+            (actions,) = onnxruntime.InferenceSession(path).run(["action"], feed)
+        else:
+            actions = torch.export.load(path).module()(
+                **{k: torch.tensor(v) for k, v in feed.items()}
+            )
+        assert np.asarray(actions).reshape(rows, -1) == pytest.approx(wanted[:rows], abs=1e-4)
+
+
+def test_the_command_names_the_inputs_and_a_branching_policy_is_refused(tmp_path, capsys):
+    class Branching(torch.nn.Linear):
+        def forward(self, inputs):
+            return super().forward(inputs if inputs.sum() > 0 else -inputs)
+
+    train("betting", run_dir=tmp_path / "plain", quiet=True, **SMALL)
+    assert main(["export", str(tmp_path / "plain"), "--output", str(tmp_path / "p.pt2")]) == 0
+    assert "return_so_far: float32 (batch)" in capsys.readouterr().out
+    run = train("betting", policy=Branching(2, 9), run_dir=tmp_path / "own", quiet=True, **SMALL)
+    with pytest.raises(ValueError, match="cannot export this policy"):
+        run.export(tmp_path / "own.pt2")
+    assert not (tmp_path / "own.pt2").exists()

@@ -1,0 +1,31 @@
+"""`torch-cvar export`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from torch_cvar.cli._parsing import Subject, output_path, parse
+
+
+@dataclass(frozen=True)
+class _Flags(Subject):
+    """Write the greedy policy as a file that runs without this library."""
+
+    run_dir: Positional[Path]
+    """The run's folder."""
+    output: Path | None = None
+    """A .onnx file, or a .pt2 one for torch.export. None is policy.onnx in the run's folder."""
+
+
+def run(arguments: list[str]) -> None:
+    flags = parse(_Flags, "export", arguments)
+    from torch_cvar.runs import Run
+
+    stored = Run(flags.run_dir)
+    output = output_path(flags.output or flags.run_dir / "policy.onnx", ".onnx", ".pt2")
+    inputs = stored.export(output, **flags.subject())
+    print(f"Wrote {output}. Its output is `action`, and its inputs are:")
+    for name, example in inputs.items():
+        shape = ", ".join(["batch", *map(str, example.shape[1:])])
+        print(f"  {name}: {str(example.dtype).removeprefix('torch.')} ({shape})")

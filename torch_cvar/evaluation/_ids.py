@@ -1,0 +1,43 @@
+"""An episode's id: all that it takes to play it again, and to see whether it came out the same."""
+
+import re
+import zlib
+from typing import NamedTuple, Self
+
+_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(\d+)-([0-9a-f]{4})")
+
+
+def _checksum(total: float, length: int) -> str:
+    return f"{zlib.crc32(f'{total + 0.0:.9g} {length}'.encode()) % 2**16:04x}"
+
+
+class Origin(NamedTuple):
+    """Which batch some episodes are."""
+
+    seed: int
+    episodes: int
+    greedy: bool
+    best: bool = False
+
+    def id_of(self, index: int, total: float, length: int) -> str:
+        play = "b" * self.best + "sg"[self.greedy]
+        return f"{play}{self.seed}-{self.episodes}-{index}-{_checksum(total, length)}"
+
+
+class EpisodeId(NamedTuple):
+    origin: Origin
+    position: int
+    checksum: str
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = _FORM.fullmatch(text.strip())
+        if match is None or int(match[5]) >= int(match[4]):
+            raise ValueError(f"{text!r} is no episode's id: `evaluate --worst 5` lists some")
+        best, play, seed, episodes, position, checksum = match.groups()
+        return cls(
+            Origin(int(seed), int(episodes), play == "g", bool(best)), int(position), checksum
+        )
+
+    def matches(self, total: float, length: int) -> bool:
+        return _checksum(total, length) == self.checksum

@@ -1,0 +1,55 @@
+"""Pictures of one policy's tail."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_cvar.evaluation._estimates import Evaluation, cvar_by_alpha
+from torch_cvar.evaluation._plots import bin_edges, finish, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TYPICAL, _TAIL = "C0", "C3"
+
+
+def tail_figure(result: Evaluation, play: str) -> Figure:
+    """The histogram with its tail, and the CVaR at every alpha."""
+    figure, (counts, curve) = new_figure(1, 2)
+    returns = result.returns.numpy()
+    edges = bin_edges(returns, returns.max())
+    tail = np.sort(returns)[: max(1, round(result.alpha * len(returns)))]
+    counts.hist(returns, edges.tolist(), color=_TYPICAL, alpha=0.6, label="all episodes")
+    counts.hist(tail, edges.tolist(), color=_TAIL, label=f"the worst {100 * result.alpha:g}%")
+    counts.axvline(result.cvar, color=_TAIL, linestyle="--", label=f"CVaR {result.cvar:.4g}")
+    counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {result.mean:.4g}")
+    counts.set_yscale("log")  # Or a rare disaster would be too short to see.
+    counts.set_ylim(bottom=0.5)
+    finish(counts, f"{result.episodes:,} episodes of {play} play", "return", "episodes")
+    alphas, cvars, lows, highs = cvar_by_alpha(result).T
+    curve.plot(alphas, cvars, color=_TYPICAL, label="CVaR")
+    curve.fill_between(alphas, lows, highs, color=_TYPICAL, alpha=0.25, lw=0, label="95% interval")
+    curve.plot(result.alpha, result.cvar, "o", color=_TAIL, label=f"alpha = {result.alpha:g}")
+    curve.set_xscale("log")
+    finish(curve, "The CVaR at every alpha", "alpha", "return")
+    return figure
+
+
+def running_figure(typical: np.ndarray, episodes: Mapping[str, np.ndarray]) -> Figure:
+    """Some episodes' returns so far, over a band of others', given as (steps + 1, episodes)."""
+    figure, (axis,) = new_figure(1, 1)
+    longest = max(len(typical), *map(len, episodes.values()))
+    levelled = np.pad(typical, [(0, longest - len(typical)), (0, 0)], "edge")
+    low, median, high = np.quantile(levelled, [0.1, 0.5, 0.9], axis=1)
+    steps = np.arange(longest)
+    axis.fill_between(steps, low, high, color=_TYPICAL, alpha=0.2, lw=0, label="the middle 80%")
+    axis.plot(steps, median, color=_TYPICAL, label="the median")
+    colours = _TAIL, "C1", "C4", "C5", "C6"
+    for (label, path), colour in zip(episodes.items(), colours, strict=False):
+        axis.plot(path, color=colour, label=label, marker="o", markevery=[-1], markersize=4)
+    axis.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    finish(axis, "Against typical episodes", "step", "return so far")
+    return figure

@@ -1,0 +1,40 @@
+"""The best policy of a run, by its evaluations along the way."""
+
+import copy
+from typing import Any
+
+from torch import nn
+
+from torch_cvar.evaluation import Evaluation
+from torch_cvar.risk import Wang, spectral_risk
+from torch_cvar.runs import Config
+
+
+def _score(config: Config, result: Evaluation) -> list[float]:
+    """By the run's own objective. Lists compare by their first difference."""
+    match config.objective:
+        case "mean":
+            return [result.mean]
+        case "mean-cvar":
+            return [result.mean + config.cvar_weight * (result.cvar - result.mean)]
+        case "wang":
+            return [spectral_risk(result.returns, Wang(config.aversion)).item()]
+        case "constrained":
+            return [min(result.cvar, config.bound or 0.0), result.mean]
+    return [result.cvar, result.mean]
+
+
+def better_of(
+    best: dict[str, Any] | None,
+    config: Config,
+    result: Evaluation,
+    iteration: int,
+    policy: nn.Module,
+    statistics: list[dict[str, Any]],
+) -> dict[str, Any]:
+    """As a checkpoint keeps it. A tie goes to the later policy."""
+    score = _score(config, result)
+    if best is not None and score < best["score"]:
+        return best
+    weights = copy.deepcopy(policy.state_dict())
+    return {"iteration": iteration, "score": score, "policy": weights, "statistics": statistics}
