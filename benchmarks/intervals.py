@@ -24,9 +24,8 @@ def _rare(count: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    print(
-        "| returns | covered | by a symmetric interval | width beside that one's |\n|---|---|---|---|"
-    )
+    print("| returns | covered | by a symmetric interval | relative width |")
+    print("|---|---|---|---|")
     for name, draw in RETURNS.items():
         truth, rows = conditional_value_at_risk(draw(10**7), ALPHA).item(), []
         for _ in range(SAMPLES):

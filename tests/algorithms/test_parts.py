@@ -142,7 +142,7 @@ def test_a_seldom_firing_input_is_not_blown_up():
     scale = RunningScale([True, True, True, False])
     scale.update(rows, 1)
     assert scale.shift_and_scale() == pytest.approx(
-        np.array([[500, 0, 7, 0], [2, 1 / 3, 7, 1 / 3]]), abs=0.05
+        np.array([[500, 0, 7, 0], [2, 1 / 3, 7, 1]]), abs=0.05
     )
 
 

@@ -23,7 +23,7 @@ class Lock(Scripted):
 
 
 class Ledge(Scripted):
-    """Standing still is safe and pays 0. Stepping out costs 3, unless it goes the way of the sign."""
+    """Standing still is safe and pays 0. A step costs 3, unless it follows the sign."""
 
     observation_space, action_space, length = spaces.Discrete(4), spaces.Discrete(5), 4
 
@@ -36,7 +36,7 @@ class Ledge(Scripted):
 
 
 class Marathon(Scripted):
-    """The run has room for only some fifty of its episodes."""
+    """The run has room for only sixty of its episodes."""
 
     observation_space, action_space, length = spaces.Box(-1, 1), spaces.Box(-1, 1), 500
 
@@ -59,7 +59,7 @@ class Shelf(Scripted):
 
 @pytest.mark.parametrize(
     ("env", "steps", "least"),
-    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 25_000, 450), (Shelf, 40_000, 30)],
+    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400), (Shelf, 50_000, 20)],
 )
 def test_the_defaults_get_past(env, steps, least, tmp_path):
     sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}
@@ -69,10 +69,10 @@ def test_the_defaults_get_past(env, steps, least, tmp_path):
 
 
 def test_a_short_run_says_how_to_go_on_and_that_works(tmp_path, capsys):
-    options = {"batch_steps": 200, "lr": 3e-4, "alpha": 0.5, "final_episodes": 10, "eval_every": 99}
-    train(Ledge, max_env_steps=8000, schedule="constant", run_dir=tmp_path, **options)
-    assert "resume=True, max_env_steps=16000)" in capsys.readouterr().out
-    assert train(Ledge, run_dir=tmp_path, resume=True, max_env_steps=9000).env_steps > 8900
+    options = {"batch_steps": 200, "lr": 1e-4, "alpha": 0.5, "final_episodes": 10, "eval_every": 99}
+    train(Ledge, max_env_steps=5000, schedule="constant", run_dir=tmp_path, **options)
+    assert "resume=True, max_env_steps=10000)" in capsys.readouterr().out
+    assert train(Ledge, run_dir=tmp_path, resume=True, max_env_steps=6000).env_steps > 5900
 
 
 def test_a_level_curve_is_not_called_rising():

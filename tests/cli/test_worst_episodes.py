@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+from itertools import pairwise
 
 import matplotlib
 import pytest
@@ -45,7 +46,7 @@ def test_a_trace_holds_what_was_seen_done_and_reported(tmp_path):
     steps = run.replay(run.evaluate().worst(1)[0]["id"]).steps
     with run.sampler() as sampler:
         model = sampler.envs.first.unwrapped.P
-    for step, following in zip(steps, steps[1:], strict=False):
+    for step, following in pairwise(steps):
         outcome = step["prob"], following["observation"], step["reward"], False
         assert model[step["observation"]][step["action"]] == [outcome]
 

@@ -1,4 +1,4 @@
-"""The files in format_1/ and format_2/ were written once. Every release must open them as they are."""
+"""The files in format_*/ were written once. Every release must open them as they are."""
 
 import shutil
 from pathlib import Path

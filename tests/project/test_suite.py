@@ -4,7 +4,7 @@ from runs import ROOT
 
 
 def test_the_tabular_optimum_uses_the_budget(monkeypatch):
-    """A coin pays 0 or 4. Then a sure 1, or a coin of 0 or 6, which only the unlucky should toss."""
+    """A coin pays 0 or 4. Then a sure 1, or a coin of 0 or 6, for the unlucky to toss."""
     monkeypatch.syspath_prepend(ROOT / "benchmarks" / "suite")
     from optima import tabular_optimum
 

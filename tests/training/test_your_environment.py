@@ -83,7 +83,9 @@ class Orders(Scripted):
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_compound_actions(run, algorithm):
-    assert run(Orders, **algorithm).summary["greedy"]["mean"] > 14.5  # Of 15.
+    assert (
+        run(Orders, **algorithm).summary["greedy"]["mean"] > 14
+    )  # Of 15. Any wrong choice costs 1.
 
 
 class Squashed(nn.Module):

@@ -1,4 +1,4 @@
-"""Gradient steps for small networks. Without autograd they take a third of the time."""
+"""Gradient steps for small networks. Autograd would cost more than their arithmetic."""
 
 import math
 from collections.abc import Sequence

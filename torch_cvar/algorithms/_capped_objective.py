@@ -23,10 +23,10 @@ _CAUTION = 1.0, 0.2
 _THIN = 1.5
 _TRACE_STEPS, _DECAYS = 8, (0.7, 0.95)
 _LEVEL_RATE, _VARIANCE_RATE = 0.3, 0.1
-_TIED_BONUS, _LONG_EPISODE = 0.3, 100
+_LONG_EPISODE = 100
 _FIRST_EPISODES = 8
 _MULTIPLIER_LR = 0.1
-_NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight"
+_NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight", "_may_tie"
 
 
 class CappedObjective:
@@ -49,7 +49,7 @@ class CappedObjective:
         *,
         tabular: bool,
     ) -> None:
-        """`tabular` says that no observation is a quantity, so that the critic can be near exact."""
+        """`tabular` says that no observation is a quantity, so the critic can be near exact."""
         self._alpha, self._ranks, self._tabular = alpha, ranks, tabular
         self._weight = cvar_weight if alpha < 1 else 0.0
         self._constraint = None
@@ -62,6 +62,7 @@ class CappedObjective:
         self._length: float | None = None  # Of every episode: 0 until one ends, -1 if they differ.
         self._first_mean: float | None = None
         self._variances = [0.0, 0.0]  # Of the guide's advantages and of the objective's.
+        self._may_tie = True
         self._lesson: Lesson | None = None
         self.mean_length, self._guide, self._tied = 1.0, 0.0, False
 
@@ -77,9 +78,9 @@ class CappedObjective:
         returns, lengths, _ = self.search.recent.T
         longest = max(self._ranks.all_of(experience.progress[..., 1].max()))
         self.mean_length = float(lengths.mean() if len(lengths) else max(longest, 1))
-        # Whether the lower half of the returns is all but one value, as before a sparse goal is found.
-        lower = np.quantile(returns, [self._alpha / 4, 0.5]) if len(returns) else (0, 1)
-        self._tied = bool(lower[0] == lower[1])
+        # Until a sparse goal is mostly found, the tail is one value, and the CVaR has no slope.
+        self._tied = bool(self._may_tie and len(returns) and returns.min() == np.median(returns))
+        self._may_tie = self._tied or (self._may_tie and len(returns) < _FIRST_EPISODES)
         self._follow_level(experience, finished[:, 1], longest)
         if self._first_mean is None and len(returns) >= _FIRST_EPISODES:
             self._first_mean = returns.mean().item()
@@ -97,7 +98,7 @@ class CappedObjective:
         search, (history, rewards, ended, counted) = self.search, experience
         so_far, steps = history[..., 0], history[..., 1]
         budgets = search.cap - so_far - self.level * (max(self._length or 0, 0) - steps)
-        capped = self._weight > 0 or self._constraint is not None
+        capped = (self._weight > 0 or self._constraint is not None) and not self._tied
         softness = search.softness * capped
         flat = states.reshape(-1, states.shape[-1])
         values = self._critic.values(flat, budgets.ravel(), softness).reshape(*steps.shape, 3)
@@ -119,8 +120,6 @@ class CappedObjective:
         """What to multiply the entropy option by. `adapted` is for its default."""
         # In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it.
         share = (1 - progress) / self.mean_length**0.5
-        if adapted and self._tied:  # Between rare successes, the bonus alone would undo them.
-            share *= _TIED_BONUS
         if adapted and not discrete:  # Short episodes give sharp credit, and call for fine control.
             share *= min(1, self.mean_length / _LONG_EPISODE) ** 2
         return share
@@ -159,7 +158,10 @@ class CappedObjective:
         rate = 1 if self._length is None else _LEVEL_RATE
         length = self._length or (lengths[0].item() if len(lengths) else 0)
         differ = length < 0 or (lengths != length).any() or 0 < length <= longest
-        usual = self._ranks.mean(experience.rewards[experience.counted]).item()
+        rewards = experience.rewards[experience.counted]
+        usual = self._ranks.mean(rewards).item()
+        if not self._ranks.total(int((rewards != rewards[0]).any())):
+            usual = self.level  # Nothing would be left. A steady cost makes new states look good.
         self._length = -1 if differ else length
         self.level = 0.0 if differ else self.level + rate * (usual - self.level)
 
@@ -171,6 +173,8 @@ class CappedObjective:
 
     def _guide_share(self, returns: np.ndarray, progress: float, thinness: float) -> float:
         """Large while the tail is shallow beside what learning has gained so far."""
+        if self._tied:
+            return 1.0
         share = float(
             np.interp(progress, _GUIDE_FADES, (_GUIDE + (1 - _GUIDE) * thinness, thinness))
         )

@@ -39,7 +39,7 @@ class ContextScale:
     def fit(
         self, history: np.ndarray, level: float | None, limit: int | None, progress: float
     ) -> np.ndarray:
-        """The shift and scale of `context_of`. There is a `level` while episodes have one length."""
+        """The shift and scale of `context_of`. A `level` means episodes of one length."""
         if level is None and self._one_length:
             self._updates, self._one_length = 0, False
         rate = scaling_rate(self._updates, progress)

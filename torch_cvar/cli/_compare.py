@@ -68,7 +68,8 @@ def _figure(runs: dict[str, Any], results: dict[str, Any]) -> Any:
         for index, (name, stored) in enumerate(runs.items()):
             label = name if key == "mean" else f"{name} (alpha = {stored.config['alpha']:g})"
             tags = f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"
-            draw_history(axis, *map(stored.history.get, tags), label, index)
+            points, lows, highs = map(stored.history.get, tags)
+            draw_history(axis, points, lows, highs, label, index)
             marked.add(stored.config["warm_start"])
         for order, end in enumerate(sorted(marked - {0})):
             axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")

@@ -49,7 +49,7 @@ def _states(sampler: EpisodeSampler, episode: EpisodeId, env: Any) -> Iterator[N
     for inputs, action, paid in moves:
         inner = env.unwrapped
         # Classic control's vector environments draw other starts than its single ones.
-        if sampler.envs.native and np.shape(getattr(inner, "state", None)) == inputs.shape:
+        if sampler.envs.native and np.shape(getattr(inner, "state", ())) == inputs.shape:
             inner.state = inputs.astype(np.float64)
         yield None
         if not np.isclose(env.step(action)[1], paid):

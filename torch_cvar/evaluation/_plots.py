@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 IMAGE_TYPES = ".png", ".svg", ".pdf"
-_BINS = 60
+_MOST_BINS = 60
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -75,12 +75,12 @@ def draw_history(axis: Axes, points: Any, lows: Any, highs: Any, label: str, ind
 
 
 def bin_edges(returns: np.ndarray, high: float) -> np.ndarray:
-    low = returns.min()
+    low, bins = returns.min(), int(np.clip(2 * (returns <= high).sum() ** 0.5, 10, _MOST_BINS))
     if (returns == returns.round()).all():  # Whole bins, or whole-number returns would make a comb.
-        width = max(1, np.ceil((high - low + 1) / _BINS))
+        width = max(1, np.ceil((high - low + 1) / bins))
         return np.arange(low - 0.5, high + width, width)
     return np.linspace(
-        low, high if high - low > 1e-9 * abs(high) else low + max(1, abs(low) / 100), _BINS + 1
+        low, high if high - low > 1e-9 * abs(high) else low + max(1, abs(low) / 100), bins + 1
     )
 
 

@@ -85,7 +85,8 @@ def start_of(sampler: EpisodeSampler, origin: Origin, position: int) -> tuple[in
 
 
 def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:
-    envs, steps = sampler.envs, []
+    envs = sampler.envs
+    steps: list[dict[str, Any]] = []
     if sampler.compiled:
         with sampler.player.single_env() as env:
             for seen, action, reward in filter(None, kernel_steps(sampler, *episode[:2], env)):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_cvar.policies._compound import ImageAt
 
+_PLAIN_FLAGS = 64
 _SPIKE = 3.0  # The size that the rare values of a mostly idle input are scaled to.
 
 
@@ -21,10 +22,7 @@ class RunningScale:
     """
 
     def __init__(self, measured: Any, images: Sequence[ImageAt] = ()) -> None:
-        """Columns that are not `measured` are flags, which are scaled as spikes.
-
-        An image's pixels share one scale.
-        """
+        """Columns that are not `measured` are flags. An image's pixels share one scale."""
         self._size, self._columns = len(measured), np.flatnonzero(measured)
         images = [image for image in images if measured[image[0]]]
         starts = np.searchsorted(self._columns, [image[0] for image in images]).tolist()
@@ -60,7 +58,9 @@ class RunningScale:
         varies = second > 1e-13 * mean**2
         spikes = fourth / np.where(varies, second, 1) / _SPIKE**2
         still = np.where(mean == 0, 1, np.abs(mean))
-        result = np.array([np.zeros(self._size), np.full(self._size, 1 / _SPIKE)])
+        # One flag among hundreds would barely move a first layer that was sized for them all.
+        flags = min(1, (_PLAIN_FLAGS / max(1, self._size - len(mean))) ** 0.5)
+        result = np.array([np.zeros(self._size), np.full(self._size, flags)])
         result[:, self._columns] = (
             mean,
             np.where(varies, np.sqrt(np.maximum(second, spikes)), still),

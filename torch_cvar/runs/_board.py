@@ -22,18 +22,21 @@ from torch.utils.tensorboard import summary
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 
-_LAYOUT = {  # TensorBoard colours lines by run, so each chart has one.
-    "Fresh episodes, with 95% intervals": {
-        title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
-        for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
-    },
-    "Training episodes": {
-        title: ["Multiline", [f"batch/{key}$"]]
-        for title, key in (("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size"))
-    },
-}
 HEADLINE = "Results"  # TensorBoard sorts capitals first, so this group opens the page.
 _BINS, _FLUSH_SECONDS = 50, 5
+
+
+def _layout(config: Config) -> dict[str, Any]:
+    """For the Custom Scalars tab. It colours lines by run, so each chart has one."""
+    fresh = {
+        title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
+        for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
+    }
+    if config.eval_episodes * config.alpha < 10:  # Too few for an interval.
+        fresh["CVaR"] = ["Multiline", ["evaluation/cvar$"]]
+    figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
+    training = {title: ["Multiline", [f"batch/{key}$"]] for title, key in figures}
+    return {"Fresh episodes, with 95% intervals": fresh, "Training episodes": training}
 
 
 class Board:
@@ -56,7 +59,7 @@ class Board:
         }
         for part in summary.hparams(settings, {"evaluation/cvar": 0, "evaluation/mean": 0}):
             self._write(summary=part)
-        self._write(summary=summary.custom_scalars(_LAYOUT))
+        self._write(summary=summary.custom_scalars(_layout(config)))
 
     def __enter__(self) -> Self:
         return self

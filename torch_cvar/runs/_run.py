@@ -154,7 +154,8 @@ class Run:
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
         episode = episode_id(id)
-        with self.sampler(**options | {"best": episode.origin.best}) as sampler:
+        options["best"] = episode.origin.best
+        with self.sampler(**options) as sampler:
             played = replay(sampler, episode)
         warn_unless_repeated(played)
         return played

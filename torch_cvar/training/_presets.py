@@ -92,8 +92,8 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     env = given.get("env", "tetris")
     if env != "tetris" or algorithm != "gcvar":
         alpha = given.get("alpha", _OUR_ALPHAS.get(env, Config.alpha))
-        judged = {  # Enough to have a tail.
-            "eval_episodes": min(max(100, math.ceil(2 / alpha)), 100_000),
+        judged = {  # Enough for the CVaR to have an interval.
+            "eval_episodes": min(max(100, math.ceil(10 / alpha)), 100_000),
             "final_episodes": min(max(1000, math.ceil(10 / alpha)), 1_000_000),
         }
         own = (_gcvar_defaults if algorithm == "gcvar" else _capped_defaults)(given, env)

@@ -117,8 +117,10 @@ class Session:
         return judged(returns, lengths, cut, self.config.alpha, Origin(seed, episodes, greedy))
 
     def validate(self) -> Evaluation:
-        """Judge the policy on this iteration's fresh episodes, and keep it if it is the best."""
-        seed = seed_for(self.config.seed, Purpose.EVALUATION, self.iteration)
+        """Judge the policy on episodes that training never sees, and keep it if it is the best."""
+        # capped-ppo's evaluations are small, so they share their luck, and differ by policy alone.
+        number = self.iteration if self.config.algorithm == "gcvar" else 0
+        seed = seed_for(self.config.seed, Purpose.EVALUATION, number)
         result, statistics = (
             self.evaluate(self.config.eval_episodes, seed),
             self._statistics.state_dict(),
