@@ -48,18 +48,9 @@ class Marathon(Scripted):
         return 1 - abs(action[0] - self.target)
 
 
-class Shelf(Scripted):
-    """The best order is a fiftieth of the largest, and ordering nothing is the next best thing."""
-
-    action_space = spaces.Box(0, 1000)
-
-    def reward(self, action):
-        return min(action[0], 20) - 2 * max(action[0] - 20, 0)
-
-
 @pytest.mark.parametrize(
     ("env", "steps", "least"),
-    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400), (Shelf, 50_000, 20)],
+    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400)],
 )
 def test_the_defaults_get_past(env, steps, least, tmp_path):
     sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}

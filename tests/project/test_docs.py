@@ -17,6 +17,8 @@ _TRAINING = {"iterations": 2, "episodes": 40, "eval_episodes": 20, "final_episod
 SMALL = {
     "train": _TRAINING | {"warm_start": 0},
     "sweep": _TRAINING | {"warm_start": 0},
+    "evaluate": {"episodes": 100},
+    "compare": {"episodes": 100},
     "watch": {"episodes": 20, "max_frames": 5},
 }
 

@@ -21,7 +21,7 @@ NAMES = sorted(
 @pytest.mark.parametrize("name", NAMES)
 def test_the_policy_plays_as_it_did(name):
     run = Run(STORED / name)
-    assert run.iterations == run.summary["iterations"] == len(run.history["batch/cvar"])
+    assert run.iterations == run.summary["iterations"] == len(run.history["speed/env_steps"])
     recorded = run.summary["greedy"]
     seed = seed_for(run.config["seed"], Purpose.FINAL)
     result = run.evaluate(seed=seed, greedy=True)
@@ -32,8 +32,8 @@ def test_the_policy_plays_as_it_did(name):
 def test_it_trains_on(name, tmp_path):
     before, folder = Run(STORED / name), shutil.copytree(STORED / name, tmp_path / name)
     after = train(run_dir=folder, resume=True, iterations=before.config["iterations"] + 1)
-    assert after.history["batch/cvar"][:-1].equal(before.history["batch/cvar"])
-    assert logged_steps(folder, "batch/cvar") == list(range(1, before.iterations + 2))
+    assert after.history["speed/env_steps"][:-1].equal(before.history["speed/env_steps"])
+    assert logged_steps(folder, "speed/env_steps") == list(range(1, before.iterations + 2))
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -46,7 +46,7 @@ def replay(sampler, trace, features):
 def test_the_gradient_equals_plain_autograd_on_the_replayed_games(kind, features, tilt):
     sampler = player(kind, features)
     episodes = sampler.sample(20, seed=3, tilt=tilt)
-    kernel = sampler._player.kernel(Request(20, 3, tilt=tilt))
+    kernel = sampler.player.kernel(Request(20, 3, tilt=tilt))
     replays = [replay(sampler, kernel.trace(game), features) for game in range(20)]
     returns, log_probs = zip(*replays, strict=True)
     assert episodes.returns.tolist() == list(returns)

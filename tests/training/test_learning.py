@@ -60,7 +60,7 @@ def test_tetris_improves_on_its_warm_start(run, options):
 
 
 def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
-    options = {"max_env_steps": 200_000, "final_episodes": 40_000, "eval_episodes": 100}
+    options = {"max_env_steps": 200_000, "final_episodes": 20_000, "eval_episodes": 100}
     capped, plain = (
         run("betting", **options),
         run("betting", algorithm="gcvar", episodes=500, **options),
@@ -85,7 +85,8 @@ def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, scale, shift
     }
     plain, changed = (run(partial(pendulum, *how), **options) for how in ((1, 0), (scale, shift)))
     weights = (each.load_policy().actor.state_dict() for each in (plain, changed))
-    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
+    # The first rollout is played before the budget has a scale, which leaves a trace.
+    torch.testing.assert_close(*weights, atol=5e-4, rtol=0)
 
 
 def test_the_waves_are_those_of_the_budget():

@@ -27,7 +27,8 @@ VARIANTS = {
     | {"env": "CartPole-v1", "batch_steps": 300, "objective": "constrained", "bound": 9.0},
     "masks": STREAM | {"env": "Taxi-v4", "max_steps": 30, "hidden": (8,)},
     "global generators": STREAM | {"env": "toy_envs:Careless"},
-    "subprocesses": STREAM | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2},
+    "subprocesses": STREAM
+    | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10},
     "any gcvar": BETTING | {"iterations": 18, "alpha_start": 1.0, "entropy": 0.1},
 }
 
@@ -51,7 +52,8 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, unbroken)
     assert resumed.summary["sampled"] == unbroken.summary["sampled"]
-    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, unbroken.iterations + 1)]
+    assert logged_steps(resumed.directory, "speed/seconds") == [*range(1, unbroken.iterations + 1)]
+    assert resumed.history["batch/cvar"].equal(unbroken.history["batch/cvar"])
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch_cvar.algorithms._capped_ppo import (
     minibatches,
     warm_up,
 )
-from torch_cvar.algorithms._context import ContextScale, context_of, scaling_rate
+from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, context_of, scaling_rate
 from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
 from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
@@ -18,6 +18,7 @@ from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart
 __all__ = [
     "ENTROPY",
     "EPOCHS",
+    "SETTLED_UPDATES",
     "SPREAD_STEP",
     "CappedObjective",
     "CappedPPO",

@@ -79,8 +79,8 @@ class CappedPPO:
 
     def start_from_trained(self, env_steps: int) -> None:
         """Take the policy as it now is, after this many steps of the budget."""
-        self._inputs.settled, self._env_steps = True, env_steps
-        self._inputs.refresh()
+        self._inputs.settle()
+        self._env_steps = env_steps
 
     def step(self, iteration: int, progress: float) -> Report:
         settings, objective = self._settings, self._objective

@@ -8,6 +8,7 @@ from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.policies import RunningScale
 
 _LEAST_RATE = 0.05
+SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
 
 
 def scaling_rate(updates: int, progress: float) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._context import ContextScale, context_of, scaling_rate
+from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, context_of, scaling_rate
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.interface import Encoder
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, CappedPolicy, RunningScale, coarsened
@@ -15,7 +15,7 @@ from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, CappedPolicy, Running
 class Inputs:
     """
     Attributes:
-        settled: Whether the policy came already trained, so that its scaling must stay.
+        settled: Whether the policy came already trained, so that its scaling may only drift.
     """
 
     def __init__(
@@ -30,6 +30,12 @@ class Inputs:
         self._context = ContextScale(ranks)
         self._updates, self.settled = 0, False
         self.refresh()
+
+    def settle(self) -> None:
+        """Go on from the scaling that the policy has."""
+        self.settled, self._updates = True, SETTLED_UPDATES
+        self.refresh()
+        self._scale.start_at(self._shift, self._standardizer.scale.cpu().numpy())
 
     def refresh(self) -> None:
         """Read the scaling from the policy."""
@@ -65,14 +71,17 @@ class Inputs:
         self, observations: Any, history: Any, level: float | None, cap: float, progress: float
     ) -> None:
         """Follow a batch. The policy plays the same whatever the cap, since the shift moves too."""
+        rows = observations.reshape(-1, self._size - CONTEXT_SIZE)
+        self._scale.update(rows, scaling_rate(self._updates, progress), self._ranks.mean)
+        self._updates += 1
         if self.settled:
             fitted = np.array([self._shift, self._standardizer.scale.cpu().numpy()])
+            measured = np.flatnonzero(self._standardizer.adaptive[:-2].cpu())
+            fitted[:, measured] = self._scale.shift_and_scale()[:, measured]
         else:
-            rows = observations.reshape(-1, self._size - CONTEXT_SIZE)
-            self._scale.update(rows, scaling_rate(self._updates, progress), self._ranks.mean)
             context = self._context.fit(history, level, self._limit, progress)
             fitted = np.hstack([self._scale.shift_and_scale(), context])
-            self._usual[:], self._updates = self._context.usual, self._updates + 1
+            self._usual[:] = self._context.usual
         fitted[0, -2] += cap
         self._standardizer.set(fitted)
         self._drift.copy_(torch.from_numpy(self._usual))

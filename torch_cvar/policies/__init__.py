@@ -7,6 +7,7 @@ from torch_cvar.policies._gaussian import (
     GaussianPolicy,
     action_units,
     pulled_inside,
+    reopen_noise,
     unclipped,
 )
 from torch_cvar.policies._layers import Standardizer, moments, network
@@ -32,5 +33,6 @@ __all__ = [
     "moments",
     "network",
     "pulled_inside",
+    "reopen_noise",
     "unclipped",
 ]

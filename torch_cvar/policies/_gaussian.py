@@ -12,6 +12,7 @@ from torch.special import log_ndtr
 from torch_cvar.policies._layers import network, with_tanh
 from torch_cvar.risk import Values
 
+_REOPENED = -1.0  # A log standard deviation.
 PULL = 0.01  # See `pulled_inside`.
 
 
@@ -114,6 +115,13 @@ class GaussianPolicy(nn.Module):
     def parts(self) -> tuple[nn.Sequential, Tensor, Tensor, Tensor]:
         """Internal: the network, the log standard deviation, and the bounds."""
         return self._network, self._log_std, self._low, self._high
+
+
+def reopen_noise(policy: nn.Module) -> None:
+    """Give back enough noise to explore with, which training had taken. Greedy play stays."""
+    for module in policy.modules():
+        if isinstance(module, GaussianPolicy):
+            module.parts()[1].data.clamp_(min=_REOPENED)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch import nn
 from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
 from torch_cvar.evaluation import Evaluation, Origin, judged
 from torch_cvar.interface import Environments, EnvSource, Statistics, seeded
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, reopen_noise
 from torch_cvar.runs import (
     CUSTOM,
     Config,
@@ -203,6 +203,8 @@ class Session:
             raise OptionError(f"the policy of --init-from does not fit: {reason}") from error
         if isinstance(self.learner, CappedPPO):
             self.learner.start_from_trained(0)
+            if self.config.iterations != 0:
+                reopen_noise(self.policy)
 
     def _restore(self, checkpoint: dict[str, Any]) -> None:
         try:

@@ -8,7 +8,14 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import preprocess_obs
 from torch import Tensor
 
-from torch_cvar.algorithms import CappedObjective, ContextScale, Ranks, context_of, scaling_rate
+from torch_cvar.algorithms import (
+    SETTLED_UPDATES,
+    CappedObjective,
+    ContextScale,
+    Ranks,
+    context_of,
+    scaling_rate,
+)
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
 from torch_cvar.interface import leaves
 from torch_cvar.policies import INPUT_LIMIT, RunningScale
@@ -87,7 +94,7 @@ class Judge:
         rows = extractor.flat(
             preprocess_obs(observations, policy.observation_space, policy.normalize_images)
         )
-        rate = scaling_rate(self.updates + 100 * self.inherited, progress)
+        rate = scaling_rate(self.updates + SETTLED_UPDATES * self.inherited, progress)
         self._inputs.update(rows.cpu().numpy(), rate)
         for each in policy.pi_features_extractor, policy.vf_features_extractor:
             each.standardizer.set(self._inputs.shift_and_scale())
