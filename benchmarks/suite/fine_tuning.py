@@ -13,8 +13,8 @@ from torch_cvar.evaluation import with_interval
 def main(
     task: str = "hedging",
     seeds: tuple[int, ...] = (0, 1, 2),
-    first_steps: int = 1_000_000,
-    steps: int = 500_000,
+    first_steps: int = 500_000,
+    steps: int = 300_000,
 ) -> None:
     chosen = TASKS[task]
     for seed in seeds:
