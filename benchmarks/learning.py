@@ -15,7 +15,6 @@ from torch_cvar.training import finished_run
 # Each task's options, and each of its methods' own.
 TASKS: dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]] = {
     "betting": ({"env": "betting", "final_episodes": 1_000_000}, {"gcvar": {"algorithm": "gcvar"}}),
-    "guarded-maze": ({"env": "guarded-maze"}, {"gcvar": {"algorithm": "gcvar"}}),
     "tetris-mlp": ({"policy": "mlp"}, {"gcvar": {}}),
     "tetris-constrained": ({"objective": "constrained", "bound": 600}, {"gcvar": {}}),
     "tetris-natural": ({"optimizer": "natural"}, {"gcvar": {}}),

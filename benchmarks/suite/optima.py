@@ -39,7 +39,7 @@ def optimum(task: Task) -> float | None:
     if task.env == "CVaR/Betting-v0":
         return betting_optimum(task.alpha).cvar
     env: Any = task.make()
-    if not hasattr(inner := env.unwrapped, "P"):
+    if not hasattr(inner := env.unwrapped, "initial_state_distrib"):
         return None
     return tabular_optimum(
         inner.P, inner.initial_state_distrib, env.spec.max_episode_steps, task.alpha

@@ -1,6 +1,7 @@
 """Whole training runs of capped-ppo against stock PPO, one after the other on one thread."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_cvar import conditional_value_at_risk
 
 def main(tasks: tuple[str, ...] = ("lake", "pendulum"), seed: int = 0) -> None:
     for name in tasks:
+        TASKS[name] = replace(TASKS[name], episodes=1000)  # The suite judges them properly.
         with tempfile.TemporaryDirectory() as folder:
             ours, stock = (trained(name, m, seed, Path(folder, m)) for m in ("cvar", "stock"))
         for label, result in ("capped-ppo", ours), ("stock PPO", stock):
