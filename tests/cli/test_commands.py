@@ -8,6 +8,7 @@ from PIL import Image
 from runs import TETRIS, flags
 from torch_cvar import Run
 from torch_cvar.cli import main
+from torch_cvar.reproduction._tetris import _QUICK
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +80,8 @@ def test_sweep_trains_each_value_once(tmp_path, over, option):
     assert main([*command, "--seed", "1"]) == 1
 
 
-def test_reproduce_runs_quickly_and_resumes(tmp_path):
+def test_reproduce_runs_quickly_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setitem(_QUICK, "max_steps", 40)
     command = ["reproduce", "--quick", "--run-dir", str(tmp_path)]
     assert main(command) == 0
     first = json.loads((tmp_path / "results.json").read_text())

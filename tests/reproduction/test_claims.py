@@ -20,7 +20,7 @@ def arm(cvar, seconds_an_iteration):
     ],
 )
 def test_the_race_must_be_won_at_every_level(plain, tilted, fewer_iterations, less_time):
-    claims = _sampling_claims(arm(plain, 1), arm(tilted, 4))
+    claims = _sampling_claims(arm(plain, 1), arm(tilted, 9), arm(tilted, 4))
     assert [claim.holds for claim in claims] == [fewer_iterations, less_time]
 
 

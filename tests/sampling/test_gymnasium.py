@@ -23,11 +23,15 @@ from toy_envs import AnySpaces, Countdown, Drift, Masked
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-@pytest.mark.parametrize("vector", [SyncVectorEnv, AsyncVectorEnv])
-def test_no_lean_toward_short_episodes_and_no_reset_step(vector, mode):
-    make = partial(vector, [Countdown] * 4, autoreset_mode=mode)
-    with EpisodeSampler(make, CategoricalPolicy(1, 2, ())) as sampler:
-        batches = [sampler.sample(5, seed) for seed in range(80)]
+def test_no_lean_toward_short_episodes_and_no_reset_step(mode):
+    make = partial(AsyncVectorEnv, [Countdown] * 4, autoreset_mode=mode)
+    policy = CategoricalPolicy(1, 2, ())
+    with EpisodeSampler(
+        partial(SyncVectorEnv, [Countdown] * 4, autoreset_mode=mode), policy
+    ) as own:
+        batches = [own.sample(5, seed) for seed in range(80)]
+    with EpisodeSampler(make, policy) as sampler:
+        assert all(sampler.sample(5, seed).returns.equal(batches[seed].returns) for seed in (0, 1))
     returns = torch.cat([batch.returns for batch in batches])
     assert len(returns) == 400
     assert torch.equal(returns, torch.cat([batch.lengths for batch in batches]).double())

@@ -5,12 +5,15 @@ from torch_cvar.sampling import _steps
 from torch_cvar.sampling._steps import Steps, Transitions
 
 
-@pytest.mark.parametrize("fits_in_half", [True, False])
+@pytest.mark.parametrize("kind", ["halves", "half precision", "neither", "changing"])
 @pytest.mark.parametrize("wanted", [None, [True, False, True], [False] * 3])
-def test_kept_steps_come_back_exactly_and_in_bounded_batches(monkeypatch, fits_in_half, wanted):
+def test_kept_steps_come_back_exactly_and_in_bounded_batches(monkeypatch, kind, wanted):
     monkeypatch.setattr(_steps, "_SLAB_VALUES", 2000)  # Two slabs, and two steps left over.
     monkeypatch.setattr(_steps, "_BATCH_VALUES", 1000)
-    inputs = torch.randint(100, (30, 200)).float() + (0 if fits_in_half else 1e-3)
+    inputs = torch.randint(100, (30, 200)) / 2
+    inputs[:, 16:40] = 0
+    inputs[20:] += {"halves": 0, "changing": 1e-3}.get(kind, 200)
+    inputs += {"half precision": -300, "neither": 1e-3}.get(kind, 0)
     masks = torch.rand(30, 4) < 0.5
     masks[:3] = True
     whole = Transitions(

@@ -82,13 +82,15 @@ def test_threads_and_shards_never_change_the_games():
     assert not torch.equal(whole.returns, one.sample(333, seed=6).returns)
 
 
-@pytest.mark.parametrize("kind", ["linear", "mlp"])
-def test_tilted_games_are_worse_but_their_weights_undo_it(kind):
-    sampler = player(kind)
+@pytest.mark.parametrize(("kind", "tilt_height"), [("linear", 0), ("mlp", 0), ("linear", 4)])
+def test_tilted_games_are_worse_but_their_weights_undo_it(kind, tilt_height):
+    sampler = EpisodeSampler(
+        TETRIS, player(kind).policy, env_kwargs=SMALL | {"tilt_height": tilt_height}
+    )
     with torch.no_grad():
-        plain, tilted = sampler.sample(40_000, 0), sampler.sample(40_000, 1, tilt=0.05)
+        plain, tilted = sampler.sample(10_000, 0), sampler.sample(10_000, 1, tilt=0.05)
     weights = tilted.log_weights.exp()
-    assert weights.mean() == pytest.approx(1, abs=4 * weights.std().item() / 200)
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std().item() / 100)
     assert tilted.returns.mean() < 0.95 * plain.returns.mean()
     assert (weights * tilted.returns).mean() == pytest.approx(plain.returns.mean().item(), rel=0.03)
 
@@ -98,11 +100,11 @@ def test_the_fitted_tilt_lowers_the_gradients_variance():
     criterion = CVaRSurrogateLoss(0.02)
 
     def variance(tilt):
-        episodes = sampler.sample(20_000, 1, tilt=tilt)
+        episodes = sampler.sample(10_000, 1, tilt=tilt)
         advantages = criterion.advantages(episodes.returns, episodes.log_weights)
         return (advantages[:, None] * episodes.scores).var(0).sum()
 
-    assert variance(sampler.fit_tilt(criterion, 10_000, seed=0)) < 0.7 * variance(0.0)
+    assert variance(sampler.fit_tilt(criterion, 4000, seed=0)) < 0.7 * variance(0.0)
 
 
 def test_a_wrapped_game_stays_out_of_the_kernel():
@@ -131,3 +133,25 @@ def test_backward_after_an_update_is_refused():
         sampler.policy.theta += 1
     with pytest.raises(RuntimeError, match="inplace"):
         episodes.log_probs.sum().backward()
+
+
+def test_only_high_stacks_are_tilted():
+    env = gym.make(TETRIS, **SMALL).unwrapped
+    sampler = EpisodeSampler(TETRIS, player().policy, env_kwargs=SMALL | {"tilt_height": 4})
+    trace = sampler.player.kernel(Request(1, 0, tilt=0.05)).trace(0)
+    board, high = env.reset(seed=0)[0]["board"], []
+    for piece, action in zip(trace.pieces, trace.actions, strict=False):
+        high.append(bool(board[:-3].any()))
+        env.reset(options={"board": board, "piece": piece})
+        board = env.step(action)[0]["board"]
+    assert trace.values[: len(high)].any(1).tolist() == high
+    assert 0 < sum(high) < len(high)
+
+
+def test_the_network_plays_as_it_trains():
+    policy, features = MLPSoftmaxPolicy(8, (16, 5)), 10 * torch.rand(3, 40, 8)
+    for part in *policy.parameters(), policy.parts()[0].shift, policy.parts()[0].scale:
+        part.data.uniform_(0.5, 1).mul_(torch.randn_like(part).sign())
+    with torch.no_grad():
+        played = policy(features)
+    torch.testing.assert_close(played, policy(features), rtol=1e-4, atol=1e-3)

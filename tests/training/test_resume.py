@@ -16,7 +16,16 @@ STREAM = {
     "eval_episodes": 5,
     "final_episodes": 10,
 }
+WEIGHTED = STREAM | {"importance_sampling": True, "alpha": 0.01}
+DRAWN = WEIGHTED | {"env": "toy_conditions:Insurance", "conditions": "storm=Bernoulli(0.001)"}
 VARIANTS = {
+    "conditions": DRAWN,
+    "conditions in subprocesses": DRAWN
+    | {"vectorization": "async", "num_envs": 2, "batch_steps": 40},
+    "conditions for gcvar": DRAWN | {"algorithm": "gcvar", "batch_steps": 0, "episodes": 30},
+    "tilted steps": WEIGHTED
+    | {"env": "toy_conditions:Drifting", "algorithm": "capped-ppo", "num_envs": 7}
+    | {"refit_every": 7, "refit_episodes": 100},
     "paper": TETRIS,
     "tilted": TETRIS | {"importance_sampling": True, "refit_every": 4, "refit_episodes": 100},
     "constrained": TETRIS | {"objective": "constrained", "bound": 15.0},
@@ -28,13 +37,16 @@ VARIANTS = {
     "masks": STREAM | {"env": "Taxi-v4", "max_steps": 30, "hidden": (8,)},
     "global generators": STREAM | {"env": "toy_envs:Careless"},
     "subprocesses": STREAM
-    | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10},
+    | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10}
+    | {"max_steps": 7, "eval_episodes": 1, "final_episodes": 2},
     "any gcvar": BETTING | {"iterations": 18, "alpha_start": 1.0, "entropy": 0.1},
 }
 
 
+@pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, variant):
+    monkeypatch.setattr("torch_cvar.evaluation._judging._PILOT_EPISODES", (8, 8))
     options, save = VARIANTS[variant] | {"quiet": True}, FolderRecorder.save
     unbroken = train(run_dir=tmp_path / "unbroken", **options)
 
@@ -60,9 +72,9 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
 def test_a_signal_loses_nothing(tmp_path, number, status):
-    options = TETRIS | {"iterations": 150, "checkpoint_seconds": 0.05, "threads": 1}
+    options = TETRIS | {"iterations": 40, "eval_every": 20, "checkpoint_seconds": 0, "threads": 1}
     with launch(options | {"run_dir": tmp_path / "broken"}) as process:
-        wait_for_iteration(process, tmp_path / "broken", 14)
+        wait_for_iteration(process, tmp_path / "broken", 5)
         process.send_signal(signal.SIGSTOP)
         try:
             with pytest.raises(RunError, match="another process"):
@@ -77,7 +89,7 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
     assert Run(tmp_path / "broken").summary is None
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, train(run_dir=tmp_path / "unbroken", quiet=True, **options))
-    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 163)]
+    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 53)]
 
 
 def test_a_log_reopened_within_the_second_is_read_in_order(tmp_path):

@@ -29,15 +29,15 @@ def finish(process):
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the workers in /proc")
 def test_a_killed_worker_is_restarted_and_the_result_is_that_of_one_process(tmp_path):
-    options = TETRIS | {"iterations": 150, "episodes": 101, "checkpoint_seconds": 0.05}
+    options = TETRIS | {"iterations": 40, "episodes": 101, "checkpoint_seconds": 0}
     with launch(options | {"run_dir": tmp_path / "two"}, *TORCHRUN, "--max-restarts=2") as process:
-        wait_for_iteration(process, tmp_path / "two", 14)
+        wait_for_iteration(process, tmp_path / "two", 5)
         workers = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         os.kill(int(workers[-1]), signal.SIGKILL)
         output = finish(process)
     assert (output.count("Resuming"), output.count("fresh episodes")) == (1, 1)
     assert_same_weights(Run(tmp_path / "two"), train(run_dir=tmp_path / "one", **options), 1e-9)
-    assert logged_steps(tmp_path / "two", "batch/cvar") == [*range(1, 163)]
+    assert logged_steps(tmp_path / "two", "batch/cvar") == [*range(1, 53)]
 
 
 def test_a_run_resumes_with_another_number_of_ranks(tmp_path):

@@ -12,7 +12,8 @@ from torch_cvar.algorithms._capped_ppo import (
 )
 from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, context_of, scaling_rate
 from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
-from torch_cvar.algorithms._learner import Purpose, seed_for
+from torch_cvar.algorithms._learner import Purpose, Report, seed_for
+from torch_cvar.algorithms._proposal import ConditionsProposal, Proposal, ProposalSettings
 from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
 
 __all__ = [
@@ -23,11 +24,15 @@ __all__ = [
     "CappedObjective",
     "CappedPPO",
     "CappedPPOSettings",
+    "ConditionsProposal",
     "ContextScale",
     "GCVaR",
     "GCVaRSettings",
+    "Proposal",
+    "ProposalSettings",
     "Purpose",
     "Ranks",
+    "Report",
     "context_of",
     "joined_ranks",
     "launch_id",

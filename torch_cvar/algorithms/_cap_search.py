@@ -23,7 +23,7 @@ def softplus(x: np.ndarray) -> np.ndarray:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def soft_quantile(returns: np.ndarray, alpha: float, softness: float) -> float:
+def soft_quantile(returns: np.ndarray, alpha: float, softness: float, weights: Any = None) -> float:
     """The cap c that maximises `c + mean(soft shortfall) / alpha`.
 
     It is the alpha-quantile of the returns plus logistic noise of this scale.
@@ -32,7 +32,7 @@ def soft_quantile(returns: np.ndarray, alpha: float, softness: float) -> float:
     low, high = returns.min() + odds * softness, returns.max() + odds * softness
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        below = sigmoid((middle - returns) / softness).mean() < alpha
+        below = np.average(sigmoid((middle - returns) / softness), weights=weights) < alpha
         low, high = (middle, high) if below else (low, middle)
     return float(low + high) / 2
 
@@ -40,7 +40,8 @@ def soft_quantile(returns: np.ndarray, alpha: float, softness: float) -> float:
 class CapSearch:
     """
     Attributes:
-        recent: The latest whole episodes, as rows of (return, length, the run's progress then).
+        recent: The latest whole episodes, as rows of (return, length, the run's progress then),
+            and under importance sampling their log-weights.
         cap, softness: The shortfall of a return R is `-softness * softplus((cap - R) / softness)`.
         spread: The returns' mean distance from their median, or zero until two have differed.
     """
@@ -50,26 +51,43 @@ class CapSearch:
         self.recent = np.zeros((0, 3))
         self.cap = self.softness = self.spread = 0.0
 
+    @property
+    def log_weights(self) -> np.ndarray | None:
+        return self.recent[:, 3] if self.recent.shape[1] > 3 else None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Up to a factor."""
+        logs = self.log_weights
+        return None if logs is None else np.exp(logs - logs.max(initial=-1e300)) + 1e-300
+
+    def median(self) -> float:
+        returns, weights = self.recent[:, 0], self.weights
+        if weights is None:
+            return np.median(returns).item()
+        return np.quantile(returns, 0.5, weights=weights, method="inverted_cdf").item()
+
     def shortfall(self, returns: np.ndarray) -> np.ndarray:
         return -self.softness * softplus((self.cap - returns) / self.softness)
 
     def follow(self, finished: np.ndarray, progress: float) -> None:
-        """Take in the (return, length) of the episodes that have just ended."""
-        rows = np.vstack([self.recent, np.c_[finished, np.full(len(finished), progress)]])
+        """Take in the (return, length) and any log-weight of the episodes that have just ended."""
+        rows = np.insert(finished, 2, progress, axis=1)
+        rows = np.vstack([self.recent, rows]) if len(self.recent) else rows
         # Enough to hold a tail, but not so many that they speak of another policy.
         fresh = (np.abs(progress - rows[:, 2]) <= _STALE).sum()
         count = max(len(finished), _LEAST_RECENT, min(fresh, round(_TAIL_EPISODES / self._alpha)))
         self.recent = rows[-count:]
-        returns = self.recent[:, 0]
+        returns, weights = self.recent[:, 0], self.weights
         if not len(returns):
             return
         settled = self.spread > 0
         if np.ptp(returns) > 1e-9 * np.abs(returns).max():  # More than rounding.
-            spread = np.abs(returns - np.median(returns)).mean().item()
+            spread = np.average(np.abs(returns - self.median()), weights=weights).item()
             self.spread += (_SPREAD_RATE if settled else 1) * (spread - self.spread)
         self.softness = self.spread * float(np.interp(progress, (0, 1), _SOFTNESS))
         if self.spread:
-            best = soft_quantile(returns, self._alpha, self.softness)
+            best = soft_quantile(returns, self._alpha, self.softness, weights)
             self.cap += (_CAP_RATE if settled else 1) * (best - self.cap)
         else:
             self.cap = returns[-1].item()

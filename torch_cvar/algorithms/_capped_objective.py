@@ -15,6 +15,7 @@ from torch_cvar.algorithms._cap_search import CapSearch
 from torch_cvar.algorithms._critic import Critic, Lesson, generalized_advantages
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
+from torch_cvar.risk import effective_size
 from torch_cvar.sampling import Experience
 
 _DISCOUNT = 0.99  # The guide's.
@@ -22,11 +23,14 @@ _GUIDE, _GUIDE_FADES = 0.5, (0.3, 0.7)  # Its greatest share, and the part of th
 _CAUTION = 1.0, 0.2
 _THIN = 1.5
 _TRACE_STEPS, _DECAYS = 8, (0.7, 0.95)
+_RARE = 0.01  # In a thinner tail, the critic misjudges what a small cost adds to the shortfall.
 _LEVEL_RATE, _VARIANCE_RATE = 0.3, 0.1
 _LONG_EPISODE = 100
 _FIRST_EPISODES = 8
 _MULTIPLIER_LR = 0.1
-_NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight", "_may_tie"
+_LOG_WEIGHTS = -200, 30  # Limits that only keep the arithmetic finite.
+_TELLING = 5  # Episodes, for a tail's effective size to be more than chance.
+_NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight", "_may_tie", "_tail_share"
 
 
 class CappedObjective:
@@ -63,7 +67,9 @@ class CappedObjective:
         self._first_mean: float | None = None
         self._variances = [0.0, 0.0]  # Of the guide's advantages and of the objective's.
         self._may_tie = True
+        self._tail_share = alpha  # Of the episodes. Importance sampling can make it larger.
         self._lesson: Lesson | None = None
+        self._stats: BatchStats | None = None
         self.mean_length, self._guide, self._tied = 1.0, 0.0, False
 
     @property
@@ -72,10 +78,13 @@ class CappedObjective:
         return None if self._length == -1 else self.level
 
     def follow(self, experience: Experience, progress: float) -> np.ndarray:
-        """Move the cap, and give the returns of the episodes that ended on any rank."""
-        finished = np.vstack(self._ranks.all_of(experience.finished()))
+        """Move the cap, and give a row of (return, length, any log-weight) for each new episode."""
+        finished = experience.finished()
+        if experience.log_weights is not None:
+            finished = np.c_[finished, experience.log_weights[experience.ended]]
+        finished = np.vstack(self._ranks.all_of(finished))
         self.search.follow(finished, progress)
-        returns, lengths, _ = self.search.recent.T
+        returns, lengths = self.search.recent.T[:2]
         longest = max(self._ranks.all_of(experience.progress[..., 1].max()))
         self.mean_length = float(lengths.mean() if len(lengths) else max(longest, 1))
         # Until a sparse goal is mostly found, the tail is one value, and the CVaR has no slope.
@@ -83,19 +92,24 @@ class CappedObjective:
         self._may_tie = self._tied or (self._may_tie and len(returns) < _FIRST_EPISODES)
         self._follow_level(experience, finished[:, 1], longest)
         if self._first_mean is None and len(returns) >= _FIRST_EPISODES:
-            self._first_mean = returns.mean().item()
+            self._first_mean = np.average(returns, weights=self.search.weights).item()
+        logs = self.search.log_weights
+        batch = torch.tensor(returns), None if logs is None else torch.tensor(logs)
+        self._stats = BatchStats(batch[0], self._alpha, batch[1]) if len(returns) else None
         if self._constraint is not None and self.search.spread:
-            self._constraint.move_multiplier(torch.tensor(returns), None)
+            self._constraint.move_multiplier(*batch)
             self._weight = 1 - 1 / (1 + self._constraint.multiplier)
-        tail = self._alpha * self._ranks.total(int(experience.counted.sum())) / self.mean_length
-        self._guide = self._guide_share(returns, progress, 1 / (1 + (tail / _THIN) ** 2))
-        return finished[:, 0]
+        self._follow_tail_share()
+        steps = self._ranks.total(int(experience.counted.sum()))
+        tail = self._tail_share * steps / self.mean_length
+        self._guide = self._guide_share(progress, 1 / (1 + (tail / _THIN) ** 2))
+        return finished
 
     def advantages(
         self, experience: Experience, states: np.ndarray, decay: float | None = None
     ) -> np.ndarray:
         """One for each counted step, of about unit size. `states` is (T + 1, n, inputs)."""
-        search, (history, rewards, ended, counted) = self.search, experience
+        search, (history, rewards, ended, counted, logs) = self.search, experience
         so_far, steps = history[..., 0], history[..., 1]
         budgets = search.cap - so_far - self.level * (max(self._length or 0, 0) - steps)
         capped = (self._weight > 0 or self._constraint is not None) and not self._tied
@@ -105,16 +119,21 @@ class CappedObjective:
         paid = np.stack([rewards - self.level] * 2 + [np.zeros_like(rewards)], -1)
         if softness:
             paid[ended, 2] = search.shortfall((so_far[:-1] + rewards)[ended])
-        if decay is None:
-            decay = self._decay()
+        decays: Any = self._decay() if decay is None else decay
+        weights = None
+        if logs is not None:
+            # A step counts by all that was drawn up to its end, and a later one by more than that.
+            logs = logs.clip(*_LOG_WEIGHTS)
+            decays = decays * np.exp(np.diff(logs, axis=0, append=logs[-1:]))[..., None]
+            weights = np.exp(logs[counted])
         discounts = np.array([_DISCOUNT, 1, 1])
-        gains = generalized_advantages(paid, values, ended[..., None], discounts, decay)[counted]
+        gains = generalized_advantages(paid, values, ended[..., None], discounts, decays)[counted]
         targets, seen = values[:-1][counted] + gains, states[:-1][counted]
         self._lesson = self._critic.lesson(
-            seen, budgets[:-1][counted], targets, softness, search.spread
+            seen, budgets[:-1][counted], targets, softness, search.spread, weights
         )
         weight = self._weight if softness else 0
-        return self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]])
+        return self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]], weights)
 
     def entropy_share(self, progress: float, *, discrete: bool, adapted: bool = True) -> float:
         """What to multiply the entropy option by. `adapted` is for its default."""
@@ -131,8 +150,7 @@ class CappedObjective:
 
     def stats(self) -> BatchStats | None:
         """The figures of the latest episodes, once there are any."""
-        returns = torch.tensor(self.search.recent[:, 0])
-        return BatchStats(returns, self._alpha, None) if len(returns) else None
+        return self._stats
 
     def scalars(self) -> dict[str, float]:
         scalars = {"cap": self.search.cap, "guide": self._guide}
@@ -148,7 +166,7 @@ class CappedObjective:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         for name in _NUMBERS:
-            setattr(self, name, state[name.strip("_")])
+            setattr(self, name, ({"tail_share": self._alpha} | state)[name.strip("_")])
 
     def _parts(self) -> dict[str, Any]:
         parts = {"search": self.search, "critic": self._critic, "constraint": self._constraint}
@@ -165,13 +183,22 @@ class CappedObjective:
         self._length = -1 if differ else length
         self.level = 0.0 if differ else self.level + rate * (usual - self.level)
 
+    def _follow_tail_share(self) -> None:
+        """It never falls: a policy that has learned to bear a disaster must not forget why."""
+        if self._stats is not None and (weights := self.search.weights) is not None:
+            parts = weights * np.maximum(self._stats.var - self.search.recent[:, 0], 0)
+            if (size := effective_size(parts)) >= _TELLING:
+                self._tail_share = max(self._tail_share, size / len(parts))
+
     def _decay(self) -> float:
-        """GAE's lambda. A rare success must be passed far back, and a good critic trusted."""
-        if self._tied or self._tabular:
-            return _DECAYS[self._tied]
+        """GAE's lambda. A rare outcome must be passed far back, and a good critic trusted."""
+        if self._tied or self._alpha < _RARE:
+            return _DECAYS[1]
+        if self._tabular:
+            return _DECAYS[0]
         return float(np.clip(1 - _TRACE_STEPS / self.mean_length, *_DECAYS))
 
-    def _guide_share(self, returns: np.ndarray, progress: float, thinness: float) -> float:
+    def _guide_share(self, progress: float, thinness: float) -> float:
         """Large while the tail is shallow beside what learning has gained so far."""
         if self._tied:
             return 1.0
@@ -181,12 +208,14 @@ class CappedObjective:
         if (stats := self.stats()) is None or self._first_mean is None:
             return share
         caution = self._weight * float(np.interp(thinness, (0, 1), _CAUTION))
-        depth = caution * max(0, np.median(returns).item() - stats.cvar)
+        depth = caution * max(0, self.search.median() - stats.cvar)
         gain = max(0, stats.cvar - self._first_mean)
         return share * gain / (gain + depth) if depth > 1e-9 * self.search.spread else share
 
-    def _mixed(self, advantages: np.ndarray) -> np.ndarray:
-        advantages = advantages - self._ranks.mean(advantages)
+    def _mixed(self, advantages: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        advantages = advantages - self._ranks.mean(advantages, weights)
+        if weights is not None:
+            advantages *= weights[:, None]
         now, before = self._ranks.mean(advantages**2), np.array(self._variances)
         before = np.where(before > 0, before + _VARIANCE_RATE * (now - before), now)
         self._variances = before.tolist()

@@ -13,6 +13,7 @@ from torch_cvar.algorithms._actors import actor_for
 from torch_cvar.algorithms._capped_objective import CappedObjective
 from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
+from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.interface import check_finite, seeded
 from torch_cvar.policies import CappedPolicy
@@ -54,8 +55,16 @@ def warm_up(update: int) -> float:
 
 class CappedPPO:
     def __init__(
-        self, settings: CappedPPOSettings, policy: CappedPolicy, stream: Stream, ranks: Ranks
+        self,
+        settings: CappedPPOSettings,
+        policy: CappedPolicy,
+        stream: Stream,
+        ranks: Ranks,
+        proposal: Proposal | None = None,
+        refit: Callable[[Proposal, int], int] = lambda proposal, iteration: 0,
     ) -> None:
+        """`refit` fits the proposal when that is due, and gives the steps that it took."""
+        self._proposal, self._refit = proposal, refit
         self._settings, self.stream, self._ranks = settings, stream, ranks
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._actor = actor_for(policy.actor, self._actions, ranks)
@@ -86,21 +95,27 @@ class CappedPPO:
         settings, objective = self._settings, self._objective
         seed = seed_for(settings.seed, Purpose.UPDATE, iteration)
         random = np.random.default_rng([seed, self._ranks.rank])
+        proposal, pilot_steps = self._proposal, 0
+        if proposal:
+            pilot_steps = self._refit(proposal, iteration) if proposal.is_due(self._updates) else 0
+            self._env_steps += pilot_steps
+            self.stream.retilt(proposal.tilt)
         rollout = self.stream.collect(
             partial(self._act, random=random), self._enough(), int(random.integers(2**62))
         )
-        counted = rollout.experience.counted
-        steps, fresh = (
-            self._ranks.total(int(counted.sum())),
-            objective.follow(rollout.experience, progress),
-        )
+        steps = self._ranks.total(int(rollout.experience.counted.sum()))
+        fresh = objective.follow(rollout.experience, progress)
         lr = step_size(settings.lr, settings.schedule, iteration, progress)
         scalars = self._improve(rollout, steps, lr, progress, random) | objective.scalars()
         self._updates, self._env_steps = self._updates + 1, self._env_steps + steps
         scalars = {f"update/{name}": value for name, value in scalars.items()}
         if stats := objective.stats():
             scalars |= {f"batch/{name}": value for name, value in stats.as_dict().items()}
-        return Report(steps, torch.from_numpy(fresh), scalars)
+        if proposal and rollout.drawn:
+            proposal.follow(rollout.drawn)
+            scalars |= proposal.scalars()
+        weights = np.exp(fresh[:, 2]) if proposal else None
+        return Report(steps + pilot_steps, torch.from_numpy(fresh[:, 0]), scalars, weights)
 
     def state_dict(self) -> dict[str, Any]:
         """Every rank must call it, since each has episodes under way."""
@@ -124,7 +139,8 @@ class CappedPPO:
             self.stream.load_state_dict(state["streams"][self._ranks.rank])
 
     def _parts(self) -> dict[str, Any]:
-        return {"actor": self._actor.descent, "objective": self._objective, "inputs": self._inputs}
+        parts = {"actor": self._actor.descent, "objective": self._objective, "inputs": self._inputs}
+        return parts | ({"proposal": self._proposal} if self._proposal else {})
 
     def _enough(self) -> Callable[[int, int], bool]:
         """When this rank's rollout ends, given its steps and its ended episodes so far."""
@@ -148,14 +164,10 @@ class CappedPPO:
     def _improve(
         self, rollout: Rollout, steps: int, lr: float, progress: float, random: np.random.Generator
     ) -> dict[str, float]:
-        objective, actor, (history, _, _, counted) = (
-            self._objective,
-            self._actor,
-            rollout.experience,
-        )
-        seen, history = _flat(rollout.inputs), _flat(history)
+        objective, actor = self._objective, self._actor
+        seen, history = _flat(rollout.inputs), _flat(rollout.experience.progress)
         check_finite(seen)
-        rows = np.flatnonzero(counted)
+        rows = np.flatnonzero(rollout.experience.counted)
         all_masks = None if rollout.masks is None else _flat(rollout.masks)
         masks, actions = _rows(all_masks, rows), _flat(rollout.actions)[rows]
         parts = minibatches(steps)

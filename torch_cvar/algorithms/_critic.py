@@ -18,9 +18,12 @@ _LEAST_MISS = 0.01  # In spreads of the return: errors of the shortfall under th
 
 
 def generalized_advantages(
-    rewards: np.ndarray, values: np.ndarray, ended: np.ndarray, discount: Any, decay: float
+    rewards: np.ndarray, values: np.ndarray, ended: np.ndarray, discount: Any, decay: Any
 ) -> np.ndarray:
-    """Schulman et al.'s GAE, over the first axis. `values` has one more step than the others."""
+    """Schulman et al.'s GAE, over the first axis. `values` has one more step than the others.
+
+    `decay` may have an entry for each step, which then holds the next one's likelihood ratio too.
+    """
     going = discount * ~ended
     advantages, carried = rewards + going * values[1:] - values[:-1], going * decay
     for step in reversed(range(len(advantages) - 1)):
@@ -36,6 +39,7 @@ class Lesson(NamedTuple):
     targets: np.ndarray  # (steps, 3)
     softness: float
     miss: float  # The unit of the shortfall's error. It is infinite while there is no cap.
+    weights: np.ndarray | None
 
 
 class Critic:
@@ -73,10 +77,13 @@ class Critic:
         targets: np.ndarray,
         softness: float,
         spread: float,
+        weights: np.ndarray | None = None,
     ) -> Lesson | None:
         """Take up the targets' units, and put a batch into them. None has nothing to teach."""
-        mean = self._ranks.mean(targets)
-        variance = self._ranks.mean((targets - mean) ** 2)
+        mean = self._ranks.mean(targets, weights)
+        variance = self._ranks.mean((targets - mean) ** 2, weights)
+        if weights is not None:  # A disaster that is common but light makes little noise.
+            variance[2] = self._ranks.mean((weights * (targets[:, 2] - mean[2])) ** 2)
         self._change_units(mean[:2], variance[:2])
         if not self._scale.all():
             return None
@@ -85,7 +92,7 @@ class Critic:
         miss = max(variance[2] ** 0.5, _LEAST_MISS * spread) / unit if softness else math.inf
         budgets = (budgets - self._shift[1]) / unit
         arrays = (values.astype(np.float32) for values in (budgets, scaled))
-        return Lesson(states, *arrays, float(softness / unit), float(miss))  # type: ignore[call-arg]
+        return Lesson(states, *arrays, float(softness / unit), float(miss), weights)  # type: ignore[call-arg]
 
     def learn(self, lesson: Lesson, rows: np.ndarray, share: float, lr: float) -> None:
         """One step on the squared errors of some rows, each of which has this share of the loss."""
@@ -96,6 +103,8 @@ class Critic:
             value, by_centre, by_width = _shortfall(outputs, lesson.budgets[rows], lesson.softness)
             error = (value - targets[2]) * (2 * share / lesson.miss**2)
             slopes[2], slopes[3] = error * by_centre, error * by_width
+        if lesson.weights is not None:
+            slopes *= lesson.weights[rows]
         self._network.backward(slopes)
         self._network.descent.step(lr)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
+from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss, PolicyGradientLoss, RiskLoss
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
@@ -18,7 +19,7 @@ from torch_cvar.policies import (
     Standardizer,
     moments,
 )
-from torch_cvar.sampling import Episodes, EpisodeSampler, trainable
+from torch_cvar.sampling import Episodes, EpisodeSampler, Request, trainable
 
 _WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
 _PILOT_EPISODES = 16
@@ -41,10 +42,6 @@ class GCVaRSettings:
     linear_iterations: int = 0
     alpha_start: float | None = None
     entropy: float | None = None
-    importance_sampling: bool = False
-    tilt: float | None = None
-    refit_every: int = 20
-    refit_episodes: int = 2000
     trained: bool = False  # The policy comes with its own input scaling.
 
 
@@ -76,9 +73,10 @@ class GCVaR:
         sampler: EpisodeSampler,
         linear: EpisodeSampler,
         ranks: Ranks,
+        proposal: Proposal | None = None,
     ) -> None:
         """`linear` plays the linear part of an `MLPSoftmaxPolicy`, or is `sampler` itself."""
-        self._settings, self._ranks, self._tilt = settings, ranks, settings.tilt or 0.0
+        self._settings, self._ranks, self._proposal = settings, ranks, proposal
         self.criterion = criterion
         self._neutral = PolicyGradientLoss(alpha=settings.alpha, distributed=True)
         warm_lr = _WARM_LR if type(linear.policy) is LinearSoftmaxPolicy else settings.lr
@@ -118,14 +116,15 @@ class GCVaR:
         if settings.alpha_start is not None:
             left = max(0, 1 - 2 * progress) * (step < (settings.linear_iterations or step + 1))
             self.criterion.alpha = settings.alpha + left * (settings.alpha_start - settings.alpha)
-        if (
-            settings.importance_sampling
-            and settings.tilt is None
-            and step % settings.refit_every == 0
-        ):
-            pilot_steps += self._refit(stage, iteration)
-        tilt = self._tilt if settings.importance_sampling else None
-        episodes = stage.sampler.sample(count, seed, tilt=tilt, shard=self._ranks.shard)
+        if (proposal := self._proposal) is None:
+            episodes = stage.sampler.sample(count, seed, shard=self._ranks.shard)
+        else:
+            if proposal.is_due(step):
+                pilot_steps += proposal.refit(stage.sampler, stage.criterion, iteration)
+            request = Request(count, seed, tilt=proposal.tilt, shard=self._ranks.shard)
+            played = stage.sampler.play(request)
+            episodes = played.episodes
+            proposal.follow(played.drawn())
         step -= settings.linear_iterations * (stage is self._stages["main"])
         return self._update(stage, episodes, step, progress, pilot_steps)
 
@@ -134,14 +133,15 @@ class GCVaR:
         return {
             "optimizers": optimizers,
             "criterion": self.criterion.state_dict(),
-            "tilt": self._tilt,
+            "tilt": self._proposal.state_dict() if self._proposal else 0.0,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, stage in self._stages.items():
             stage.optimizer.load_state_dict(state["optimizers"][name])
         self.criterion.load_state_dict(state["criterion"])
-        self._tilt = state["tilt"]
+        if self._proposal:
+            self._proposal.load_state_dict(state["tilt"])
 
     def _update(
         self, stage: _Stage, episodes: Episodes, step: int, progress: float, pilot_steps: int
@@ -169,25 +169,18 @@ class GCVaR:
         stats = BatchStats(returns, self._settings.alpha, all_log_weights).as_dict()
         scalars = {f"batch/{name}": value for name, value in stats.items()}
         scalars |= {"update/gradient_norm": norm.item(), "update/step_size": lr}
-        return Report(int(steps) + pilot_steps, returns, scalars | self._adapted(stage))
+        weights = None if all_log_weights is None else all_log_weights.exp().cpu().numpy()
+        return Report(int(steps) + pilot_steps, returns, scalars | self._adapted(stage), weights)
 
     def _adapted(self, stage: _Stage) -> dict[str, float]:
-        scalars = {}
-        if stage.criterion is self.criterion and self._settings.importance_sampling:
-            scalars["update/tilt"] = self._tilt
+        scalars: dict[str, float] = {}
+        if stage.criterion is self.criterion and self._proposal:
+            scalars |= self._proposal.scalars()
         if stage.criterion is self.criterion and self._settings.alpha_start is not None:
             scalars["update/alpha"] = self.criterion.alpha
         if isinstance(stage.criterion, ConstrainedCVaRLoss):
             scalars["update/multiplier"] = stage.criterion.multiplier
         return scalars
-
-    def _refit(self, stage: _Stage, iteration: int) -> int:
-        """Every rank fits the same episodes, and so finds the same tilt."""
-        seed = seed_for(self._settings.seed, Purpose.PILOT, iteration)
-        self._tilt, episodes = stage.sampler.tilt_and_episodes(
-            stage.criterion, self._settings.refit_episodes, seed, self._tilt
-        )
-        return int(episodes.lengths.sum())
 
     def _standardize(self, iteration: int) -> int:
         """Before a network's first update, fit its input scaling to a few episodes."""

@@ -29,6 +29,7 @@ class Report(NamedTuple):
     env_steps: int
     returns: Tensor
     scalars: dict[str, float]
+    weights: Any = None  # Of the returns, under importance sampling.
 
 
 class Learner(Protocol):

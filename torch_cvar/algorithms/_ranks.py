@@ -46,8 +46,10 @@ class Ranks:
         self.sum_([values])
         return int(values)
 
-    def mean(self, rows: np.ndarray) -> Any:
+    def mean(self, rows: np.ndarray, weights: np.ndarray | None = None) -> Any:
         """The mean over the first axis of all ranks' rows, in float64."""
+        if weights is not None:
+            return self.mean((rows.T * weights).T) / self.mean(weights)
         total = np.asarray(rows.sum(0, dtype=np.float64))
         count = np.array(float(len(rows)))
         self.sum_([torch.from_numpy(total), torch.from_numpy(count)])

@@ -49,8 +49,13 @@ def run(arguments: list[str]) -> None:
         print(
             "warning: each run is judged with its own --env-kwargs, which differ", file=sys.stderr
         )
+    elif not flags.conditions and any(c["conditions"] != first["conditions"] for c in others):
+        print("warning: each run is judged in its own --conditions, which differ", file=sys.stderr)
     episodes, alpha = flags.episodes or first["final_episodes"], flags.alpha or first["alpha"]
     options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
+    configs = first, *others
+    if all(c["conditions"] for c in configs) and any(c["importance_sampling"] for c in configs):
+        options["importance_sampling"] = True
     results = {name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()}
     write_figure(output, _figure(runs, results))
     Console().print(evaluation_table(results))

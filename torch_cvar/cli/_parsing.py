@@ -4,7 +4,7 @@ import io
 import json
 import re
 from contextlib import redirect_stderr
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, get_origin
 
@@ -39,12 +39,15 @@ class Subject:
     """Play this environment: an id or module:Class. None is the run's."""
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     """Replace these of the environment's keyword arguments, as JSON."""
+    conditions: str | None = None
+    """Replace these of the run's conditions, as in "surge=Bernoulli(0.01)"."""
 
     def subject(self) -> dict[str, Any]:
-        return {"best": self.best, "env": self.env, "env_kwargs": self.env_kwargs}
+        return {part.name: getattr(self, part.name) for part in fields(Subject)}
 
     def environment_words(self) -> list[str]:
         kwargs = ["--env-kwargs", json.dumps(self.env_kwargs)] if self.env_kwargs else []
+        kwargs += ["--conditions", self.conditions] if self.conditions else []
         return (["--env", self.env] if self.env else []) + kwargs
 
 

@@ -10,6 +10,8 @@ from torch_cvar.runs import Config, MainOptions, flag
 
 @dataclass(frozen=True)
 class _Launch:
+    conditions: str | None = None
+    """What reset() gets as options: "surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)"."""
     threads: int | None = None
     """Threads for Tetris. None is all cores."""
     device: str = "cpu"
@@ -21,12 +23,12 @@ class _Launch:
 
 
 @dataclass(frozen=True)
-class _MainFlags(_Launch, MainOptions):
+class _MainFlags(_Launch, MainOptions):  # type: ignore[misc]
     """Train a policy. The defaults shown are Tetris's. --help-all lists every option."""
 
 
 @dataclass(frozen=True)
-class _AllFlags(_Launch, Config):
+class _AllFlags(_Launch, Config):  # type: ignore[misc]
     """Train a policy. The defaults shown are Tetris's; docs/training.md has the others."""
 
 

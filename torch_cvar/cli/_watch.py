@@ -74,18 +74,24 @@ def run(arguments: list[str]) -> None:
 
 def _chosen(stored: Any, flags: Any) -> dict[str, str]:
     """Episodes' ids by title, with the one to see first."""
-    result = stored.evaluate(
-        flags.episodes, 1, seed=flags.seed, greedy=flags.greedy, **flags.subject()
-    )
+    # A proposal is fitted to a tail. Plain episodes need none, and a thin one would warn.
+    weighted = stored.config["importance_sampling"] and stored.config["conditions"]
+    options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
+    result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
     order = result.returns.argsort(stable=True).tolist()
+    mass = result.weights()[order].cumsum()
+
+    def at(share: float) -> int:
+        return order[min(mass.searchsorted(share * mass[-1], "right"), len(order) - 1)]
+
     if flags.alpha:
-        chosen = {"from the tail": order[int(len(order) * flags.alpha / 2)]}
+        chosen = {"from the tail": at(flags.alpha / 2)}
     else:
         chosen = {f"worst of {len(order):,}": order[0]}
         chosen |= {
             f"worst but {rank}": order[rank] for rank in range(1, min(_WORST_DRAWN, len(order)))
         }
-    chosen["typical"] = order[len(order) // 2]
+    chosen["typical"] = at(0.5)
     return {title: result.episode(index)["id"] for title, index in chosen.items()}
 
 

@@ -1,8 +1,10 @@
 """Estimates with intervals, from fresh episodes."""
 
-from torch_cvar.evaluation._estimates import Evaluation, difference, evaluate, judged
+from torch_cvar.evaluation._causes import tail_shares
+from torch_cvar.evaluation._estimates import Evaluation, difference
 from torch_cvar.evaluation._films import CannotRender, Film
 from torch_cvar.evaluation._ids import EpisodeId, Origin
+from torch_cvar.evaluation._judging import evaluate, judged
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
@@ -14,6 +16,7 @@ from torch_cvar.evaluation._plots import (
 )
 from torch_cvar.evaluation._replays import Replay, replay, running_returns
 from torch_cvar.evaluation._tables import (
+    conditions_table,
     difference_table,
     evaluation_table,
     with_interval,
@@ -29,6 +32,7 @@ __all__ = [
     "Film",
     "Origin",
     "Replay",
+    "conditions_table",
     "difference",
     "difference_table",
     "draw_curves",
@@ -44,6 +48,7 @@ __all__ = [
     "running_figure",
     "running_returns",
     "tail_figure",
+    "tail_shares",
     "with_interval",
     "worst_table",
 ]

@@ -5,22 +5,37 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_cvar.evaluation._causes import tail_rows
 from torch_cvar.evaluation._ids import Origin
-from torch_cvar.evaluation._intervals import Interval, around, quantile_interval, tail_interval
+from torch_cvar.evaluation._intervals import (
+    ENOUGH,
+    Interval,
+    around,
+    quantile_interval,
+    tail_interval,
+)
+from torch_cvar.evaluation._weighted import (
+    tail_terms,
+    weighted_quantile_interval,
+    weighted_tail_interval,
+)
+from torch_cvar.interface import Conditions
 from torch_cvar.risk import (
     Values,
     Warner,
     checked_alpha,
     checked_batch,
+    effective_size,
     quantile,
     silent,
     tail_mean,
     warn_if_confidence_level,
+    weighted_mean,
 )
-from torch_cvar.sampling import EpisodeSampler
+
+_LEAST_MEAN_WEIGHT = 0.5  # In alphas. With less, the episodes cannot fill the tail.
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,9 @@ class Evaluation:
     The 95% intervals of the mean and the CVaR allow for skew, so they reach further on the side of
     a heavy tail. `cut` counts the episodes that `max_steps` ended, whose returns so far stand in
     for their whole ones.
+
+    Under importance sampling the figures are those of the true distribution, while `returns` are
+    the proposal's, to be read with `log_weights`.
     """
 
     alpha: float
@@ -44,26 +62,60 @@ class Evaluation:
     cut: int = 0
     lengths: Tensor | None = field(default=None, repr=False, compare=False)
     origin: Origin | None = field(default=None, repr=False, compare=False)
+    log_weights: Tensor | None = field(default=None, repr=False, compare=False)
+    drawn: tuple[Conditions, np.ndarray] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, returns: Values, alpha: float) -> "Evaluation":
-        """From returns that you sampled yourself.
+    def of(
+        cls, returns: Values, alpha: float, *, log_weights: Values | None = None
+    ) -> "Evaluation":
+        """From returns that you sampled yourself, with `log(f / g)` if that was from a proposal.
 
         >>> Evaluation.of(range(1, 1001), 0.1).cvar
         50.5
         """
-        alpha, sample = checked_alpha(alpha), checked_batch(returns, None, 0)[0].squeeze()
-        if sample.ndim > 1:
+        alpha, (sample, logs) = checked_alpha(alpha), checked_batch(returns, log_weights, 0)
+        if sample.squeeze().ndim > 1:
             raise ValueError(f"returns must have shape (N,), got {sample.ndim} dimensions")
         sample = sample.detach().cpu().double().reshape(-1)
-        count, mean, values = len(sample), sample.mean().item(), sample.numpy()
-        _warn_of_a_strange_tail(alpha, count)
-        var, cvar, interval = _tail(sample, alpha)
-        intervals = around(mean, values), quantile_interval(values, alpha), interval
-        return cls(alpha, count, mean, var, cvar, *intervals, sample)
+        count, values = len(sample), sample.numpy()
+        warn_if_confidence_level(alpha, Warner())
+        if logs is None:
+            _warn_of_a_thin_tail(alpha, count)
+            mean, (var, cvar, interval) = sample.mean().item(), _tail(sample, alpha, None)
+            intervals = around(mean, values), quantile_interval(values, alpha), interval
+            return cls(alpha, count, mean, var, cvar, *intervals, sample)
+        logs = logs.cpu().double().reshape(-1)
+        if not logs.exp().sum().isfinite() or logs.exp().mean() < alpha * _LEAST_MEAN_WEIGHT:
+            raise ValueError("log_weights must be log(f / g), whose exponentials average about 1")
+        mean, weights = weighted_mean(sample, logs).item(), logs.exp().numpy()
+        var, cvar, interval = _tail(sample, alpha, logs)
+        _warn_if_collapsed(sample, var, weights)
+        around_var = weighted_quantile_interval(var, values, weights, alpha)
+        result = cls(alpha, count, mean, var, cvar, None, around_var, interval, sample)
+        result = replace(result, log_weights=logs)
+        return replace(result, mean_interval=around(mean, result.mean_terms()))
+
+    def weights(self) -> np.ndarray:
+        """Internal: the likelihood ratios, which are ones for plain episodes."""
+        logs = self.log_weights
+        return np.ones(self.episodes) if logs is None else logs.exp().numpy()
+
+    def mean_terms(self) -> np.ndarray:
+        """Internal: the terms whose mean is as uncertain as the mean return."""
+        return self.weights() * (self.returns.numpy() - self.mean) / self.weights().mean()
+
+    def tail_conditions(self) -> list[dict[str, Any]]:
+        """For each `condition`, a `figure` over `all` episodes and over the `tail`.
+
+        It is the share of each outcome of a Bernoulli or a Categorical, and otherwise the median.
+        """
+        if self.drawn is None:
+            return []
+        return tail_rows(*self.drawn, self.returns.numpy(), self.weights(), self.var, self.alpha)
 
     def worst(self, count: int = 5) -> list[dict[str, Any]]:
-        """The `id`, `return` and `length` of the worst episodes. `Run.replay` takes an id."""
+        """The worst episodes' `id` for `Run.replay`, `return`, `length` and any `conditions`."""
         if count < 0:
             raise ValueError(f"count must be zero or more, got {count}")
         return [self.episode(index) for index in self.returns.argsort(stable=True)[:count].tolist()]
@@ -73,15 +125,22 @@ class Evaluation:
         if self.origin is None or self.lengths is None:
             raise ValueError("these returns were not played by evaluate(), so they have no ids")
         total, length = self.returns[index].item(), int(self.lengths[index])
-        return {"id": self.origin.id_of(index, total, length), "return": total, "length": length}
+        row: dict[str, Any] = {
+            "id": self.origin.id_of(index, total, length),
+            "return": total,
+            "length": length,
+        }
+        if self.drawn is not None:
+            values = self.drawn[0].values(self.drawn[1][index])
+            row["conditions"] = {name: value.tolist() for name, value in values.items()}
+        return row
 
     def as_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
         return {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
 
 
-def _warn_of_a_strange_tail(alpha: float, count: int) -> None:
-    warn_if_confidence_level(alpha, Warner())
+def _warn_of_a_thin_tail(alpha: float, count: int) -> None:
     if alpha * count < 1 - 1e-9:
         Warner()(
             f"At alpha={alpha:g}, {count} episodes have a tail of under one episode, so the CVaR "
@@ -89,16 +148,32 @@ def _warn_of_a_strange_tail(alpha: float, count: int) -> None:
         )
 
 
-def _tail(returns: Tensor, alpha: float) -> tuple[float, float, Interval]:
-    var = quantile(returns, alpha, None, silent)
-    cvar, shortfalls = tail_mean(returns, var, alpha, None).item(), returns[returns < var] - var
-    return var.item(), cvar, tail_interval(cvar, shortfalls.numpy(), alpha, len(returns))
+def _warn_if_collapsed(returns: Tensor, var: float, weights: np.ndarray) -> None:
+    values = returns.numpy()
+    parts = weights * (np.maximum(var - values, 0) if values.min() < var else values == var)
+    if effective_size(parts) < ENOUGH:
+        Warner()(
+            f"The tail's effective sample size has collapsed to under {ENOUGH} episodes, so the "
+            "CVaR may be too high. Play more episodes, or declare more of what goes wrong as "
+            "conditions."
+        )
+
+
+def _tail(returns: Tensor, alpha: float, logs: Tensor | None) -> tuple[float, float, Interval]:
+    var = quantile(returns, alpha, logs, silent)
+    at, cvar = var.item(), tail_mean(returns, var, alpha, logs).item()
+    if logs is not None:
+        weights = logs.exp().numpy()
+        return at, cvar, weighted_tail_interval(cvar, at, returns.numpy(), weights, alpha)
+    shortfalls = returns[returns < var] - var
+    return at, cvar, tail_interval(cvar, shortfalls.numpy(), alpha, len(returns))
 
 
 def cvar_by_alpha(result: Evaluation, points: int = 60) -> np.ndarray:
-    """Rows of (alpha, CVaR, low, high), from a tail of one episode. No interval is NaN."""
-    alphas = np.unique([*np.geomspace(1 / result.episodes, 1, points), result.alpha]).tolist()
-    tails = (_tail(result.returns, min(alpha, 1)) for alpha in alphas)
+    """Rows of (alpha, CVaR, low, high), from the thinnest tail seen. No interval is NaN."""
+    least = 1 / result.episodes if result.log_weights is None else result.alpha / 10
+    alphas = np.unique([*np.geomspace(least, 1, points), result.alpha]).tolist()
+    tails = (_tail(result.returns, min(alpha, 1), result.log_weights) for alpha in alphas)
     rows = [(cvar, *(interval or (np.nan, np.nan))) for _, cvar, interval in tails]
     return np.c_[alphas, rows]
 
@@ -114,31 +189,16 @@ class Difference(NamedTuple):
 
 def difference(result: Evaluation, baseline: Evaluation) -> Difference:
     """From as many episodes of each. On shared seeds, the luck that they share cancels."""
-    ours, theirs = ((each.returns - each.var).clamp(max=0).numpy() for each in (result, baseline))
     mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
-    return Difference(
-        mean,
-        cvar,
-        around(mean, (result.returns - baseline.returns).numpy()),
-        tail_interval(cvar, ours - theirs, result.alpha, result.episodes),
-    )
+    interval = around(mean, result.mean_terms() - baseline.mean_terms())
+    ours, theirs = map(_tail_terms, (result, baseline))
+    unknown = ours is None or theirs is None
+    return Difference(mean, cvar, interval, None if unknown else around(cvar, ours - theirs))
 
 
-def judged(returns: Tensor, lengths: Tensor, cut: int, alpha: float, origin: Origin) -> Evaluation:
-    return replace(Evaluation.of(returns, alpha), cut=cut, lengths=lengths.cpu(), origin=origin)
-
-
-def evaluate(
-    sampler: EpisodeSampler,
-    episodes: int = 10_000,
-    alpha: float = 0.05,
-    *,
-    seed: int | None = None,
-    greedy: bool = False,
-) -> Evaluation:
-    """Judge a sampler's policy. Use a seed that training did not."""
-    alpha, seed = checked_alpha(alpha), int(torch.randint(2**62, ())) if seed is None else seed
-    with torch.no_grad():
-        played = sampler.sample(episodes, seed, greedy=greedy)
-    cut = 0 if played.cut is None else int(played.cut.sum())
-    return judged(played.returns, played.lengths, cut, alpha, Origin(seed, episodes, greedy))
+def _tail_terms(result: Evaluation) -> Any:
+    returns, alpha = result.returns.numpy(), result.alpha
+    if result.log_weights is not None:
+        return tail_terms(result.var, returns, result.weights(), alpha)
+    enough = alpha * len(returns) >= ENOUGH - 1e-9
+    return np.minimum(returns - result.var, 0) / alpha if enough else None

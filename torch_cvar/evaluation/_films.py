@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from torch_cvar.evaluation._ids import EpisodeId
+from torch_cvar.evaluation._judging import tilt_of
 from torch_cvar.evaluation._replays import Replay, kernel_steps, start_of, watch_block
-from torch_cvar.interface import Outcome, seeded, tidied
+from torch_cvar.interface import Outcome, seeded, tilt_options
 from torch_cvar.sampling import EpisodeSampler
 
 _MARGIN, _HEADER, _PANEL = 10, 46, 400  # Pixels.
@@ -24,7 +25,7 @@ def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
     if "rgb_array" not in sampler.envs.first.metadata.get("render_modes", ()):
         raise CannotRender("it has no rgb_array rendering")
     try:
-        env = tidied(sampler.envs.make(render_mode="rgb_array"), owned=True, alone=True)
+        env = sampler.envs.prepared(sampler.envs.make(render_mode="rgb_array"), alone=True)
         env.reset(seed=0)
         env.render()
     except (gym.error.DependencyNotInstalled, TypeError) as error:
@@ -45,7 +46,7 @@ def _states(sampler: EpisodeSampler, episode: EpisodeId, env: Any) -> Iterator[N
             moves.append((inputs[at], action, after.rewards[at]))
 
     watch_block(sampler, *episode[:2], watch)
-    env.reset(seed=seed)
+    env.reset(seed=seed, options=tilt_options(tilt_of(sampler, episode.origin)))
     for inputs, action, paid in moves:
         inner = env.unwrapped
         # Classic control's vector environments draw other starts than its single ones.

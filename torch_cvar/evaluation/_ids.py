@@ -4,7 +4,7 @@ import re
 import zlib
 from typing import NamedTuple, Self
 
-_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(\d+)-([0-9a-f]{4})")
+_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?")
 
 
 def _checksum(total: float, length: int) -> str:
@@ -18,10 +18,12 @@ class Origin(NamedTuple):
     episodes: int
     greedy: bool
     best: bool = False
+    tail: float | None = None  # The alpha that a proposal of the conditions was fitted to.
 
     def id_of(self, index: int, total: float, length: int) -> str:
         play = "b" * self.best + "sg"[self.greedy]
-        return f"{play}{self.seed}-{self.episodes}-{index}-{_checksum(total, length)}"
+        weighted = "" if self.tail is None else f"-w{self.tail!r}"
+        return f"{play}{self.seed}-{self.episodes}-{index}-{_checksum(total, length)}{weighted}"
 
 
 class EpisodeId(NamedTuple):
@@ -32,12 +34,12 @@ class EpisodeId(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         match = _FORM.fullmatch(text.strip())
-        if match is None or int(match[5]) >= int(match[4]):
+        if match is None or int(match[5]) >= int(match[4]) or not 0 < float(match[7] or 1) <= 1:
             raise ValueError(f"{text!r} is no episode's id: `evaluate --worst 5` lists some")
-        best, play, seed, episodes, position, checksum = match.groups()
-        return cls(
-            Origin(int(seed), int(episodes), play == "g", bool(best)), int(position), checksum
-        )
+        best, play, seed, episodes, position, checksum, tail = match.groups()
+        alpha = float(tail) if tail else None
+        origin = Origin(int(seed), int(episodes), play == "g", bool(best), alpha)
+        return cls(origin, int(position), checksum)
 
     def matches(self, total: float, length: int) -> bool:
         return _checksum(total, length) == self.checksum

@@ -6,8 +6,8 @@ import numpy as np
 
 Interval = tuple[float, float] | None
 
-_Z = 1.959964  # The normal distribution's 97.5% point.
-_ENOUGH = 10  # With fewer episodes behind a figure, no interval can be trusted.
+Z = 1.959964  # The normal distribution's 97.5% point.
+ENOUGH = 10  # With fewer episodes behind a figure, no interval can be trusted.
 
 
 def around(centre: float, influence: np.ndarray, count: int | None = None) -> Interval:
@@ -18,7 +18,7 @@ def around(centre: float, influence: np.ndarray, count: int | None = None) -> In
     by transformation", 1992), which corrects for that to the order of a studentised bootstrap.
     """
     count = count or len(influence)
-    if count < _ENOUGH:
+    if count < ENOUGH:
         return None
     mean, zeros = influence.sum() / count, count - len(influence)
     unit = max(np.abs(influence - mean).max(initial=0), abs(mean) * bool(zeros))
@@ -33,18 +33,18 @@ def around(centre: float, influence: np.ndarray, count: int | None = None) -> In
         t = z if abs(skew) < 1e-8 else 3 / skew * (math.cbrt(1 + skew * (z - skew / 6)) - 1)
         return float(centre - t * spread * unit / math.sqrt(count))
 
-    return reach(_Z), reach(-_Z)
+    return reach(Z), reach(-Z)
 
 
 def tail_interval(cvar: float, shortfalls: np.ndarray, alpha: float, count: int) -> Interval:
     """From the amounts, negative or zero, by which returns fall under the VaR."""
-    return around(cvar, shortfalls / alpha, count) if count * alpha >= _ENOUGH - 1e-9 else None
+    return around(cvar, shortfalls / alpha, count) if count * alpha >= ENOUGH - 1e-9 else None
 
 
 def quantile_interval(returns: np.ndarray, alpha: float) -> Interval:
     """Two order statistics, from the binomial count of returns below the true VaR."""
     count = len(returns)
-    margin = _Z * math.sqrt(count * alpha * (1 - alpha))
+    margin = Z * math.sqrt(count * alpha * (1 - alpha))
     low, high = math.floor(count * alpha - margin), math.ceil(count * alpha + margin) + 1
     if low < 1 or high > count:
         return None

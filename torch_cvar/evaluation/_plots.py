@@ -84,6 +84,11 @@ def bin_edges(returns: np.ndarray, high: float) -> np.ndarray:
     )
 
 
+def count_label(results: Sequence[Evaluation]) -> str:
+    weighted = any(result.log_weights is not None for result in results)
+    return "episodes, weighted back" if weighted else "episodes"
+
+
 def draw_returns(
     whole: Axes, tail: Axes, results: Mapping[str, Sequence[Evaluation]], prefix: str = ""
 ) -> None:
@@ -93,16 +98,25 @@ def draw_returns(
     for axis, high in (whole, returns.max()), (tail, max(result.var for result in everything)):
         edges = bin_edges(returns, high)
         for index, (label, seeds) in enumerate(results.items()):
-            counts = [np.histogram(result.returns, edges)[0] for result in seeds]
+            counts = [
+                np.histogram(each.returns, edges, weights=each.weights())[0] for each in seeds
+            ]
             _band(axis, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
     for index, seeds in enumerate(results.values()):
         tail.axvline(float(np.median([s.cvar for s in seeds])), color=f"C{index}", linestyle="--")
-    tail.set_yscale("symlog", linthresh=1, linscale=0.3)
+    tail.set_yscale(
+        "symlog",
+        linthresh=min(1, *(each.alpha * each.episodes / 10 for each in everything)),
+        linscale=0.3,
+    )
     tail.set_ylim(bottom=0)
     finish(
-        whole, f"{prefix}Returns of {everything[0].episodes:,} fresh episodes", "return", "episodes"
+        whole,
+        f"{prefix}Returns of {everything[0].episodes:,} fresh episodes",
+        "return",
+        count_label(everything),
     )
-    finish(tail, f"{prefix}The left tail (dashed: CVaR)", "return", "episodes")
+    finish(tail, f"{prefix}The left tail (dashed: CVaR)", "return", count_label(everything))
 
 
 def _error_bar(value: float, interval: Interval) -> list[list[float]] | None:

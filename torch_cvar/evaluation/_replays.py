@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torch_cvar.evaluation._ids import EpisodeId, Origin
+from torch_cvar.evaluation._judging import tilt_of
 from torch_cvar.interface import Outcome, derived_seed, named_values
 from torch_cvar.sampling import EpisodeSampler, Request
 
@@ -74,8 +75,9 @@ def watch_block(
     """Play the block of the batch that holds an episode, as the batch did."""
     size = sampler.envs.block_size(origin.episodes)
     shard = position // size, -(-origin.episodes // size)
+    batch = origin.episodes, origin.seed, origin.greedy, tilt_of(sampler, origin)
     with torch.no_grad():
-        sampler.play(Request(origin.episodes, origin.seed, origin.greedy, shard=shard, watch=watch))
+        sampler.play(Request(*batch, shard=shard, watch=watch))
 
 
 def start_of(sampler: EpisodeSampler, origin: Origin, position: int) -> tuple[int, int]:
@@ -114,6 +116,7 @@ def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:
 def running_returns(sampler: EpisodeSampler, origin: Origin, count: int) -> np.ndarray:
     """(steps + 1, episodes) for a batch's first `count` episodes or more. Ended ones stay level."""
     paths: list[np.ndarray] = []
+    origin = origin._replace(tail=None)  # A proposal's episodes are not typical.
     while len(paths) < min(count, origin.episodes):
         if sampler.compiled:
             with sampler.player.single_env() as env:

@@ -36,6 +36,8 @@ def _table(caption: str, *headings: str) -> Table:
 def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
     first = next(iter(rows.values()))
     caption = f"{first.episodes:,} fresh episodes, alpha = {first.alpha:g}, 95% intervals"
+    if any(row.log_weights is not None for row in rows.values()):
+        caption += "\nby importance sampling, weighted back to the true conditions"
     if cut := any(row.cut for row in rows.values()):
         caption += "\ncut: episodes that --max-steps ended early"
     table = _table(caption, "mean", "VaR", "CVaR", *["cut"] * cut)
@@ -51,10 +53,25 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
 
 
 def worst_table(episodes: Sequence[Mapping[str, Any]], caption: str) -> Table:
-    table = _table(caption, "return", "length")
+    table = _table(caption, "return", "length", *episodes[0].get("conditions", ()))
     table.columns[0].header = "id"
     for episode in episodes:
-        table.add_row(episode["id"], f"{episode['return']:.6g}", str(episode["length"]))
+        given = (Text(_short(value)) for value in episode.get("conditions", {}).values())
+        table.add_row(episode["id"], f"{episode['return']:.6g}", str(episode["length"]), *given)
+    return table
+
+
+def _short(value: Any) -> str:
+    return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.4g}"
+
+
+def conditions_table(result: Evaluation, play: str) -> Table:
+    tail = f"the worst {100 * result.alpha:g}%"
+    table = _table(f"what makes up the tail of {play} play", "", "all episodes", tail)
+    for row in result.tail_conditions():
+        share = row["figure"] == "share"
+        cells = (f"{100 * row[k]:.3g}%" if share else f"{row[k]:.4g}" for k in ("all", "tail"))
+        table.add_row(Text(row["condition"]), row["figure"], *cells)
     return table
 
 

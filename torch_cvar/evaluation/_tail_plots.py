@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._estimates import Evaluation, cvar_by_alpha
-from torch_cvar.evaluation._plots import bin_edges, finish, new_figure
+from torch_cvar.evaluation._plots import bin_edges, count_label, finish, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,14 +23,16 @@ def tail_figure(result: Evaluation, play: str) -> Figure:
     figure, (counts, curve) = new_figure(1, 2)
     returns = result.returns.numpy()
     edges = bin_edges(returns, returns.max())
-    tail = np.sort(returns)[: max(1, round(result.alpha * len(returns)))]
-    counts.hist(returns, edges.tolist(), color=_TYPICAL, alpha=0.6, label="all episodes")
-    counts.hist(tail, edges.tolist(), color=_TAIL, label=f"the worst {100 * result.alpha:g}%")
+    weights = result.weights()
+    tail = result.alpha * len(returns) * tail_shares(returns, weights, result.var, result.alpha)
+    bars = partial(counts.hist, returns, edges.tolist())
+    bars(weights=weights, color=_TYPICAL, alpha=0.6, label="all episodes")
+    bars(weights=tail, color=_TAIL, label=f"the worst {100 * result.alpha:g}%")
     counts.axvline(result.cvar, color=_TAIL, linestyle="--", label=f"CVaR {result.cvar:.4g}")
     counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {result.mean:.4g}")
     counts.set_yscale("log")  # Or a rare disaster would be too short to see.
-    counts.set_ylim(bottom=0.5)
-    finish(counts, f"{result.episodes:,} episodes of {play} play", "return", "episodes")
+    counts.set_ylim(bottom=max(weights[returns <= result.var].min(), 1e-4 * tail.sum()) / 2)
+    finish(counts, f"{result.episodes:,} episodes of {play} play", "return", count_label([result]))
     alphas, cvars, lows, highs = cvar_by_alpha(result).T
     curve.plot(alphas, cvars, color=_TYPICAL, label="CVaR")
     curve.fill_between(alphas, lows, highs, color=_TYPICAL, alpha=0.25, lw=0, label="95% interval")

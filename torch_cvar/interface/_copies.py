@@ -13,6 +13,7 @@ import torch
 
 from torch_cvar.interface._generators import seed_globals
 from torch_cvar.interface._readers import Singles, Vector
+from torch_cvar.interface._weights import Weights
 
 _SEEDS = 2**31
 _LEAST_ROUND, _ROUND_EPISODES = 256, 10
@@ -25,17 +26,21 @@ class Copies(ABC):
         returns, steps: Each copy's episode so far.
         playing: The copies whose next step counts.
         generators: The global generators that the environment is known to draw from.
+        weights: The episodes' likelihood ratios, if they are tilted.
+        weighed: Their logs and draws as the last step left them, before any new episode began.
     """
 
     inputs: np.ndarray
     masks: np.ndarray | None
+    weighed: tuple[np.ndarray, np.ndarray]
 
-    def __init__(self, count: int, seed: int, limit: int | None) -> None:
+    def __init__(self, count: int, seed: int, limit: int | None, weights: Weights | None) -> None:
         """Episodes end after `limit` steps, if the environment does not end them."""
         self.count, self._next_seed, self._limit = count, seed % _SEEDS, limit or np.inf
         self.returns, self.steps = np.zeros(count), np.zeros(count, dtype=np.int64)
         self.playing = np.ones(count, dtype=bool)
         self.generators: list[str] = []
+        self.weights = weights
         self._actions: deque[np.ndarray] = deque()  # The latest steps', for all copies.
 
     @abstractmethod
@@ -58,6 +63,7 @@ class Copies(ABC):
         arrays = {name: getattr(self, name) for name in ("returns", "steps", "playing")}
         arrays["actions"] = np.array(self._actions)
         plain = {"next_seed": self._next_seed, "generators": list(self.generators)}
+        plain |= self.weights.state_dict() if self.weights else {}
         return {name: torch.tensor(values) for name, values in arrays.items()} | plain
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -67,6 +73,8 @@ class Copies(ABC):
         )
         self._actions = deque(actions)
         self._next_seed, self.generators = state["next_seed"], list(state["generators"])
+        if self.weights:
+            self.weights.load_state_dict(state)
 
     def _new_seeds(self, count: int) -> int:
         seed, self._next_seed = self._next_seed, (self._next_seed + count) % _SEEDS
@@ -80,8 +88,10 @@ class Copies(ABC):
 class SingleCopies(Copies):
     """Each episode has a seed of its own."""
 
-    def __init__(self, singles: Singles, seed: int, limit: int | None) -> None:
-        super().__init__(len(singles.envs), seed, limit)
+    def __init__(
+        self, singles: Singles, seed: int, limit: int | None, weights: Weights | None
+    ) -> None:
+        super().__init__(len(singles.envs), seed, limit, weights)
         self._singles, self._all = singles, range(self.count)
         self._seeds, self._first_seed = [0] * self.count, self._next_seed
         self._observations: list[Any] = [None] * self.count
@@ -93,7 +103,7 @@ class SingleCopies(Copies):
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._actions.append(actions)
         chosen, envs = self._singles.actions.for_singles(actions), self._singles.envs
-        if self.generators:
+        if self.generators or (self.weights and self.weights.stepwise):
             steps = [self._seeded_step(i, self.steps[i], chosen[i]) for i in self._all]
         else:
             steps = [env.step(action) for env, action in zip(envs, chosen, strict=True)]
@@ -104,6 +114,8 @@ class SingleCopies(Copies):
         self.steps += 1
         cut = ~ended & (self.steps >= self._limit)
         ended |= cut
+        if self.weights:
+            self.weighed = self.weights.logs.copy(), self.weights.draws.copy()
         self._begin(np.flatnonzero(ended).tolist())
         return paid, ended, cut
 
@@ -142,17 +154,28 @@ class SingleCopies(Copies):
 
     def _seeded_step(self, copy: int, step: int, action: Any) -> Any:
         self._seed_globals(self._seeds[copy], int(step) + 1)
-        return self._singles.envs[copy].step(action)
+        outcome = self._singles.envs[copy].step(action)
+        if self.weights:
+            self.weights.add(copy, outcome[-1])
+        return outcome
 
     def _reset(self, copy: int) -> None:
         seed = self._seeds[copy]
         self._seed_globals(seed, 0)
-        self._observations[copy], self._infos[copy] = self._singles.envs[copy].reset(seed=seed)
+        env, options = (
+            self._singles.envs[copy],
+            self.weights.options(copy) if self.weights else None,
+        )
+        self._observations[copy], self._infos[copy] = env.reset(seed=seed, options=options)
+        if self.weights:
+            self.weights.begin(copy, self._infos[copy])
 
     def _begin(self, copies: list[int]) -> None:
         for copy in copies:
             self._seeds[copy] = self._new_seeds(1)
             self.returns[copy] = self.steps[copy] = 0
+            if self.weights:
+                self.weights.renew(copy)
             self._reset(copy)
         self.inputs, self.masks = self._singles.read(self._all, self._observations, self._infos)
 
@@ -161,19 +184,21 @@ class VectorCopies(Copies):
     """A vector environment can only be seeded as a whole, so it plays in rounds of one seed each.
 
     A round lasts ten of the longest episodes or more, which bounds the stored actions and keeps
-    small the lean toward short episodes that its end brings.
+    small the lean toward short episodes that its end brings. It has one tilt throughout.
     """
 
-    def __init__(self, vector: Vector, seed: int, limit: int | None) -> None:
-        super().__init__(vector.count, seed, limit)
+    def __init__(
+        self, vector: Vector, seed: int, limit: int | None, weights: Weights | None
+    ) -> None:
+        super().__init__(vector.count, seed, limit, weights)
         self._vector, self._seed, self._longest = vector, 0, 0
-        self._overdue = np.zeros(
-            self.count, dtype=bool
-        )  # Past the limit, and ignored till they end.
+        self._overdue = np.zeros(self.count, dtype=bool)  # Past the limit: ignored till they end.
 
     def restart(self) -> None:
         self._seed = self._new_seeds(self.count)
         self._actions.clear()
+        if self.weights:
+            self.weights.renew(0)
         self.replay()
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -190,7 +215,9 @@ class VectorCopies(Copies):
     def replay(self) -> None:
         past, self._actions = self._actions, deque()
         self._seed_globals(self._seed, 0)
-        self.inputs, self.masks, *_ = self._vector.reset(self._seed)
+        options = self.weights.options(0) if self.weights else None
+        self.inputs, self.masks, _, _, info = self._vector.reset(self._seed, options)
+        self._weigh(np.ones(self.count, dtype=bool), info)
         self.returns[:] = self.steps[:] = self._longest = 0
         self._overdue[:], self.playing = False, np.ones(self.count, dtype=bool)
         for actions in past:
@@ -206,7 +233,9 @@ class VectorCopies(Copies):
     def _step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._actions.append(actions)
         self._seed_globals(self._seed, len(self._actions))
-        self.inputs, self.masks, rewards, over, _ = self._vector.step(actions)
+        beginning = self._vector.resetting
+        self.inputs, self.masks, rewards, over, info = self._vector.step(actions)
+        self._weigh(beginning, info)
         rewards *= self.playing
         self.returns += rewards
         self.steps += self.playing
@@ -217,3 +246,9 @@ class VectorCopies(Copies):
         self._overdue = (self._overdue | cut) & ~over
         self.playing = ~(self._overdue | self._vector.resetting)
         return rewards, ended, cut
+
+    def _weigh(self, beginning: np.ndarray, info: Any) -> None:
+        if weights := self.weights:
+            for copy, begins in enumerate(beginning):
+                (weights.begin if begins else weights.add)(copy, info(copy))
+            self.weighed = weights.logs.copy(), weights.draws.copy()

@@ -12,6 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, VectorEnv
 
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
 from torch_cvar.interface._actions import Actions
+from torch_cvar.interface._conditions import Conditioned, Conditions, KeptOptions
 from torch_cvar.interface._copies import Copies, SingleCopies, VectorCopies
 from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._generators import derived_seed, seeded
@@ -22,6 +23,7 @@ from torch_cvar.interface._pools import SinglePool, VectorPool
 from torch_cvar.interface._readers import Singles, Vector
 from torch_cvar.interface._statistics import Statistics, normalizers
 from torch_cvar.interface._tidy import Tidy, layers, tidied
+from torch_cvar.interface._weights import Weights
 from torch_cvar.risk import Warner
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
@@ -43,6 +45,7 @@ class Environments:
     Attributes:
         borrowed: Whether the caller owns the one instance, so that there can be no other.
         time_limit: The limit that the environment declares, if any.
+        conditions: What each episode draws at its start, if the user has declared that.
         most_copies: How many copies to run at once, unless they are native.
     """
 
@@ -53,6 +56,7 @@ class Environments:
         num_envs: int | None = None,
         vectorization: Vectorization = "auto",
         statistics: Statistics | None = None,
+        conditions: Mapping[str, Any] | str | None = None,
     ) -> None:
         if vectorization not in ("auto", "sync", "async"):
             raise ValueError(f"vectorization must be auto, sync or async, got {vectorization!r}")
@@ -65,8 +69,15 @@ class Environments:
         self.make: Callable[..., Any] = _factory(source, kwargs)
         self.statistics, self._given_copies = statistics or Statistics(), num_envs
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
+        self.conditions = Conditions(conditions) if conditions else None
         first = _made(self.make, 0)
-        if isinstance(source, str) and vectorization == "auto" and _has_native(first, kwargs):
+        if self.conditions and isinstance(first, VectorEnv):
+            raise EnvError(
+                "a vector environment cannot be given each episode's conditions: pass a single "
+                "one, its class or its id"
+            )
+        may_be_native = vectorization == "auto" and not self.conditions
+        if isinstance(source, str) and may_be_native and _has_native(first, kwargs):
             own = {name: value for name, value in kwargs.items() if name not in _MAKE_KEYWORDS}
             self._kind, self._make_native = "native", partial(gym.make_vec, source, **own)
         self.most_copies = _DEFAULT_COPIES[self._kind]
@@ -106,11 +117,22 @@ class Environments:
         reader = self._reader(size)
         return SinglePool(reader) if isinstance(reader, Singles) else VectorPool(reader)
 
-    def copies(self, count: int, seed: int, limit: int) -> Copies:
-        reader = self._reader(self.fixed or count)
+    def copies(self, count: int, seed: int, limit: int, tilt: Any = None) -> Copies:
+        count, draw_size = self.fixed or count, self.conditions.size if self.conditions else None
+        reader = self._reader(count)
+        weights = None if tilt is None else Weights(count, tilt, draw_size)
         if isinstance(reader, Singles):
-            return SingleCopies(reader, seed, limit)
-        return VectorCopies(reader, seed, limit)
+            return SingleCopies(reader, seed, limit, weights)
+        if weights and (self.fixed or self.native):
+            raise EnvError(
+                "a vector environment begins its later episodes without a tilt. Give a single "
+                "one with sync or async copies, or train with gcvar"
+            )
+        return VectorCopies(reader, seed, limit, weights)
+
+    def prepared(self, env: gym.Env[Any, Any], *, alone: bool = False) -> gym.Env[Any, Any]:
+        """A single copy, as all are played."""
+        return _prepared(env, self.conditions, owned=alone or not self.borrowed, alone=alone)
 
     def bare(self) -> Any:
         """The environment inside, or None if a wrapper may change how it plays."""
@@ -152,7 +174,7 @@ class Environments:
             self._vectors[env.num_envs] = env
             inner = [copy.unwrapped for copy in getattr(env.unwrapped, "envs", ())]
         else:
-            self._singles.append(tidied(env, owned=not self.borrowed))
+            self._singles.append(self.prepared(env))
             inner = [copy.unwrapped for copy in self._singles]
         if len(set(map(id, inner))) < len(inner):
             raise EnvError(
@@ -169,7 +191,7 @@ class Environments:
                 self._close_vectors()
                 self._vectors[size] = self._make_native(num_envs=size)
             else:
-                makers = [partial(_made_alone, self.make, index) for index in range(size)]
+                makers = [partial(_made_alone, self.make, i, self.conditions) for i in range(size)]
                 self._vectors[size] = AsyncVectorEnv(makers)
         return Vector(self._vectors[size], self.encoder, self.actions)
 
@@ -198,8 +220,13 @@ def _made(make: Callable[[], Any], index: int) -> Any:
     return env
 
 
-def _made_alone(make: Callable[[], Any], index: int) -> gym.Env[Any, Any]:
-    return tidied(_made(make, index), owned=True, alone=True)
+def _prepared(env: Any, conditions: Conditions | None, **how: bool) -> gym.Env[Any, Any]:
+    env = tidied(env, **how)
+    return Conditioned(env, conditions) if conditions else env
+
+
+def _made_alone(make: Any, index: int, conditions: Conditions | None) -> gym.Env[Any, Any]:
+    return KeptOptions(_prepared(_made(make, index), conditions, owned=True, alone=True))
 
 
 def _has_native(env: Any, kwargs: Mapping[str, Any]) -> bool:

@@ -60,7 +60,21 @@ class MLPSoftmaxPolicy(_FeaturePolicy):
         self._network[-1].register_parameter("bias", None)  # A softmax ignores it.
 
     def _logits(self, features: Tensor) -> Tensor:
+        if not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
+            return self._played(features.flatten(0, -2).T).view(features.shape[:-1])
         return super()._logits(features) + self._network(self._standardizer(features)).squeeze(-1)
+
+    def _played(self, columns: Tensor) -> Tensor:
+        """The same, several times as fast: layers this narrow want an action to a column."""
+        first, *middle, head = (layer for layer in self._network if isinstance(layer, nn.Linear))
+        weight = first.weight / self._standardizer.scale
+        bias = first.bias - weight @ self._standardizer.shift
+        # The linear part rides along as a last row.
+        both = torch.cat([weight, self.theta[None]]) @ columns
+        units = both[:-1].add_(bias[:, None]).relu_()
+        for layer in middle:
+            units = torch.addmm(layer.bias[:, None], layer.weight, units).relu_()
+        return torch.addmm(both[-1:], head.weight, units)
 
     def parts(self) -> tuple[Standardizer, nn.Sequential]:
         """Internal: the network's input scaling and its layers."""

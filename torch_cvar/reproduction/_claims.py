@@ -82,11 +82,11 @@ def _race(claim: str, tilted: Arm, plain: Arm, unit: str, factor: int) -> Claim:
     return Claim(claim, f"{unit} until the median CVaR reaches " + "; ".join(parts), holds)
 
 
-def _sampling_claims(plain: Arm, tilted: Arm) -> list[Claim]:
+def _sampling_claims(plain: Arm, tilted: Arm, sparing: Arm) -> list[Claim]:
     fewer = "E. Importance sampling needs at most half the iterations"
     return [
         _race(fewer, tilted, plain, "iterations", 2),
-        _race("E. It also takes less time", tilted, plain, "seconds", 1),
+        _race("E. On high stacks alone, it also takes less time", sparing, plain, "seconds", 1),
     ]
 
 
@@ -119,6 +119,6 @@ def judge(results: dict[str, Any]) -> list[Claim]:
     arms = results["arms"]
     return [
         *_risk_claims(arms["CVaRSGD"], arms["policy gradient"]),
-        *_sampling_claims(arms["GCVaR"], arms["IS_GCVaR"]),
+        *_sampling_claims(arms["GCVaR"], arms["IS_GCVaR"], arms["IS on high stacks"]),
         *_estimator_claims(results["bias"], results["baseline"]),
     ]

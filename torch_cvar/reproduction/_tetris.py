@@ -1,4 +1,4 @@
-"""The four Tetris arms, over several seeds. The arms of one seed share their warm start."""
+"""The Tetris arms, over several seeds. The arms of one seed share their warm start."""
 
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,13 @@ RARE_TAIL = {
     "eval_episodes": 3000,
 }
 # The rare-tail step sizes are the best that benchmarks/step_sizes.py finds, on other seeds.
+_WEIGHTED = RARE_TAIL | {"lr": 8e-5, "importance_sampling": True}
 ARMS: dict[str, dict[str, Any]] = {
     "CVaRSGD": {"objective": "cvar"},
     "policy gradient": {"objective": "mean"},
     "GCVaR": RARE_TAIL | {"lr": 4e-5},
-    "IS_GCVaR": RARE_TAIL | {"lr": 8e-5, "importance_sampling": True},
+    "IS_GCVaR": _WEIGHTED | {"tilt_height": 0, "refit_episodes": 2000},  # As in the paper.
+    "IS on high stacks": _WEIGHTED,
 }
 _QUICK = {
     "warm_start": 20,

@@ -28,7 +28,7 @@ from torch_cvar.risk._cvar import (
     value_at_risk,
 )
 from torch_cvar.risk._mean import centred, mean_advantages, weighted_mean
-from torch_cvar.risk._quantile import Warn, effective_tail_size, quantile
+from torch_cvar.risk._quantile import Warn, effective_size, effective_tail_size, quantile
 from torch_cvar.risk._spectral import (
     Distortion,
     Wang,
@@ -56,6 +56,7 @@ __all__ = [
     "conditional_value_at_risk",
     "cvar_advantages",
     "distorted_advantages",
+    "effective_size",
     "effective_tail_size",
     "mean_advantages",
     "quantile",

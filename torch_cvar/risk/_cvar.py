@@ -1,5 +1,7 @@
 """VaR, CVaR and the advantages of Tamar, Glassner and Mannor's GCVaR estimator."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,8 @@ from torch_cvar.risk._quantile import (
     quantile,
     tail_rank,
 )
+
+_MODEST = math.log(4)  # A log-weight that a proposal mixed with the true distribution can give.
 
 
 def value_at_risk(
@@ -114,7 +118,12 @@ def _diagnose(
         raise ValueError(f"the advantages overflow {returns.dtype}: scale the returns down")
     if log_weights is not None:
         size = (returns <= var).sum(-1)
-        effective = effective_tail_size(returns, var, log_weights)
+        # The VaR's own episode has no gradient, so an ordinary weight on it drowns nothing.
+        idle = (returns == var) & (log_weights <= _MODEST)
+        effective = torch.maximum(
+            effective_tail_size(returns, var, log_weights),
+            effective_tail_size(returns, var, log_weights.masked_fill(idle, -math.inf)),
+        )
         if ((effective < 0.02 * size) | ((effective < 2) & (size >= 10))).any():
             warn(
                 "The tail's effective sample size has collapsed: a few importance weights dwarf "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,6 +63,13 @@ def quantile(returns: Tensor, alpha: float, log_weights: Tensor | None, warn: Wa
         )
     below = (mass < _tail_mass(alpha, count)).sum(-1, keepdim=True)
     return ordered.gather(-1, below.clamp(max=count - 1))
+
+
+def effective_size(terms: Any) -> float:
+    """Kish's effective sample size of an array of terms that are zero or more."""
+    if not (largest := terms.max() if len(terms) else 0):
+        return 0.0
+    return float((terms / largest).sum() ** 2 / ((terms / largest) ** 2).sum())
 
 
 def effective_tail_size(returns: Tensor, var: Tensor, log_weights: Tensor) -> Tensor:

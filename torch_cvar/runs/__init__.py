@@ -33,7 +33,13 @@ if TYPE_CHECKING:
         load_policy,
         warn_unless_repeated,
     )
-    from torch_cvar.runs._sources import CUSTOM, make_environments, short_name, stored_kwargs
+    from torch_cvar.runs._sources import (
+        CUSTOM,
+        make_environments,
+        plain_conditions,
+        short_name,
+        stored_kwargs,
+    )
 
 __all__ = [
     "CHECKPOINT",
@@ -60,6 +66,7 @@ __all__ = [
     "locked",
     "make_environments",
     "make_policy",
+    "plain_conditions",
     "read_checkpoint",
     "read_config",
     "read_versioned",
@@ -100,6 +107,12 @@ __getattr__ = on_demand(
         "_models": ("check_fit", "describe", "make_policy"),
         "_options": ("flag", "rules_of"),
         "_run": ("Run", "available_threads", "episode_id", "load_policy", "warn_unless_repeated"),
-        "_sources": ("CUSTOM", "make_environments", "short_name", "stored_kwargs"),
+        "_sources": (
+            "CUSTOM",
+            "make_environments",
+            "plain_conditions",
+            "short_name",
+            "stored_kwargs",
+        ),
     },
 )

@@ -32,7 +32,8 @@ def _layout(config: Config) -> dict[str, Any]:
         title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
         for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
     }
-    if config.eval_episodes * config.alpha < 10:  # Too few for an interval.
+    has_interval = config.eval_episodes * config.alpha >= 10 or config.weighs_evaluations
+    if not has_interval:
         fresh["CVaR"] = ["Multiline", ["evaluation/cvar$"]]
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
     training = {title: ["Multiline", [f"batch/{key}$"]] for title, key in figures}
@@ -73,7 +74,7 @@ class Board:
             values = [{"tag": k, "simple_value": np.float32(v)} for k, v in scalars.items()]
         self._write(step=step, summary={"value": values})
 
-    def add_histogram(self, tag: str, sample: Tensor, step: int) -> None:
+    def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:
         values = sample.detach().cpu().double().numpy()
         if not len(values):
             return
@@ -81,8 +82,10 @@ class Board:
         # Returns may differ by rounding alone, which leaves no room for bins.
         margin = 0 if high - low > 1e-9 * max(-low, high, 1e-290) else max(abs(low) * 1e-3, 1e-3)
         with np.errstate(all="ignore"), suppress(ValueError, IndexError):
-            counts, edges = np.histogram(values, _BINS, (low - margin, high + margin))
-            moments = len(values), values.sum(), np.square(values).sum()
+            weights = np.ones(len(values)) if weights is None else weights
+            limits = low - margin, high + margin
+            counts, edges = np.histogram(values, _BINS, limits, weights=weights)
+            moments = weights.sum(), weights @ values, weights @ np.square(values)
             bins = edges.tolist(), [0, *counts.tolist()]
             self._write(step=step, summary=summary.histogram_raw(tag, low, high, *moments, *bins))
 

@@ -36,8 +36,10 @@ class MainOptions:
     """A custom one is a module passed from Python."""
     alpha: float = option(0.05, TAIL)
     """The mass of the worst tail."""
-    importance_sampling: bool = option(False, needs=_GCVAR)
-    """Tilt the dynamics toward the tail."""
+    importance_sampling: bool = False
+    """Draw the conditions, or else tilt the dynamics, toward the tail."""
+    conditions: dict[str, Any] | None = option(None, since=2)  # noqa: RUF009
+    """Distributions by name, as plain data. The command line gives them as text."""
     episodes: int | None = option(1000, POSITIVE, most=_BATCH)
     """Episodes in each iteration. Without it, capped-ppo counts --batch-steps."""
     iterations: int | None = option(400, NOT_NEGATIVE, adjustable=True)
@@ -100,6 +102,8 @@ class Config(MainOptions):
     """The least CVaR that --objective constrained accepts."""
     tilt: float | None = option(None, FINITE, needs=_TILTED)
     """A fixed omega for importance sampling, in place of a fitted one."""
+    tilt_height: int = option(0, NOT_NEGATIVE, needs=_TILTED | {"env": "tetris"}, since=2)
+    """Tilt Tetris only on stacks this high. 0 is the paper's way; unset, 3/5 of the board."""
     refit_every: int = option(20, POSITIVE, needs=_TILTED)
     """Iterations between fits of omega."""
     refit_episodes: int = option(2000, POSITIVE, most=_BATCH, needs=_TILTED)
@@ -112,6 +116,11 @@ class Config(MainOptions):
     """Episodes in the closing evaluation."""
     checkpoint_seconds: float = option(5.0, NOT_NEGATIVE, adjustable=True)
     """Time between checkpoints."""
+
+    @property
+    def weighs_evaluations(self) -> bool:
+        """An environment's own tilt is fitted to the gradient, and serves training alone."""
+        return self.importance_sampling and bool(self.conditions)
 
 
 def checked_options(options: Mapping[str, Any], *, limited: bool = True) -> dict[str, Any]:

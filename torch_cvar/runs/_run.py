@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, evaluate, replay
+from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, judged, replay
 from torch_cvar.interface import EnvSource, attach_statistics
-from torch_cvar.risk import Warner
+from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
 from torch_cvar.runs._errors import OptionError, RunError
 from torch_cvar.runs._export import export
 from torch_cvar.runs._models import check_fit, make_policy
-from torch_cvar.runs._sources import kwargs_for, make_environments, stored_kwargs
+from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
 from torch_cvar.sampling import EpisodeSampler
 
 _MOST_THREADS = 4096
@@ -107,13 +107,16 @@ class Run:
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         best: bool = False,
+        conditions: Mapping[str, Any] | str | None = None,
     ) -> EpisodeSampler:
         """A sampler of the trained policy, in the run's environment or in `env`.
 
         The run's own keywords go to a class or function that takes them, unless a `partial` has
-        set them. `env_kwargs` replaces any of them.
+        set them. `env_kwargs` replaces any of them, and `conditions` any of the run's.
         """
         config, loaded = self._config, self.load_policy(policy, best=best)
+        drawn = (config.conditions or {}) | (plain_conditions(conditions) or {})
+        config = replace(config, conditions=drawn or None)
         kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
         source = self._env if env is None else env
         envs = make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
@@ -138,18 +141,29 @@ class Run:
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         best: bool = False,
+        conditions: Mapping[str, Any] | str | None = None,
+        importance_sampling: bool | None = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
-        `episodes` and `alpha` default to those of the run's closing evaluation.
+        `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's.
         """
         episodes = self._config.final_episodes if episodes is None else episodes
-        alpha = self._config.alpha if alpha is None else alpha
+        alpha = checked_alpha(self._config.alpha if alpha is None else alpha)
+        if importance_sampling is None:
+            importance_sampling = self._config.weighs_evaluations
+        elif importance_sampling and not (conditions or self._config.conditions):
+            raise OptionError("importance sampling in an evaluation needs --conditions to draw")
+        origin = Origin(seed, episodes, greedy, best, alpha if importance_sampling else None)
         with self.sampler(
-            env=env, policy=policy, threads=threads, env_kwargs=env_kwargs, best=best
+            env=env,
+            policy=policy,
+            threads=threads,
+            env_kwargs=env_kwargs,
+            best=best,
+            conditions=conditions,
         ) as sampler:
-            result = evaluate(sampler, episodes, alpha, seed=seed, greedy=greedy)
-        return replace(result, origin=Origin(seed, episodes, greedy, best))
+            return judged(sampler, alpha, origin)
 
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""

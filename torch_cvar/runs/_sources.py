@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from torch_cvar.interface import Environments, EnvSource, Statistics, located
+from torch_cvar.interface import Environments, EnvSource, Statistics, declared, located
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import OptionError
 
@@ -26,8 +26,17 @@ def short_name(env: str) -> str:
     return _SHORT_NAMES.get(env, env)
 
 
+def plain_conditions(conditions: Any) -> dict[str, Any] | None:
+    """As a configuration keeps them."""
+    try:
+        return None if conditions is None else declared(conditions) or None
+    except ValueError as error:
+        raise OptionError(str(error)) from None
+
+
 def stored_kwargs(config: Config) -> dict[str, Any]:
-    return config.env_kwargs | ({"features": config.features} if config.features else {})
+    of_tetris = {"features": config.features, "tilt_height": config.tilt_height}
+    return config.env_kwargs | {name: value for name, value in of_tetris.items() if value}
 
 
 def kwargs_for(config: Config, env: EnvSource) -> dict[str, Any]:
@@ -62,7 +71,7 @@ def make_environments(
             "this run's environment was made in Python: pass it again as env=, or name it with "
             "--env module:Class"
         )
-    options: Any = kwargs, config.num_envs, config.vectorization, statistics
+    options: Any = kwargs, config.num_envs, config.vectorization, statistics, config.conditions
     if not (env is None or isinstance(env, str)):
         return Environments(env, *options)
     name = env or config.env

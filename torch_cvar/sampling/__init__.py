@@ -2,22 +2,26 @@
 
 from torch_cvar.sampling._agent import Agent
 from torch_cvar.sampling._autograd import evaluating, like_policy, trainable
+from torch_cvar.sampling._cross_entropy import Drawn, fitted_tilt
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._proposals import fit_proposal
-from torch_cvar.sampling._request import Request
+from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._sampler import EpisodeSampler
 from torch_cvar.sampling._stream import Experience, Rollout, Stream
 
 __all__ = [
     "Agent",
+    "Drawn",
     "EpisodeSampler",
     "Episodes",
     "Experience",
+    "Played",
     "Request",
     "Rollout",
     "Stream",
     "evaluating",
     "fit_proposal",
+    "fitted_tilt",
     "like_policy",
     "trainable",
 ]

@@ -16,6 +16,7 @@ class Episodes:
         log_weights: (N,), `log(f / g)` if the dynamics were tilted, and otherwise None.
         scores: (N, features), the gradients of `log_probs`, for a `LinearSoftmaxPolicy`.
         cut: (N,), true where `max_steps` ended the episode, and not the environment.
+        conditions: By name, the (N, ...) values that the episodes began with, if there are any.
     """
 
     returns: Tensor
@@ -24,6 +25,7 @@ class Episodes:
     log_weights: Tensor | None = None
     scores: Tensor | None = None
     cut: Tensor | None = None
+    conditions: dict[str, Tensor] | None = None
 
     def __len__(self) -> int:
         return len(self.returns)

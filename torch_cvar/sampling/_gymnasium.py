@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments, Outcome, derived_seed, seeded
+from torch_cvar.interface import Environments, Outcome, derived_seed, seeded, tilt_options
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import widest
 from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
@@ -21,12 +21,14 @@ from torch_cvar.sampling._tilts import TiltReports
 class _Batch:
     """The running totals of one request's episodes."""
 
-    def __init__(self, request: Request, indices: np.ndarray, steps: Steps | None) -> None:
+    def __init__(
+        self, request: Request, indices: np.ndarray, steps: Steps | None, envs: Environments
+    ) -> None:
         self.request, self.steps = request, steps
         self.returns, self.log_probs = np.zeros((2, len(indices)))
         self.lengths = np.zeros(len(indices), dtype=np.int64)
         self.cut = np.zeros(len(indices), dtype=bool)
-        self.reports = TiltReports(len(indices), request.tilt)
+        self.reports = TiltReports(len(indices), request.tilt, envs.conditions)
 
 
 class GymnasiumPlayer:
@@ -41,7 +43,7 @@ class GymnasiumPlayer:
         blocks = share(-(-request.count // size), request.shard)
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
-        batch = _Batch(request, indices, steps)
+        batch = _Batch(request, indices, steps, self._envs)
         with torch.no_grad(), evaluating(self._policy):
             for block in blocks:
                 seed, first = derived_seed(request.seed, block), (block - blocks.start) * size
@@ -54,12 +56,13 @@ class GymnasiumPlayer:
             indices,
             steps,
             lambda wanted: batch.reports.log_weights_of(wanted, log_ratio),
+            batch.reports.starts,
         )
 
     def _play_block(self, batch: _Batch, first: int, size: int, seed: int) -> None:
         pool, live = self._envs.pool(size), np.arange(min(size, len(batch.returns) - first))
-        outcome = pool.reset(len(live), seed % 2**31, batch.reports.reset_options())
-        batch.reports.add(first + live, outcome.info, required=False)
+        outcome = pool.reset(len(live), seed % 2**31, tilt_options(batch.request.tilt))
+        batch.reports.begin(first + live, outcome.info)
         step = 0
         while len(live):
             if step == self.cuts.step:
@@ -107,7 +110,11 @@ class GymnasiumPlayer:
         )
         lengths = torch.from_numpy(batch.lengths).to(like.device)
         returns, cut = on_device(batch.returns, like), torch.from_numpy(batch.cut).to(like.device)
-        return Episodes(returns, lengths, log_probs, log_weights, scores, cut)
+        values = None
+        if conditions := self._envs.conditions:
+            drawn = conditions.values(batch.reports.starts)
+            values = {name: torch.from_numpy(each) for name, each in drawn.items()}
+        return Episodes(returns, lengths, log_probs, log_weights, scores, cut, values)
 
     def _replay(self, steps: Steps) -> Callable[[Tensor], Iterator[tuple[Tensor, Tensor]]]:
         def replay(wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cvar.risk import widest
+from torch_cvar.sampling._cross_entropy import Drawn
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._steps import Steps
 
@@ -29,6 +30,12 @@ class Played(NamedTuple):
     steps: Steps | None
     # Given some episodes' positions, their log(f / g) as a differentiable function of the tilt.
     log_weights_of: Callable[[Tensor], Callable[[Tensor], Tensor]]
+    draws: np.ndarray  # (episodes, size) of the conditions
+
+    def drawn(self) -> Drawn:
+        returns, logs = self.episodes.returns, self.episodes.log_weights
+        columns = returns, torch.zeros_like(returns) if logs is None else logs
+        return Drawn(self.draws, *(column.cpu().double().numpy() for column in columns))
 
 
 def share(count: int, shard: tuple[int, int]) -> range:

@@ -8,14 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments, EnvSource, Vectorization
+from torch_cvar.interface import Environments, EnvSource, Vectorization, derived_seed
 from torch_cvar.losses import RiskLoss
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import trainable
+from torch_cvar.sampling._cross_entropy import Drawn, fitted_tilt
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._gymnasium import GymnasiumPlayer
 from torch_cvar.sampling._proposals import fit_proposal
 from torch_cvar.sampling._request import Played, Request
+
+_ROUNDS, _PILOT = 4, 0xF17  # Of the cross-entropy method, and what sets their seeds apart.
 
 
 def _check_whole(name: str, value: Any, least: int) -> None:
@@ -40,6 +43,7 @@ class EpisodeSampler:
             with a warning.
         compiled: Whether Tetris may run in the kernel, as it can for `LinearSoftmaxPolicy` and for
             `MLPSoftmaxPolicy` with one hidden layer.
+        conditions: Distributions by name. Each episode's draws are the options of its `reset`.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> episodes = EpisodeSampler("CartPole-v1", CategoricalPolicy(4, 2)).sample(10, seed=0)
@@ -58,6 +62,7 @@ class EpisodeSampler:
         vectorization: Vectorization = "auto",
         max_steps: int | None = None,
         compiled: bool = True,
+        conditions: Mapping[str, Any] | str | None = None,
     ) -> None:
         _check_whole("threads", threads, 1)
         if max_steps is not None:
@@ -66,7 +71,7 @@ class EpisodeSampler:
             raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
         self._policy = policy
         if not isinstance(env, Environments):  # A run makes its own.
-            env = Environments(env, env_kwargs, num_envs, vectorization)
+            env = Environments(env, env_kwargs, num_envs, vectorization, conditions=conditions)
         self.envs = env
         self.envs.statistics.hold_for(policy)
         if (
@@ -110,11 +115,12 @@ class EpisodeSampler:
             episodes: How many.
             seed: Fixes the batch. Without one, it is drawn from torch's global generator.
             greedy: Take each step's likeliest action.
-            tilt: The proposal's parameter omega, for importance sampling.
+            tilt: For importance sampling: the proposal's parameter omega, or for conditions
+                what `fit_tilt` gave.
             shard: `(rank, world_size)`: play only this rank's part of the batch, which may be
                 empty. For one seed, the parts in order make up the whole batch.
         """
-        return self.play(self._request(episodes, seed, greedy, tilt, shard)).episodes
+        return self.play(self.request(episodes, seed, greedy, tilt, shard)).episodes
 
     def fit_tilt(
         self, criterion: RiskLoss, episodes: int, seed: int | None = None, *, initial: Any = 0.0
@@ -123,8 +129,14 @@ class EpisodeSampler:
 
         It is fitted by `fit_proposal` to this many episodes of the true dynamics, which should put
         a few dozen in the tail. For a tilt of several numbers, `initial` gives the shape.
+
+        With conditions, the episodes are four rounds of the cross-entropy method, toward the
+        criterion's `alpha`. A few hundred are enough, however thin the tail.
         """
-        return self.tilt_and_episodes(criterion, episodes, seed, initial)[0]
+        if self.envs.conditions:
+            request = self.request(episodes, seed, False, None, (0, 1))
+            return self.tilt_of_conditions(criterion.alpha, request)
+        return self.tilt_and_steps(criterion, episodes, seed, initial)[0]
 
     def close(self) -> None:
         """Close the environments that the sampler made."""
@@ -136,9 +148,10 @@ class EpisodeSampler:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _request(
+    def request(
         self, count: int, seed: int | None, greedy: bool, tilt: Any, shard: tuple[int, int]
     ) -> Request:
+        """Internal: `sample`'s arguments, checked."""
         _check_whole("episodes", count, 1)
         seed = int(torch.randint(2**62, ())) if seed is None else seed
         _check_whole("seed", seed, 0)
@@ -153,7 +166,8 @@ class EpisodeSampler:
 
     def play(self, request: Request) -> Played:
         """Internal: `sample`, with all that the player hands back."""
-        if request.tilt is not None and self._is_tetris and not self.compiled:
+        of_pieces = request.tilt is not None and self._is_tetris and not self.envs.conditions
+        if of_pieces and not self.compiled:
             raise ValueError(
                 "Tetris is tilted only in the compiled kernel, which needs an unwrapped game and a "
                 "LinearSoftmaxPolicy or an MLPSoftmaxPolicy with one hidden layer"
@@ -172,23 +186,35 @@ class EpisodeSampler:
         masked = isinstance(self._policy, MLPSoftmaxPolicy) and steps.masks is not None
         return steps.inputs[steps.masks] if masked else steps.inputs, len(steps.inputs)
 
+    @torch.no_grad()
+    def tilt_of_conditions(self, alpha: float, request: Request) -> np.ndarray:
+        """Internal: the proposal for this tail, fitted to other episodes than the request's."""
+        if not (conditions := self.envs.conditions):
+            raise ValueError("importance_sampling in an evaluation needs conditions to draw")
+        tilt, rounds, count = conditions.tilt_of(), [], -(-request.count // _ROUNDS)
+        for number in range(_ROUNDS):
+            seed = derived_seed(request.seed, _PILOT, number)
+            rounds.append(self.play(Request(count, seed, request.greedy, tilt)).drawn())
+            tilt = fitted_tilt(conditions, Drawn.joined(rounds), alpha)
+        return tilt
+
     @torch.enable_grad()
-    def tilt_and_episodes(
+    def tilt_and_steps(
         self, criterion: RiskLoss, count: int, seed: int | None, initial: Any
-    ) -> tuple[Any, Episodes]:
-        """Internal: `fit_tilt`, with the episodes that it took."""
-        played = self.play(self._request(count, seed, False, np.zeros(np.shape(initial)), (0, 1)))
+    ) -> tuple[Any, int]:
+        """Internal: `fit_tilt` for tilted dynamics, with the steps that it took."""
+        played = self.play(self.request(count, seed, False, np.zeros(np.shape(initial)), (0, 1)))
         training, criterion.training = criterion.training, False  # Moves no multiplier.
         try:
             advantages = criterion.advantages(played.episodes.returns, None).cpu()
         finally:
             criterion.training = training
-        wanted = advantages.nonzero().squeeze(1)
+        wanted, steps = advantages.nonzero().squeeze(1), int(played.episodes.lengths.sum())
         if not len(wanted):  # No gradient to fit; any tilt is still unbiased.
-            return initial, played.episodes
+            return initial, steps
         norms = advantages[wanted].square() * self._squared_scores(played.episodes, wanted)
         tilt = fit_proposal(played.log_weights_of(wanted), initial, norms)
-        return tilt.numpy() if tilt.ndim else tilt.item(), played.episodes
+        return tilt.numpy() if tilt.ndim else tilt.item(), steps
 
     def _squared_scores(self, episodes: Episodes, wanted: Tensor) -> Tensor:
         if episodes.scores is not None:

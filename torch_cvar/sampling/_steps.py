@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_cvar.sampling._packing import Packed, narrowed, widened
+
 _BATCH_VALUES = 1_000_000  # Input values in one batch of a replay, which bounds its memory.
-_SLAB_VALUES = 17_000_000  # Over 32 MiB even in half precision, so glibc maps each slab apart.
-_WIDE = 128  # Inputs with this many values a step are worth storing in half precision.
+_SLAB_VALUES = 8_000_000
 
 
 class Transitions(NamedTuple):
@@ -25,7 +26,9 @@ class Transitions(NamedTuple):
         return Transitions._make(None if column is None else column[chosen] for column in self)
 
 
-def _joined(parts: list[Transitions]) -> Transitions:
+def _joined(parts: list[Transitions], dtype: torch.dtype) -> Transitions:
+    if len({part.inputs.dtype for part in parts}) > 1:
+        parts = [part._replace(inputs=widened(part.inputs, dtype)) for part in parts]
     masks = next((part.masks for part in parts if part.masks is not None), None)
     if masks is not None:  # An environment may give a mask on some steps only.
         free = masks.new_ones(1, masks.shape[1])
@@ -37,26 +40,17 @@ def _joined(parts: list[Transitions]) -> Transitions:
     return Transitions._make(None if part[0] is None else torch.cat(part) for part in columns)
 
 
-def _compact(steps: Transitions) -> Transitions:
-    """With wide inputs in half precision, if nothing is lost by it."""
-    if steps.inputs.shape[1:].numel() < _WIDE:
-        return steps
-    half = steps.inputs.half()
-    exact = torch.equal(half.to(steps.inputs), steps.inputs)
-    return steps._replace(inputs=half) if exact else steps
-
-
 class Steps:
     """Transitions in the order played: within each block of episodes, step by step."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
-        self._slabs: list[Transitions] = []
+        self._slabs: list[list[Packed | None]] = []
         self._recent: list[Transitions] = []
         self._recent_values = 0
 
     def add(self, chunk: Transitions) -> None:
-        self._recent.append(_compact(chunk))
+        self._recent.append(chunk._replace(inputs=narrowed(chunk.inputs)))
         self._recent_values += chunk.inputs.numel()
         # Thousands of small tensors, kept among a policy's large temporaries, would fragment the
         # heap to several times their size.
@@ -64,12 +58,12 @@ class Steps:
             self._seal()
 
     def all(self) -> Transitions:
-        return self._restored(_joined(self._slabs + self._recent))
+        return self._restored(_joined([*self._unpacked(), *self._recent], self._dtype))
 
     def batches(self, wanted: Tensor | None = None) -> Iterator[Transitions]:
         """The steps of the episodes that the mask marks, in batches of bounded size."""
         self._seal()
-        for slab in self._slabs:
+        for slab in self._unpacked():
             rows = torch.arange(len(slab.inputs))
             rows = rows if wanted is None else rows[wanted[slab.episodes]]
             size = max(1, _BATCH_VALUES // slab.inputs.shape[1:].numel())
@@ -78,8 +72,13 @@ class Steps:
 
     def _seal(self) -> None:
         if self._recent:
-            self._slabs.append(_joined(self._recent))
+            columns = _joined(self._recent, self._dtype)
+            self._slabs.append([None if column is None else Packed(column) for column in columns])
             self._recent, self._recent_values = [], 0
 
+    def _unpacked(self) -> Iterator[Transitions]:
+        for slab in self._slabs:
+            yield Transitions._make(column and column.whole() for column in slab)
+
     def _restored(self, steps: Transitions) -> Transitions:
-        return steps._replace(inputs=steps.inputs.to(self._dtype))
+        return steps._replace(inputs=widened(steps.inputs, self._dtype))

@@ -8,6 +8,7 @@ import torch
 
 from torch_cvar.interface import GENERATORS, Environments, global_states, seeded
 from torch_cvar.risk import Warner
+from torch_cvar.sampling._cross_entropy import Drawn
 from torch_cvar.sampling._cuts import Cuts
 
 # Given inputs, each episode's (return, steps) so far and any masks, it gives a row of actions each.
@@ -21,6 +22,7 @@ class Experience(NamedTuple):
     rewards: np.ndarray  # (T, n)
     ended: np.ndarray  # (T, n)
     counted: np.ndarray  # (T, n): false where a vector environment only reset the copy
+    log_weights: np.ndarray | None = None  # (T, n): log(f / g) of the episode, to each step's end
 
     def finished(self) -> np.ndarray:
         """The (return, length) of each episode that ended, in order."""
@@ -33,23 +35,31 @@ class Rollout(NamedTuple):
     inputs: np.ndarray  # (T + 1, n, ...)
     masks: np.ndarray | None  # (T + 1, n, logits)
     actions: np.ndarray  # (T, n, width)
+    drawn: Drawn | None  # The episodes that ended, if they were tilted.
 
 
 class Stream:
     """Rollouts that follow on from one another, even across `state_dict` and a new process."""
 
-    def __init__(self, envs: Environments, count: int, seed: int, max_steps: int | None) -> None:
+    def __init__(
+        self, envs: Environments, count: int, seed: int, max_steps: int | None, tilt: Any = None
+    ) -> None:
         self.envs, self._cuts = envs, Cuts(envs, max_steps)
-        self._copies = envs.copies(count, seed, self._cuts.step)
+        self._copies = envs.copies(count, seed, self._cuts.step, tilt)
         self.time_limit = max_steps or envs.time_limit
         self.count = self._copies.count
         self._started = False
         self._expected: np.ndarray | None = None  # The inputs, while the copies await a replay.
         self._loaded = False
 
+    def retilt(self, tilt: Any) -> None:
+        """For the episodes that begin from now on, in a stream that was made with a tilt."""
+        if self._copies.weights:
+            self._copies.weights.tilt = tilt
+
     def collect(self, act: Act, enough: Callable[[int, int], bool], seed: int) -> Rollout:
         """Step all copies until `enough(steps, ended episodes)`, and at least once."""
-        copies, seen, done = self._copies, [], []
+        copies, seen, done, weighed = self._copies, [], [], []
         steps = episodes = 0
         with seeded(seed):
             before = global_states()
@@ -62,6 +72,8 @@ class Stream:
                 actions, counted = act(*seen[-1]), copies.playing
                 rewards, ended, cut = copies.step(actions)
                 done.append((actions, rewards, ended, counted, cut))
+                if copies.weights:
+                    weighed.append(copies.weighed)
                 steps, episodes = steps + counted.sum(), episodes + ended.sum()
             copies.between_rollouts(self._cuts.step)
             self._watch_generators(before)
@@ -69,7 +81,12 @@ class Stream:
         actions, rewards, ended, counted, cut = map(np.array, zip(*done, strict=True))
         self._cuts.note(cut.sum())
         experience = Experience(np.array(progresses), rewards, ended, counted)
-        return Rollout(experience, np.array(inputs), _stacked(masks), actions)
+        drawn = None
+        if weighed:
+            logs, draws = map(np.array, zip(*weighed, strict=True))
+            experience = experience._replace(log_weights=logs)
+            drawn = Drawn(draws[ended], experience.finished()[:, 0], logs[ended])
+        return Rollout(experience, np.array(inputs), _stacked(masks), actions, drawn)
 
     def interrupt(self) -> None:
         """Note that something else is about to use the environments."""

@@ -88,7 +88,10 @@ class TetrisPlayer:
                 theta.device
             ),
         )
-        return Played(episodes, games, None, lambda at: _log_weights_of(player, games[at.numpy()]))
+        no_draws = np.zeros((len(games), 0))
+        return Played(
+            episodes, games, None, lambda at: _log_weights_of(player, games[at.numpy()]), no_draws
+        )
 
     def _replay(
         self, player: Player, games: np.ndarray, wanted: Tensor
@@ -107,7 +110,8 @@ def _log_weights_of(player: Player, games: np.ndarray) -> Callable[[Tensor], Ten
     gaps = []  # At each draw, every piece's value less that of the piece drawn.
     for game in games:
         trace = player.trace(game, values=True)
-        gaps.append(trace.values - np.take_along_axis(trace.values, trace.pieces[:, None], 1))
+        all_gaps = trace.values - np.take_along_axis(trace.values, trace.pieces[:, None], 1)
+        gaps.append(all_gaps[all_gaps.any(1)])  # The other draws have a ratio of 1 at any tilt.
     owners = torch.repeat_interleave(torch.tensor([len(part) for part in gaps]))
     values, zeros = torch.from_numpy(np.vstack(gaps)), torch.zeros(len(games), dtype=torch.float64)
     uniform = math.log(len(PIECES))

@@ -1,7 +1,4 @@
-"""The sampler's side of the protocol by which an environment offers tilted dynamics.
-
-See docs/importance-sampling.md.
-"""
+"""What a batch of whole episodes reports of its tilted dynamics, or of its conditions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,30 +7,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cvar.interface import Conditions, reported_log_ratio
+
 
 class TiltReports:
-    """Adds up `info["log_ratio"]` by episode, and keeps `info["draw"]` for fitting the tilt."""
+    """Adds up `info["log_ratio"]` by episode, and keeps `info["draw"]` for fitting the tilt.
 
-    def __init__(self, count: int, tilt: Any) -> None:
+    Attributes:
+        starts: Each episode's draw of the conditions. Without any, it has no columns.
+    """
+
+    def __init__(self, count: int, tilt: Any, conditions: Conditions | None) -> None:
         self.log_weights = np.zeros(count)
-        self._tilt = tilt
+        self.starts = np.zeros((count, conditions.size if conditions else 0))
+        self._tilt, self._stepwise = tilt, tilt is not None and conditions is None
         self._draws: list[Any] = []
         self._owners: list[int] = []
 
-    def reset_options(self) -> dict[str, Any] | None:
-        return None if self._tilt is None else {"tilt": self._tilt}
+    def begin(self, rows: np.ndarray, info: Callable[[int], Any]) -> None:
+        if self.starts.shape[1]:
+            for at, row in enumerate(rows):
+                self.log_weights[row], self.starts[row] = map(info(at).get, ("log_ratio", "draw"))
+        self.add(rows, info, required=False)
 
     def add(self, rows: np.ndarray, info: Callable[[int], Any], *, required: bool) -> None:
-        if self._tilt is None:
+        if not self._stepwise:
             return
         infos = list(map(info, range(len(rows))))
-        log_ratios = [each.get("log_ratio") for each in infos]
-        if required and any(value is None for value in log_ratios):
-            raise ValueError(
-                'the environment offers no tilted dynamics: after reset(options={"tilt": ...}), '
-                'every step must report info["log_ratio"]'
-            )
-        self.log_weights[rows] += [0.0 if value is None else value for value in log_ratios]
+        self.log_weights[rows] += [reported_log_ratio(each, required=required) for each in infos]
         if not np.any(self._tilt):  # Only samples of the true dynamics are fitted.
             for row, each in zip(rows, infos, strict=True):
                 if (draw := each.get("draw")) is not None:

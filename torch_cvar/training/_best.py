@@ -18,7 +18,8 @@ def _score(config: Config, result: Evaluation) -> list[float]:
         case "mean-cvar":
             return [result.mean + config.cvar_weight * (result.cvar - result.mean)]
         case "wang":
-            return [spectral_risk(result.returns, Wang(config.aversion)).item()]
+            wang = Wang(config.aversion)
+            return [spectral_risk(result.returns, wang, log_weights=result.log_weights).item()]
         case "constrained":
             return [min(result.cvar, config.bound or 0.0), result.mean]
     return [result.cvar, result.mean]

@@ -8,7 +8,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from torch_cvar.evaluation import Evaluation, evaluation_table
+from torch_cvar.evaluation import Evaluation, conditions_table, evaluation_table
 from torch_cvar.training._advice import if_still_improving, if_the_best_is_better, verdict_on_bound
 from torch_cvar.training._session import Session
 
@@ -73,6 +73,8 @@ class Display:
         self._stop()
         titles = {"best": "best, greedy"}
         self._console.print(evaluation_table({titles.get(k, k): v for k, v in results.items()}))
+        if self._session.config.conditions:
+            self._console.print(conditions_table(results["greedy"], "greedy"))
         if advice := if_the_best_is_better(self._session, results):
             self.say(advice)
         if (bound := self._session.config.bound) is not None:

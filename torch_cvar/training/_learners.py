@@ -6,13 +6,16 @@ from typing import Any
 from torch_cvar.algorithms import (
     CappedPPO,
     CappedPPOSettings,
+    ConditionsProposal,
     GCVaR,
     GCVaRSettings,
+    Proposal,
+    ProposalSettings,
     Purpose,
     Ranks,
     seed_for,
 )
-from torch_cvar.interface import Environments
+from torch_cvar.interface import EnvError, Environments
 from torch_cvar.losses import (
     ConstrainedCVaRLoss,
     CVaRSurrogateLoss,
@@ -21,7 +24,7 @@ from torch_cvar.losses import (
     RiskLoss,
     SpectralRiskLoss,
 )
-from torch_cvar.policies import LinearSoftmaxPolicy
+from torch_cvar.policies import CappedPolicy, LinearSoftmaxPolicy
 from torch_cvar.risk import Wang
 from torch_cvar.runs import Config, OptionError
 from torch_cvar.sampling import EpisodeSampler, Stream
@@ -49,6 +52,19 @@ def _criterion(config: Config) -> RiskLoss:
     return CVaRSurrogateLoss(config.alpha, distributed=True)
 
 
+def _proposal(config: Config, sampler: EpisodeSampler, ranks: Ranks) -> Proposal | None:
+    if not config.importance_sampling:
+        return None
+    settings = _settings(ProposalSettings, config)
+    if conditions := sampler.envs.conditions:
+        return ConditionsProposal(settings, conditions, ranks)
+    try:
+        sampler.sample(1, 0, tilt=0.0)
+    except ValueError as error:
+        raise OptionError(f"--importance-sampling cannot work: {error}") from error
+    return Proposal(settings)
+
+
 def gcvar(config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks: Ranks) -> GCVaR:
     if config.linear_iterations and linear is sampler:
         raise OptionError("--linear-iterations needs an environment with per-action features")
@@ -60,6 +76,7 @@ def gcvar(config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks
         sampler,
         linear,
         ranks,
+        _proposal(config, sampler, ranks),
     )
 
 
@@ -80,10 +97,23 @@ def _copies(config: Config, envs: Environments, ranks: Ranks) -> int:
     return min(max(wanted, _FEWEST_COPIES), most, batch)
 
 
-def capped_ppo(config: Config, policy: Any, envs: Environments, ranks: Ranks) -> CappedPPO:
+def capped_ppo(
+    config: Config, sampler: EpisodeSampler, envs: Environments, ranks: Ranks
+) -> CappedPPO:
+    """`envs` are for training. `sampler` has copies of its own, unless they are borrowed."""
     weight = {"mean": 0.0, "mean-cvar": config.cvar_weight}.get(config.objective, 1.0)
     seed = seed_for(config.seed, Purpose.EPISODES, ranks.rank)
-    stream = Stream(envs, max(1, _copies(config, envs, ranks)), seed, config.max_steps)
-    return CappedPPO(
-        _settings(CappedPPOSettings, config, cvar_weight=weight), policy, stream, ranks
-    )
+    proposal, count = _proposal(config, sampler, ranks), max(1, _copies(config, envs, ranks))
+    try:
+        stream = Stream(envs, count, seed, config.max_steps, proposal and proposal.tilt)
+    except EnvError as error:
+        raise OptionError(f"--importance-sampling cannot work: {error}") from error
+
+    def refit(fitted: Proposal, iteration: int) -> int:
+        if envs.borrowed:
+            stream.interrupt()
+        return fitted.refit(sampler, _criterion(config), iteration)
+
+    settings, policy = _settings(CappedPPOSettings, config, cvar_weight=weight), sampler.policy
+    assert isinstance(policy, CappedPolicy)
+    return CappedPPO(settings, policy, stream, ranks, proposal, refit)

@@ -57,7 +57,7 @@ def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
     }
     weights = {f"weights/{name}": value for name, value in session.weights().items()}
     scalars = report.scalars | speed | weights
-    recorder.record(scalars, report.returns)
+    recorder.record(scalars, report)
     config = session.config
     if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
         scalars |= recorder.record_evaluation(session.validate())

@@ -12,6 +12,7 @@ from torch_cvar.runs import (
     OptionError,
     checked_options,
     flag,
+    plain_conditions,
     read_config,
     rules_of,
     short_name,
@@ -24,6 +25,7 @@ _OUR_STEPS = {"betting": 1_000_000, "guarded-maze": 3_000_000, "hedging": 5_000_
 _STEPS = 500_000
 _UPDATES, _BATCH_STEPS = 300, (512, 32_768)  # A run's aim, and the limits on its batches.
 _EVALUATIONS = 10
+_WEIGHTED = {"eval_episodes": 400, "final_episodes": 4000}  # Enough for any tail of conditions.
 _JUDGED = {  # Our own games are cheap to play.
     "betting": {"final_episodes": 200_000, "eval_episodes": 10_000},
     "guarded-maze": {"final_episodes": 10_000, "eval_episodes": 2000},
@@ -41,13 +43,17 @@ _TETRIS_MLP = {
     "iterations": 400,
     "alpha_start": 1.0,
 }
+_TETRIS_HEIGHT, _TETRIS_PILOT = 20, 200
 _TETRIS_LR = {"sgd": 2e-4, "adam": 0.03, "natural": 0.05}
 
 _OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
+_OF_THE_ENVIRONMENT = "env", "env_kwargs", "conditions", "max_steps"
 _NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    if "conditions" in options:
+        options = {**options, "conditions": plain_conditions(options["conditions"])}
     given = checked_options(options)
     if "env" in given:
         given["env"] = short_name(given["env"])
@@ -61,6 +67,7 @@ def _default_algorithm(given: dict[str, Any]) -> str:
         given.get("env", "tetris") == "tetris"
         or given.get("objective", "cvar") == "wang"
         or given.get("policy") == "custom"
+        or (given.get("importance_sampling") and not given.get("conditions"))
         or given.get("optimizer", "adam") != "adam"
         or any(
             given.get(name) for name, needs in _NEEDS.items() if needs.get("algorithm") == "gcvar"
@@ -78,7 +85,11 @@ def _capped_defaults(given: dict[str, Any], env: str) -> dict[str, Any]:
         batch = min(max(steps // _UPDATES, _BATCH_STEPS[0]), _BATCH_STEPS[1])
     batch = given.get("batch_steps") or batch
     every = max(10, (length["iterations"] or (steps or 0) // batch) // _EVALUATIONS)
-    return _CAPPED | length | {"episodes": None, "batch_steps": batch, "eval_every": every}
+    return (
+        _CAPPED
+        | length
+        | {"episodes": None, "batch_steps": batch, "eval_every": every, "refit_every": 2 * every}
+    )
 
 
 def _gcvar_defaults(given: dict[str, Any], env: str) -> dict[str, Any]:
@@ -96,6 +107,8 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
             "eval_episodes": min(max(100, math.ceil(10 / alpha)), 100_000),
             "final_episodes": min(max(1000, math.ceil(10 / alpha)), 1_000_000),
         }
+        if given.get("importance_sampling") and given.get("conditions"):
+            judged = _WEIGHTED
         own = (_gcvar_defaults if algorithm == "gcvar" else _capped_defaults)(given, env)
         return {"policy": "mlp", "warm_start": 0, "alpha": alpha} | _JUDGED.get(env, judged) | own
     if given.get("policy") == "custom":
@@ -113,12 +126,29 @@ def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     return {"optimizer": optimizer, "lr": _TETRIS_LR[optimizer] * shrink}
 
 
+def _tilt_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """A fitted tilt of Tetris spares the low stacks, where it costs much and finds little."""
+    fitted = given.get("importance_sampling") and given.get("tilt") is None
+    if given.get("env", "tetris") != "tetris" or given.get("conditions") or not fitted:
+        return {}
+    rules = given.get("env_kwargs", {})
+    height = rules.get("height", _TETRIS_HEIGHT)
+    high = 3 * height // 5 if isinstance(height, int) else 0  # The game itself refuses any other.
+    return {"tilt_height": rules.get("tilt_height", high), "refit_episodes": _TETRIS_PILOT}
+
+
 def _check_together(config: Config, given: dict[str, Any]) -> Config:
     for name, needs in _NEEDS.items():
         for other, value in needs.items():
             if given.get(name) and getattr(config, other) != value:
                 needed = flag(other) if value is True else f"{flag(other)} {value}"
                 raise OptionError(f"{flag(name)} needs {needed}")
+    for name in "tilt", "refit_every", "refit_episodes":
+        if config.conditions and given.get(name) is not None:
+            raise OptionError(
+                f"{flag(name)} is for an environment's own tilt. The proposal of --conditions is "
+                "fitted to the training episodes"
+            )
     if config.objective == "constrained" and config.bound is None:
         raise OptionError("--objective constrained needs --bound, the least acceptable CVaR")
     if config.algorithm == "capped-ppo" and config.objective == "wang":
@@ -143,7 +173,7 @@ def _inherited(given: dict[str, Any]) -> dict[str, Any]:
                 f"the policy of --init-from has {flag(name)} {source[name]}, which cannot change"
             )
     same_env = given.get("env", source["env"]) == source["env"]
-    names = *_OF_THE_POLICY, "alpha", *(("env", "env_kwargs", "max_steps") if same_env else ())
+    names = *_OF_THE_POLICY, "alpha", *(_OF_THE_ENVIRONMENT if same_env else ())
     no_lead_in = {"warm_start": 0, "linear_iterations": 0, "alpha_start": None}
     return {name: source[name] for name in names} | no_lead_in
 
@@ -155,8 +185,8 @@ def new_config(options: Mapping[str, Any]) -> Config:
     if given.get("env", "tetris") == "tetris" and "features" in given.get("env_kwargs", {}):
         given = checked_options({"features": given["env_kwargs"]["features"]}) | given
     algorithm = given.get("algorithm") or _default_algorithm(given)
-    chosen: dict[str, Any] = {"algorithm": algorithm} | _defaults(given, algorithm) | given
-    return _check_together(Config(**chosen), typed)
+    chosen: dict[str, Any] = {"algorithm": algorithm} | _defaults(given, algorithm)
+    return _check_together(Config(**chosen | _tilt_defaults(given) | given), typed)
 
 
 def resumed_config(

@@ -1,14 +1,12 @@
 """Where a run's figures go: its history, TensorBoard, the checkpoint and the terminal."""
 
-import math
 import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from torch_cvar.evaluation import Evaluation, tail_figure
+from torch_cvar.algorithms import Report
+from torch_cvar.evaluation import Evaluation, tail_figure, tail_shares
 from torch_cvar.risk import Warner
 from torch_cvar.runs import HEADLINE, SUMMARY, Board, write_checkpoint, write_config, write_json
 from torch_cvar.training._advice import resume_command
@@ -24,7 +22,7 @@ class Recorder:
     def __init__(self, session: Session) -> None:
         self._session = session
 
-    def record(self, scalars: dict[str, float], returns: Tensor) -> None:
+    def record(self, scalars: dict[str, float], report: Report) -> None:
         self._session.history.add(self._session.iteration, scalars)
 
     def record_evaluation(self, result: Evaluation) -> dict[str, float]:
@@ -58,19 +56,24 @@ class FolderRecorder(Recorder):
         self._board = cleanup.enter_context(Board(directory, session.config, session.iteration))
         self._display = cleanup.enter_context(Display(session, directory, quiet))
 
-    def record(self, scalars: dict[str, float], returns: Tensor) -> None:
-        super().record(scalars, returns)
+    def record(self, scalars: dict[str, float], report: Report) -> None:
+        super().record(scalars, report)
         self._board.add_scalars(scalars, self._session.iteration)
-        self._board.add_histogram("returns/batch", returns, self._session.iteration)
+        self._board.add_histogram(
+            "returns/batch", report.returns, self._session.iteration, report.weights
+        )
         self._display.update()
 
     def record_evaluation(self, result: Evaluation) -> dict[str, float]:
         scalars, step = super().record_evaluation(result), self._session.iteration
         headline = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
         self._board.add_scalars({f"{HEADLINE}/{k}": v for k, v in headline.items()} | scalars, step)
-        self._board.add_histogram("returns/evaluation", result.returns, step)
-        tail = result.returns.topk(math.ceil(result.alpha * result.episodes), largest=False).values
-        self._board.add_histogram("returns/evaluation_tail", tail, step)
+        self._board.add_histogram("returns/evaluation", result.returns, step, result.weights())
+        shares = tail_shares(result.returns.numpy(), result.weights(), result.var, result.alpha)
+        counts = shares[shares > 0] * result.alpha * result.episodes
+        self._board.add_histogram(
+            "returns/evaluation_tail", result.returns[shares > 0], step, counts
+        )
         return scalars
 
     def save(self, *, at_once: bool) -> None:
@@ -100,6 +103,9 @@ class FolderRecorder(Recorder):
         if session.best is not None:
             best = results.get("best", greedy).as_dict()
             summary["best"] = {"iteration": session.best["iteration"], "greedy": best}
+        if causes := greedy.tail_conditions():
+            summary["tail_conditions"] = causes
+            self._board.add_table(f"{HEADLINE}/conditions", causes, session.iteration)
         if session.config.bound is not None:
             summary["bound_met"] = results["sampled"].cvar >= session.config.bound
         write_json(self._directory / SUMMARY, summary)

@@ -106,15 +106,14 @@ class Session:
         names = self._names or [f"feature_{index}" for index in range(len(self.policy.theta))]
         return dict(zip(names, self.policy.theta.tolist(), strict=True))
 
-    @torch.no_grad()
     def evaluate(self, episodes: int, seed: int, *, greedy: bool = False) -> Evaluation:
         if isinstance(self.learner, CappedPPO) and self._sampler.envs.borrowed:
             self.learner.stream.interrupt()
+        alpha = self.config.alpha
+        tail = alpha if self.config.weighs_evaluations else None
+        origin = Origin(seed, episodes, greedy, tail=tail)
         with self._statistics.frozen():
-            played = self._sampler.sample(episodes, seed, greedy=greedy, shard=self.ranks.shard)
-        cut = self.ranks.total(0 if played.cut is None else int(played.cut.sum()))
-        returns, lengths = map(self.ranks.joined, (played.returns, played.lengths))
-        return judged(returns, lengths, cut, self.config.alpha, Origin(seed, episodes, greedy))
+            return judged(self._sampler, alpha, origin, self.ranks.shard, self.ranks.joined)
 
     def validate(self) -> Evaluation:
         """Judge the policy on episodes that training never sees, and keep it if it is the best."""
@@ -174,7 +173,7 @@ class Session:
         self._sampler = self._sampler_of(
             envs if envs.borrowed else self._environments(), self.policy
         )
-        return capped_ppo(self.config, self.policy, envs, self.ranks)
+        return capped_ppo(self.config, self._sampler, envs, self.ranks)
 
     def _gcvar(self, envs: Environments) -> GCVaR:
         built_in = self._launch.module is None
@@ -183,11 +182,6 @@ class Session:
         self._sampler = linear = self._sampler_of(envs, self.policy)
         if isinstance(self.policy, MLPSoftmaxPolicy) and built_in:
             linear = self._sampler_of(envs, self.policy.linear_part())
-        if self.config.importance_sampling:
-            try:
-                self._sampler.sample(1, 0, tilt=0.0)
-            except ValueError as error:
-                raise OptionError(f"--importance-sampling cannot work: {error}") from error
         return gcvar(self.config, self._sampler, linear, self.ranks)
 
     def _take(self, kept: dict[str, Any]) -> None:

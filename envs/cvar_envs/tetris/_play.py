@@ -9,7 +9,7 @@ from cvar_envs._compile import inline, kernel
 from cvar_envs._streams import advance
 from cvar_envs.tetris._board import place
 from cvar_envs.tetris._features import fill_table
-from cvar_envs.tetris._lanes import largest, load
+from cvar_envs.tetris._lanes import largest, load, nonzero
 from cvar_envs.tetris._pieces import (
     ACTION,
     ALL_PIECES,
@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     greedy: bool
     tilted: bool
     omega: float
+    tilt_height: int  # Pieces are tilted only on a stack of this many rows or more.
 
 
 class Scratch(NamedTuple):
@@ -58,7 +59,7 @@ class Trace(NamedTuple):
     """What happened at each draw of a piece in one game. The last piece may have had no move."""
 
     pieces: np.ndarray  # (draws,)
-    values: np.ndarray  # (draws, 7): each piece's best logit, in tilted games
+    values: np.ndarray  # (draws, 7): each piece's best logit where the draw was tilted, or 0
     actions: np.ndarray  # (steps,)
     picks: np.ndarray  # (steps,): the chosen placement's index among the legal ones
     counts: np.ndarray  # (steps,): how many were legal
@@ -86,6 +87,11 @@ def _tilted_piece(scratch: Scratch, omega: float, uniform: float) -> tuple[int, 
     for piece in range(ALL_PIECES - 1):
         drawn += chances[piece] <= uniform * total
     return drawn, math.log(total / ALL_PIECES) + omega * (values[drawn] - anchor)
+
+
+@inline
+def _reaches(board: Any, rows: int) -> bool:
+    return rows == 0 or nonzero(board >> (rows - 1))
 
 
 @inline
@@ -119,18 +125,19 @@ def _play_game(
         stream, piece_draw = advance(stream)
         stream, move_draw = advance(stream)
         piece, start = int(piece_draw * ALL_PIECES), 0
-        run = ALL_PIECES if settings.tilted else piece
+        tilted = settings.tilted and _reaches(board, settings.tilt_height)
+        run = ALL_PIECES if tilted else piece
         fill_table(table, board, run, settings.height)
         groups = FIRST_GROUP[run + 1] - FIRST_GROUP[run]
         put_logits(logits, table, groups, settings.theta, settings.hidden)
-        if settings.tilted:  # The drawn piece's features are already in the table.
+        if tilted:  # The drawn piece's features are already in the table.
             piece, log_ratio = _tilted_piece(scratch, settings.omega, piece_draw)
             start = PACKED_START[piece]
             log_weight += log_ratio
         if recording:
             trace.pieces[steps] = piece
             for other in range(ALL_PIECES):
-                trace.values[steps, other] = scratch.values[other]
+                trace.values[steps, other] = scratch.values[other] if tilted else 0
         options = window(logits, start, COUNT[piece])
         pick, chances = choose(options, largest(options), move_draw, settings.greedy)
         if pick == WINDOW:

@@ -44,7 +44,7 @@ class Player:
             raise FloatingPointError("the policy's weights are not finite")
         limits = int(rules.height), int(rules.max_steps), rules.reward_by_lines
         mode = bool(greedy), tilt is not None, float(tilt or 0)
-        self._settings = Settings(*limits, weights[0], weights[1], *mode)
+        self._settings = Settings(*limits, weights[0], weights[1], *mode, int(rules.tilt_height))
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
     def play(self, games: np.ndarray, threads: int = 1) -> Totals:

@@ -1,0 +1,111 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from torch import distributions as d
+
+from torch_cvar.interface import Conditions, declared
+from torch_cvar.interface._families import _FAMILIES
+
+PAIR = torch.tensor([1.0, 3.0])
+FAMILIES = [
+    d.Bernoulli(0.2),
+    d.Beta(2, 5),
+    d.Binomial(12, 0.3),
+    d.Categorical(logits=torch.tensor([0.0, 1.0, -1.0])),
+    d.Cauchy(1, 2),
+    d.Chi2(3),
+    d.Dirichlet(torch.tensor([0.5, 2.0, 3.0])),
+    d.Exponential(3),
+    d.Gamma(2, 4),
+    d.Geometric(0.3),
+    d.Gumbel(1, 2),
+    d.HalfCauchy(2),
+    d.HalfNormal(2),
+    d.InverseGamma(3, 2),
+    d.Laplace(1, 2),
+    d.LogNormal(3, 0.5),
+    d.MultivariateNormal(PAIR, torch.tensor([[1.0, 1.5], [1.5, 4.0]])),
+    d.NegativeBinomial(4, 0.7),
+    d.Normal(PAIR, 2),
+    d.Pareto(2, 3),
+    d.Poisson(4),
+    d.StudentT(3, 1, 2),
+    d.Uniform(-1, 3),
+    d.Weibull(2, 0.7),
+]
+
+
+def draws(conditions, count, tilt=None):
+    random, fitted = np.random.default_rng(0), None if tilt is None else conditions.unpacked(tilt)
+    rows = [conditions.draw(random, fitted) for _ in range(count)]
+    return np.array(rows), fitted and np.exp([conditions.log_ratio(row, fitted) for row in rows])
+
+
+def test_every_family_is_tried():
+    assert [type(each).__name__ for each in FAMILIES] == list(_FAMILIES)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda each: type(each).__name__)
+def test_the_values_are_distributed_as_torchs_own(family):
+    plain = json.loads(json.dumps(declared({"x": family})))
+    assert declared(plain) == plain
+    conditions = pickle.loads(pickle.dumps(Conditions(plain)))
+    rows = draws(conditions, 2000)[0]
+    ours, theirs = conditions.values(rows)["x"], family.sample((20_000,)).numpy()
+    assert ours.shape[1:] == theirs.shape[1:]
+    assert np.allclose(conditions.values(rows[0])["x"], ours[0])
+    mixing = np.array([1, -0.5, 2])[: theirs[0].size]  # So that a lost correlation would show.
+    assert stats.ks_2samp(*(x.reshape(len(x), -1) @ mixing for x in (ours, theirs))).pvalue > 1e-3
+    for far in -40, 40:
+        rows[0, : conditions.normals] = far
+        assert np.isfinite(conditions.values(rows[0])["x"]).all()
+
+
+def test_text_json_and_distributions_say_the_same():
+    three = torch.tensor([1.0, 1, 1])
+    given = {"a": d.Bernoulli(0.0005), "b": d.Independent(d.Normal(PAIR, 0.1), 1)}
+    text = "a=Bernoulli(0.0005), b=Normal([1, 3], scale=0.1), c=Categorical([1, 1, 1])"
+    assert declared(text)["a"] == {"family": "Bernoulli", "probs": 0.0005}
+    assert declared(text) == declared(given | {"c": d.Categorical(three)})
+    assert declared(json.dumps(declared(text))) == declared(text)
+
+
+@settings(max_examples=6)
+@given(st.floats(-4, 4), st.floats(1, 3), st.floats(0, 1))
+def test_any_proposal_is_unbiased_and_its_weights_are_bounded(shift, scale, chance):
+    conditions = Conditions("z=Normal(0, 1), rare=Bernoulli(1e-4), kind=Categorical([1, 0, 3])")
+    chances = np.array([[1 - chance, chance, 0], [chance, 0, 1 - chance]])
+    rows, weights = draws(conditions, 4000, conditions.tilt_of(shift, scale, chances))
+    values = conditions.values(rows)
+    assert weights.max() <= 1 / 0.3
+    assert not (values["kind"] == 1).any()
+    events = [(1, 1), (values["rare"], 1e-4), (values["kind"] == 0, 0.25)]
+    for event, truth in [*events, (values["z"] < -3, stats.norm.cdf(-3))]:
+        assert abs((weights * event).mean() - truth) < 4 * stats.sem(weights * event)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "message"),
+    [
+        ("x=Bernoulli(2)", "condition 'x': Expected parameter probs"),
+        ("x=Normal(0)", "missing 1 required"),
+        ("x=Normal(0, 1e999)", "must be finite"),
+        ("x=Normal(0, print(1))", r"print\(1\) is no number"),
+        ("x=Gauss(0, 1)", "Gauss is not one of Bernoulli, Beta"),
+        ("Normal(0, 1)", "name each one once"),
+        ("x=Normal(0, 1), x=Normal(0, 2)", "name each one once"),
+        ("{'x': 1", "name each one once"),
+        ({"x": 0.5}, "must be a distribution"),
+        ({"x": d.VonMises(0, 1)}, "declare a Uniform"),
+        ([d.Normal(0, 1)], "map names to distributions"),
+    ],
+)
+def test_a_bad_declaration_is_named(conditions, message):
+    with pytest.raises(ValueError, match=message):
+        declared(conditions)

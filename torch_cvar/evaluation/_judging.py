@@ -1,0 +1,71 @@
+"""Playing the episodes of an evaluation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_cvar.evaluation._causes import seem_idle
+from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._ids import Origin
+from torch_cvar.risk import Warner, checked_alpha
+from torch_cvar.sampling import EpisodeSampler, Request
+
+_PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
+
+
+def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:
+    """The batch's proposal. It depends on the origin alone, so a replay finds it again."""
+    if origin.tail is None:
+        return None
+    count = min(max(int(_PILOT_SHARE * origin.episodes), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
+    return sampler.tilt_of_conditions(origin.tail, Request(count, origin.seed, origin.greedy))
+
+
+@torch.no_grad()
+def judged(
+    sampler: EpisodeSampler,
+    alpha: float,
+    origin: Origin,
+    shard: tuple[int, int] = (0, 1),
+    joined: Callable[[Tensor], Tensor] = Tensor.cpu,
+) -> Evaluation:
+    """Each rank plays its `shard`, and `joined` gives all ranks' values."""
+    request = sampler.request(origin.episodes, origin.seed, origin.greedy, None, shard)
+    played = sampler.play(request._replace(tilt=tilt_of(sampler, origin)))
+    episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
+    returns, lengths = map(joined, (episodes.returns, episodes.lengths))
+    logs = None if episodes.log_weights is None else joined(episodes.log_weights)
+    cut = 0 if episodes.cut is None else int(joined(episodes.cut.double()).sum())
+    if conditions:
+        draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
+        drawn = conditions, draws
+        if logs is not None and seem_idle(conditions, draws, returns.numpy()):
+            Warner()(
+                f"The conditions ({', '.join(conditions.declared)}) do not seem to affect the "
+                "return, so importance sampling gains nothing. Check that reset() reads them from "
+                "its options, by these names."
+            )
+    result = Evaluation.of(returns, alpha, log_weights=logs)
+    return replace(result, cut=cut, lengths=lengths, origin=origin, drawn=drawn)
+
+
+def evaluate(
+    sampler: EpisodeSampler,
+    episodes: int = 10_000,
+    alpha: float = 0.05,
+    *,
+    seed: int | None = None,
+    greedy: bool = False,
+    importance_sampling: bool = False,
+) -> Evaluation:
+    """Judge a sampler's policy. Use a seed that training did not.
+
+    `importance_sampling` needs a sampler with conditions. Their proposal is first fitted to this
+    policy and tail, on another 40% as many episodes, at least 400 and at most 4,000.
+    """
+    alpha, seed = checked_alpha(alpha), int(torch.randint(2**62, ())) if seed is None else seed
+    tail = alpha if importance_sampling else None
+    return judged(sampler, alpha, Origin(seed, episodes, greedy, tail=tail))
