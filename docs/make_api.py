@@ -11,6 +11,7 @@ MODULES = (
     "torch_cvar",
     "torch_cvar.integrations.sb3",
     "torch_cvar.integrations.torchrl",
+    "torch_cvar.integrations.trl",
     "cvar_envs.tetris",
     "cvar_envs.betting",
     "cvar_envs.betting_optimum",
