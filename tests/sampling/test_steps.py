@@ -1,7 +1,10 @@
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torch_cvar.sampling import _steps
+from torch_cvar.sampling._packing import Packed, narrowed, widened
 from torch_cvar.sampling._steps import Steps, Transitions
 
 
@@ -32,3 +35,16 @@ def test_kept_steps_come_back_exactly_and_in_bounded_batches(monkeypatch, kind, 
     assert rows == [row for row in range(30) if wanted is None or wanted[row % 3]]
     for batch in batches:
         torch.testing.assert_close(batch, whole.rows(batch.actions), rtol=0, atol=0)
+
+
+@given(
+    st.one_of(st.floats(), st.integers(-600, 600).map(lambda count: count / 4)),
+    st.integers(-(2**17), 2**17),
+)
+def test_one_odd_value_among_small_counts_is_kept(number, whole):
+    inputs = (torch.arange(256.0).double() / 2).view(2, 128)
+    assert narrowed(inputs).dtype == torch.uint8
+    inputs[1, 77] = number
+    kept = widened(Packed(narrowed(inputs)).whole(), torch.float64)
+    torch.testing.assert_close(kept, inputs, rtol=0, atol=0, equal_nan=True)
+    assert Packed(torch.tensor([1, whole])).whole().tolist() == [1, whole]

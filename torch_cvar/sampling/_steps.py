@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_cvar.sampling._packing import Packed, narrowed, widened
 
-_BATCH_VALUES = 1_000_000  # Input values in one batch of a replay, which bounds its memory.
-_SLAB_VALUES = 8_000_000
+_BATCH_VALUES = 400_000  # Input values in one batch of a replay, which bounds its memory.
+_SLAB_VALUES = 4_000_000
 
 
 class Transitions(NamedTuple):
