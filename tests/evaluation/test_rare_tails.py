@@ -127,3 +127,10 @@ def test_what_cannot_be_weighted_is_refused():
         sampler("z=Normal(0, 1)").sample(1, tilt=0.5)
     with pytest.raises(ValueError, match="vector environment cannot be given"):
         EpisodeSampler(gym.make_vec("CartPole-v1"), CategoricalPolicy(4, 2), conditions="z=Chi2(1)")
+
+
+def test_a_handful_of_light_episodes_gives_way_to_plain_ones():
+    with sampler("z=Normal(0, 1)") as playing, pytest.warns(CVaRWarning) as caught:
+        results = [evaluate(playing, 1, 0.01, seed=s, importance_sampling=True) for s in range(8)]
+    assert any("plain ones stand in" in str(each.message) for each in caught)
+    assert {result.log_weights is None for result in results} == {True, False}

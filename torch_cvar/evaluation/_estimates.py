@@ -17,6 +17,7 @@ from torch_cvar.evaluation._intervals import (
     tail_interval,
 )
 from torch_cvar.evaluation._weighted import (
+    fills_the_tail,
     tail_terms,
     weighted_quantile_interval,
     weighted_tail_interval,
@@ -34,8 +35,6 @@ from torch_cvar.risk import (
     warn_if_confidence_level,
     weighted_mean,
 )
-
-_LEAST_MEAN_WEIGHT = 0.5  # In alphas. With less, the episodes cannot fill the tail.
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Evaluation:
             intervals = around(mean, values), quantile_interval(values, alpha), interval
             return cls(alpha, count, mean, var, cvar, *intervals, sample)
         logs = logs.cpu().double().reshape(-1)
-        if not logs.exp().sum().isfinite() or logs.exp().mean() < alpha * _LEAST_MEAN_WEIGHT:
+        if not logs.exp().sum().isfinite() or not fills_the_tail(logs.exp().numpy(), alpha):
             raise ValueError("log_weights must be log(f / g), whose exponentials average about 1")
         mean, weights = weighted_mean(sample, logs).item(), logs.exp().numpy()
         var, cvar, interval = _tail(sample, alpha, logs)

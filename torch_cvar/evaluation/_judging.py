@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import Origin
+from torch_cvar.evaluation._weighted import fills_the_tail
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.sampling import EpisodeSampler, Request
 
@@ -38,6 +39,9 @@ def judged(
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)
+    if logs is not None and not fills_the_tail(logs.exp().numpy(), alpha):
+        Warner()(f"{len(logs)} weighted episodes cannot fill the tail, so plain ones stand in.")
+        return judged(sampler, alpha, origin._replace(tail=None), shard, joined)
     cut = 0 if episodes.cut is None else int(joined(episodes.cut.double()).sum())
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()

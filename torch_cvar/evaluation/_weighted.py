@@ -6,6 +6,12 @@ import numpy as np
 
 from torch_cvar.evaluation._intervals import ENOUGH, Interval, Z, around
 
+_LEAST_MEAN_WEIGHT = 0.5  # In alphas.
+
+
+def fills_the_tail(weights: np.ndarray, alpha: float) -> bool:
+    return bool(weights.mean() >= alpha * _LEAST_MEAN_WEIGHT)
+
 
 def weighted_tail_interval(
     cvar: float, var: float, returns: np.ndarray, weights: np.ndarray, alpha: float
