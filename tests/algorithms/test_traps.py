@@ -22,6 +22,21 @@ class Lock(Scripted):
         return float(self.right and self.steps == 5)
 
 
+class Corridor(Scripted):
+    """Pays 1 at the far end. A wrong step goes back to the start, so chance never gets there."""
+
+    observation_space, length = spaces.Discrete(20), 24
+
+    def observe(self):
+        self.place = self.place if self.steps else 0
+        return self.place
+
+    def reward(self, action):
+        if self.place < 19:
+            self.place = self.place + 1 if action == self.place // 2 % 2 else 0
+        return float(self.place == 19 and self.steps == self.length)
+
+
 class Ledge(Scripted):
     """Standing still is safe and pays 0. A step costs 3, unless it follows the sign."""
 
@@ -50,7 +65,7 @@ class Marathon(Scripted):
 
 @pytest.mark.parametrize(
     ("env", "steps", "least"),
-    [(Lock, 20_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400)],
+    [(Lock, 10_000, 1), (Corridor, 40_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400)],
 )
 def test_the_defaults_get_past(env, steps, least, tmp_path):
     sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}

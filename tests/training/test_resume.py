@@ -35,6 +35,7 @@ VARIANTS = {
     "native rounds": STREAM
     | {"env": "CartPole-v1", "batch_steps": 300, "objective": "constrained", "bound": 9.0},
     "masks": STREAM | {"env": "Taxi-v4", "max_steps": 30, "hidden": (8,)},
+    "curious": STREAM | {"env": "MountainCar-v0", "max_steps": 30, "iterations": 40},
     "global generators": STREAM | {"env": "toy_envs:Careless"},
     "subprocesses": STREAM
     | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10}

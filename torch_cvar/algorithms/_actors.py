@@ -14,7 +14,7 @@ from torch_cvar.sampling import evaluating, like_policy, trainable
 
 Masks = np.ndarray | None
 
-SPREAD_STEP = 8.0  # For a log standard deviation, which has far to go and one weight to do it.
+SPREAD_STEP = 5.0  # For a log standard deviation, which has far to go and one weight to do it.
 _BARRED = np.float32(-1e30)  # A masked action's logit. Unlike -inf, it may be multiplied by zero.
 
 

@@ -12,6 +12,7 @@ import torch
 _SOFTNESS = 0.5, 0.02  # At the start and the end of a run, in spreads of the return.
 _CAP_RATE, _SPREAD_RATE = 0.3, 0.2
 _LEAST_RECENT, _TAIL_EPISODES, _STALE = 100, 10, 0.1  # The last is a share of the run.
+_HOPE, _HOPE_ENDS = 0.3, 0.9  # How much wider the cap's tail starts, and when in a run it is not.
 _HALVINGS = 30
 
 
@@ -87,7 +88,8 @@ class CapSearch:
             self.spread += (_SPREAD_RATE if settled else 1) * (spread - self.spread)
         self.softness = self.spread * float(np.interp(progress, (0, 1), _SOFTNESS))
         if self.spread:
-            best = soft_quantile(returns, self._alpha, self.softness, weights)
+            hope = float(np.interp(progress, (0, _HOPE_ENDS), (_HOPE, 0)))
+            best = soft_quantile(returns, min(1, self._alpha * (1 + hope)), self.softness, weights)
             self.cap += (_CAP_RATE if settled else 1) * (best - self.cap)
         else:
             self.cap = returns[-1].item()

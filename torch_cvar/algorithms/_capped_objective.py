@@ -13,6 +13,7 @@ import torch
 
 from torch_cvar.algorithms._cap_search import CapSearch
 from torch_cvar.algorithms._critic import Critic, Lesson, generalized_advantages
+from torch_cvar.algorithms._curiosity import Curiosity
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
 from torch_cvar.risk import effective_size
@@ -20,12 +21,19 @@ from torch_cvar.sampling import Experience
 
 _DISCOUNT = 0.99  # The guide's.
 _GUIDE, _GUIDE_FADES = 0.5, (0.3, 0.7)  # Its greatest share, and the part of the run where it goes.
+_CURIOSITY, _CURIOSITY_FADES = 0.5, (0.4, 0.7)  # The same, once the goal has been seen.
+_SATED = 0.25  # The share of episodes that reach the goal when curiosity ends.
 _CAUTION = 1.0, 0.2
-_THIN = 1.5
+_THIN, _AMPLE = 1.5, 25  # Episodes of the tail in one iteration.
+_AMPLE_STEP, _AMPLE_ENTROPY, _AMPLE_DECAY = 0.5, 0.5, 0.2  # What an ample tail takes off each.
+_LEAST_PLAIN = 0.1
 _TRACE_STEPS, _DECAYS = 8, (0.7, 0.95)
 _RARE = 0.01  # In a thinner tail, the critic misjudges what a small cost adds to the shortfall.
 _LEVEL_RATE, _VARIANCE_RATE = 0.3, 0.1
 _LONG_EPISODE = 100
+_TABULAR_ENTROPY = (
+    2.7  # A state with weights of its own locks in a choice before its value is known.
+)
 _FIRST_EPISODES = 8
 _MULTIPLIER_LR = 0.1
 _LOG_WEIGHTS = -200, 30  # Limits that only keep the arithmetic finite.
@@ -41,6 +49,8 @@ class CappedObjective:
     Attributes:
         level: What to take off each reward. While all episodes have one length that changes
             nothing, and it keeps a large constant from drowning the rest. Otherwise it is zero.
+        ample: From 0 to 1, how far the last rollout held enough of the tail to learn from alone.
+            What is then left to gain is fine control, so the aids to a rough search give way.
     """
 
     def __init__(
@@ -62,6 +72,8 @@ class CappedObjective:
                 alpha, bound, multiplier_lr=_MULTIPLIER_LR, patience=2**62
             )
         self.search, self._critic = CapSearch(alpha), Critic(inputs, ranks)
+        with torch.random.fork_rng(devices=[]):
+            self._curiosity, self._curious = Curiosity(inputs, ranks), 0.0
         self.level = 0.0
         self._length: float | None = None  # Of every episode: 0 until one ends, -1 if they differ.
         self._first_mean: float | None = None
@@ -70,7 +82,12 @@ class CappedObjective:
         self._tail_share = alpha  # Of the episodes. Importance sampling can make it larger.
         self._lesson: Lesson | None = None
         self._stats: BatchStats | None = None
-        self.mean_length, self._guide, self._tied = 1.0, 0.0, False
+        self.mean_length, self.ample, self._guide, self._tied = 1.0, 0.0, 0.0, False
+
+    @property
+    def step_share(self) -> float:
+        """What to multiply the step size by."""
+        return 1 - _AMPLE_STEP * self.ample
 
     @property
     def common_level(self) -> float | None:
@@ -102,7 +119,9 @@ class CappedObjective:
         self._follow_tail_share()
         steps = self._ranks.total(int(experience.counted.sum()))
         tail = self._tail_share * steps / self.mean_length
-        self._guide = self._guide_share(progress, 1 / (1 + (tail / _THIN) ** 2))
+        self.ample = 0.0 if self._tied else self._weight * tail**2 / (tail**2 + _AMPLE**2)
+        self._guide = (1 - self.ample) * self._guide_share(progress, 1 / (1 + (tail / _THIN) ** 2))
+        self._curious = self._curiosity_share(progress)
         return finished
 
     def advantages(
@@ -133,12 +152,17 @@ class CappedObjective:
             seen, budgets[:-1][counted], targets, softness, search.spread, weights
         )
         weight = self._weight if softness else 0
-        return self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]], weights)
+        mixed = self._mixed(gains @ [[1, 0], [0, 1 - weight], [0, weight / self._alpha]], weights)
+        if self._curious:
+            mixed += self._curious * (self._curiosity.advantages(experience, states) - mixed)
+        return mixed
 
     def entropy_share(self, progress: float, *, discrete: bool, adapted: bool = True) -> float:
         """What to multiply the entropy option by. `adapted` is for its default."""
         # In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it.
         share = (1 - progress) / self.mean_length**0.5
+        if adapted:
+            share *= (1 - _AMPLE_ENTROPY * self.ample) * (_TABULAR_ENTROPY if self._tabular else 1)
         if adapted and not discrete:  # Short episodes give sharp credit, and call for fine control.
             share *= min(1, self.mean_length / _LONG_EPISODE) ** 2
         return share
@@ -146,14 +170,16 @@ class CappedObjective:
     def learn(self, rows: np.ndarray, share: float, lr: float) -> None:
         """Train the critic on some of the counted steps, each with this share of the loss."""
         if self._lesson is not None:
-            self._critic.learn(self._lesson, rows, share, lr)
+            self._critic.learn(self._lesson, rows, share, lr, max(_LEAST_PLAIN, 1 - self.ample))
+        if self._curious:
+            self._curiosity.learn(rows, share, lr)
 
     def stats(self) -> BatchStats | None:
         """The figures of the latest episodes, once there are any."""
         return self._stats
 
     def scalars(self) -> dict[str, float]:
-        scalars = {"cap": self.search.cap, "guide": self._guide}
+        scalars = {"cap": self.search.cap, "guide": self._guide, "curiosity": self._curious}
         if self._constraint is not None:
             scalars["multiplier"] = self._constraint.multiplier
         return scalars
@@ -164,12 +190,14 @@ class CappedObjective:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
-            part.load_state_dict(state[name])
+            if name != "curiosity" or name in state:
+                part.load_state_dict(state[name])
         for name in _NUMBERS:
             setattr(self, name, ({"tail_share": self._alpha} | state)[name.strip("_")])
 
     def _parts(self) -> dict[str, Any]:
         parts = {"search": self.search, "critic": self._critic, "constraint": self._constraint}
+        parts["curiosity"] = self._curiosity
         return {name: part for name, part in parts.items() if part is not None}
 
     def _follow_level(self, experience: Experience, lengths: np.ndarray, longest: float) -> None:
@@ -194,9 +222,8 @@ class CappedObjective:
         """GAE's lambda. A rare outcome must be passed far back, and a good critic trusted."""
         if self._tied or self._alpha < _RARE:
             return _DECAYS[1]
-        if self._tabular:
-            return _DECAYS[0]
-        return float(np.clip(1 - _TRACE_STEPS / self.mean_length, *_DECAYS))
+        usual = 0 if self._tabular else 1 - _TRACE_STEPS / self.mean_length
+        return float(np.clip(usual, *_DECAYS)) - _AMPLE_DECAY * self.ample
 
     def _guide_share(self, progress: float, thinness: float) -> float:
         """Large while the tail is shallow beside what learning has gained so far."""
@@ -210,7 +237,16 @@ class CappedObjective:
         caution = self._weight * float(np.interp(thinness, (0, 1), _CAUTION))
         depth = caution * max(0, self.search.median() - stats.cvar)
         gain = max(0, stats.cvar - self._first_mean)
-        return share * gain / (gain + depth) if depth > 1e-9 * self.search.spread else share
+        earned = gain / (gain + depth) if depth > 1e-9 * self.search.spread else 1
+        return share * max(earned, thinness**0.5)
+
+    def _curiosity_share(self, progress: float) -> float:
+        if not self._tied:
+            return 0.0
+        returns = self.search.recent[:, 0]
+        share = _CURIOSITY * max(0, 1 - (returns > returns.min()).mean() / _SATED)
+        most = share if self.search.spread else 1
+        return float(np.interp(progress, _CURIOSITY_FADES, (most, 0)))
 
     def _mixed(self, advantages: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         advantages = advantages - self._ranks.mean(advantages, weights)

@@ -36,7 +36,7 @@ class CappedPPOSettings:
     cvar_weight: float = 1.0
     bound: float | None = None
     seed: int = 0
-    lr: float = 2e-3
+    lr: float = 4e-3
     schedule: str = "linear"
     entropy: float | None = None
     episodes: int | None = None
@@ -105,7 +105,7 @@ class CappedPPO:
         )
         steps = self._ranks.total(int(rollout.experience.counted.sum()))
         fresh = objective.follow(rollout.experience, progress)
-        lr = step_size(settings.lr, settings.schedule, iteration, progress)
+        lr = step_size(settings.lr, settings.schedule, iteration, progress) * objective.step_share
         scalars = self._improve(rollout, steps, lr, progress, random) | objective.scalars()
         self._updates, self._env_steps = self._updates + 1, self._env_steps + steps
         scalars = {f"update/{name}": value for name, value in scalars.items()}
@@ -207,7 +207,8 @@ class CappedPPO:
                 norm = actor.descent.step(self._brake * actor_lr)
             if divergence <= _MOST_DIVERGENCE:
                 divergence = self._ranks.mean(np.expm1(changes) - changes).item()
-        self._brake = min(1, self._brake * _BRAKING[divergence > _AIMED_DIVERGENCE])
+        aim = _AIMED_DIVERGENCE * (1 - objective.ample * progress)
+        self._brake = min(1, self._brake * _BRAKING[divergence > aim])
         return {
             "gradient_norm": norm,
             "entropy": entropy,

@@ -94,11 +94,16 @@ class Critic:
         arrays = (values.astype(np.float32) for values in (budgets, scaled))
         return Lesson(states, *arrays, float(softness / unit), float(miss), weights)  # type: ignore[call-arg]
 
-    def learn(self, lesson: Lesson, rows: np.ndarray, share: float, lr: float) -> None:
-        """One step on the squared errors of some rows, each of which has this share of the loss."""
+    def learn(
+        self, lesson: Lesson, rows: np.ndarray, share: float, lr: float, plain: float = 1
+    ) -> None:
+        """One step on the squared errors of some rows, each of which has this share of the loss.
+
+        `plain` weighs the errors of the first two values.
+        """
         outputs, targets = self._network.forward(lesson.states[rows]), lesson.targets[rows].T
         slopes = np.zeros_like(outputs)
-        slopes[:2] = share * (outputs[:2] - targets[:2])
+        slopes[:2] = plain * share * (outputs[:2] - targets[:2])
         if lesson.softness:
             value, by_centre, by_width = _shortfall(outputs, lesson.budgets[rows], lesson.softness)
             error = (value - targets[2]) * (2 * share / lesson.miss**2)

@@ -35,6 +35,7 @@ _DEFAULTS = {
     "gamma": 1.0,
     "normalize_advantage": False,
 }
+_ADAPTED = "ent_coef", "gae_lambda", "learning_rate"  # Unless the user gives them.
 _LEAST_STEPS = 32  # Of each environment in a rollout.
 _SHORT_CALL = 20  # Rollouts. A shorter learn() is taken for one turn of a loop.
 _LOOP_PROGRESS, _LOOP_ROLLOUTS = (
@@ -73,7 +74,7 @@ class CVaRPPO(PPO):
         self._call: tuple[int, float, float]  # learn()'s first step, length and starting progress.
         setup = options.pop("_init_setup_model", True)
         # A loaded model has its own list, or is of format 1, where nothing adapted.
-        self._adapting = [k for k in ("ent_coef", "gae_lambda") if setup and k not in options]
+        self._adapting = [name for name in _ADAPTED if setup and name not in options]
         settings: dict[str, Any] = _DEFAULTS | _rollout_sizes(getattr(env, "num_envs", 1), options)
         settings |= options
         _checks.check_objective(settings["gamma"], settings["normalize_advantage"])
@@ -209,7 +210,8 @@ class CVaRPPO(PPO):
 
     def _step_size(self) -> float:
         """By the progress before the rollout: by that after it, a call's last one would be lost."""
-        return self.lr_schedule(1 - self._progress)
+        share = self._judge.objective.step_share if "learning_rate" in self._adapting else 1
+        return share * self.lr_schedule(1 - self._progress)
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_judge", "_warn", "_call"]
