@@ -30,4 +30,6 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[dev]"
+	# For the hedging notebook. It pins an old NumPy that it does not need.
+	$(BIN)/python -m pip install --quiet --no-deps pfhedge
 	touch $@

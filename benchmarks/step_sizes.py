@@ -11,7 +11,7 @@ from torch_cvar.reproduction._tetris import ARMS, curves
 
 
 def main(
-    arms: tuple[str, ...] = ("GCVaR", "IS_GCVaR"),
+    arms: tuple[str, ...] = ("GCVaR", "IS_GCVaR", "IS on high stacks"),
     rates: tuple[float, ...] = (5e-6, 1e-5, 2e-5, 4e-5, 8e-5),
     seeds: tuple[int, ...] = (100, 101, 102),
     threads: int | None = None,

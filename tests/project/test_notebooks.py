@@ -13,9 +13,10 @@ def plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@pytest.mark.parametrize("name", ["1_the_loss", "2_tetris", "3_importance_sampling"])
-def test_it_runs_and_has_its_plots_saved(name, tmp_path):
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_it_runs_and_has_its_plots_saved(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "benchmarks"))  # The hedging notebook's rivals.
+    notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
     assert not [output for output in outputs(notebook) if output.get("name") == "stderr"]
     (setup,) = (cell for cell in notebook.cells if "QUICK = False" in cell.source)
