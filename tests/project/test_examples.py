@@ -1,3 +1,4 @@
+import re
 import runpy
 
 import pytest
@@ -21,3 +22,24 @@ def test_each_example_raises_its_cvar(name, iterations, gain):
 
 def test_the_plain_example_stays_short():
     assert len((ROOT / "examples" / "reinforce.py").read_text().splitlines()) < 80
+
+
+def test_the_language_example_raises_the_reward_of_a_model_made_in_place(tmp_path, capsys):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    words = Tokenizer(models.WordLevel({"<end>": 0, "good": 1, "bad": 2}, "bad"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    PreTrainedTokenizerFast(tokenizer_object=words, eos_token="<end>").save_pretrained(tmp_path)
+    sizes = {"vocab_size": 3, "n_positions": 16, "n_embd": 64, "n_layer": 1, "n_head": 1}
+    GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0)).save_pretrained(tmp_path)
+
+    def reward(prompts, completions, **_):
+        return [float(text.count("good") - text.count("bad")) for text in completions]
+
+    example = runpy.run_path(str(ROOT / "examples" / "worst_answers.py"))
+    example["compare"].__globals__["HELD_OUT"] = "film"
+    example["compare"](str(tmp_path), reward, [0], divergence=0.1, steps=8, samples=40)
+    start, *tuned = map(float, re.findall(r"CVaR +(-?[\d.]+) \(", capsys.readouterr().out))
+    assert len(tuned) == 2
+    assert min(tuned) > start + 0.5
