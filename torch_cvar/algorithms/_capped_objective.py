@@ -23,6 +23,7 @@ _DISCOUNT = 0.99  # The guide's.
 _GUIDE, _GUIDE_FADES = 0.5, (0.3, 0.7)  # Its greatest share, and the part of the run where it goes.
 _CURIOSITY, _CURIOSITY_FADES = 0.5, (0.4, 0.7)  # The same, once the goal has been seen.
 _SATED = 0.25  # The share of episodes that reach the goal when curiosity ends.
+_WARY, _WARY_FADES = 10, (0.2, 0.6)  # A blend first gives the CVaR this many times its weight.
 _CAUTION = 1.0, 0.2
 _THIN, _AMPLE = 1.5, 25  # Episodes of the tail in one iteration.
 _AMPLE_STEP, _AMPLE_ENTROPY, _AMPLE_DECAY = 0.5, 0.5, 0.2  # What an ample tail takes off each.
@@ -65,7 +66,7 @@ class CappedObjective:
     ) -> None:
         """`tabular` says that no observation is a quantity, so the critic can be near exact."""
         self._alpha, self._ranks, self._tabular = alpha, ranks, tabular
-        self._weight = cvar_weight if alpha < 1 else 0.0
+        self._weight = self._aimed_weight = cvar_weight if alpha < 1 else 0.0
         self._constraint = None
         if bound is not None:
             self._constraint = ConstrainedCVaRLoss(
@@ -116,6 +117,9 @@ class CappedObjective:
         if self._constraint is not None and self.search.spread:
             self._constraint.move_multiplier(*batch)
             self._weight = 1 - 1 / (1 + self._constraint.multiplier)
+        elif self._constraint is None:
+            weights = min(1, _WARY * self._aimed_weight), self._aimed_weight
+            self._weight = float(np.interp(progress, _WARY_FADES, weights))
         self._follow_tail_share()
         steps = self._ranks.total(int(experience.counted.sum()))
         tail = self._tail_share * steps / self.mean_length

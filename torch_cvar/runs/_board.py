@@ -40,6 +40,14 @@ def _layout(config: Config) -> dict[str, Any]:
     return {"Fresh episodes, with 95% intervals": fresh, "Training episodes": training}
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {_cell(each)}" for name, each in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_cell, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 class Board:
     """A log that hides whatever an earlier process logged after `iteration`."""
 
@@ -97,9 +105,7 @@ class Board:
 
     def add_table(self, tag: str, rows: list[dict[str, Any]], step: int) -> None:
         cells = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-        lines = (
-            " | ".join(f"{c:.6g}" if isinstance(c, float) else str(c) for c in r) for r in cells
-        )
+        lines = (" | ".join(map(_cell, row)) for row in cells)
         self._write(step=step, summary=summary.text(tag, "\n".join(lines)))
 
     def flush(self) -> None:
