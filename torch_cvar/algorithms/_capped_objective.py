@@ -242,7 +242,8 @@ class CappedObjective:
         depth = caution * max(0, self.search.median() - stats.cvar)
         gain = max(0, stats.cvar - self._first_mean)
         earned = gain / (gain + depth) if depth > 1e-9 * self.search.spread else 1
-        return share * max(earned, thinness**0.5)
+        # Where episodes can end early, a thin tail is mostly crashes, which the guide mends best.
+        return share * max(earned, thinness**0.5 * (self.common_level is None))
 
     def _curiosity_share(self, progress: float) -> float:
         if not self._tied:
