@@ -32,9 +32,13 @@ def by_hand(rewards, alpha=0.25, weight=0.5, tail="prompt", scale="group"):
     def var(values):
         return sorted(values)[math.ceil(alpha * len(values)) - 1]
 
-    found = []
-    for start in range(0, len(rewards), 8):
-        group = scored(rewards[start : start + 8])
+    def unit(group):
+        values = group if scale == "group" else scored(rewards)
+        return 1 if scale == "none" else 1e-4 + (statistics.stdev(values) if values[1:] else 0)
+
+    groups = [scored(rewards[start : start + 8]) for start in range(0, len(rewards), 8)]
+    found, units = [], [unit(group) for group in groups for _ in group]
+    for start, group in zip(range(0, len(rewards), 8), groups, strict=True):
         for reward in rewards[start : start + 8]:
             if reward is None or len(group) < 2:
                 found.append(0)
@@ -42,9 +46,8 @@ def by_hand(rewards, alpha=0.25, weight=0.5, tail="prompt", scale="group"):
             cap = var(group if tail == "prompt" else scored(rewards))
             short = min(reward - cap, 0)
             short -= statistics.mean(min(r - cap, 0) for r in group) * (tail == "batch")
-            blend = (1 - weight) * (reward - statistics.mean(group)) + weight * short / alpha
-            spread = statistics.stdev(group if scale == "group" else scored(rewards))
-            found.append(blend if scale == "none" else blend / (spread + 1e-4))
+            of_mean = (reward - statistics.mean(group)) / unit(group)
+            found.append((1 - weight) * of_mean + weight * short / alpha / statistics.mean(units))
     return found
 
 

@@ -45,7 +45,7 @@ def standardized(by_function: Tensor) -> Tensor:
 
 
 def advantages(rewards: Tensor, alpha: float, tail: str, scale: str) -> tuple[Tensor, Tensor]:
-    """The mean's, which are GRPO's own, and the CVaR's, both in GRPO's units."""
+    """The mean's, which are GRPO's own, and the CVaR's, in the batch's mean of GRPO's units."""
 
     def shortfalls(groups: Tensor) -> Tensor:
         return _in_each_group(lambda group: tail_advantages(group, alpha, None, silent), groups)
@@ -54,12 +54,14 @@ def advantages(rewards: Tensor, alpha: float, tail: str, scale: str) -> tuple[Te
         of_tail = shortfalls(rewards)
     else:  # A hard prompt's answers all fall short. Only their differences say what to do.
         of_tail = _centred(_as_one_group(shortfalls, rewards))
-    units: dict[str, Tensor | int] = {
+    units: dict[str, Tensor] = {
         "group": _spread(rewards),
         "batch": _as_one_group(_spread, rewards),
-        "none": 1,
+        "none": torch.ones_like(rewards),
     }
-    return (_centred(rewards) / units[scale]).nan_to_num(0), (of_tail / units[scale]).nan_to_num(0)
+    # A disaster widens its own group, whose spread would scale it down to the size of any slip.
+    of_mean, of_tail = _centred(rewards) / units[scale], of_tail / units[scale].nanmean()
+    return of_mean.nan_to_num(0), of_tail.nan_to_num(0)
 
 
 def tail_figures(rewards: Tensor, alpha: float) -> dict[str, float]:
