@@ -75,7 +75,7 @@ def idle(seeds: tuple[int, ...], steps: int = 50_000) -> None:
 def main(
     seeds: tuple[int, ...] = (0, 1, 2),
     weighted: tuple[int, ...] = (5000, 10_000, 20_000, 40_000, 80_000),
-    plain: tuple[int, ...] = (200_000, 400_000, 800_000),
+    plain: tuple[int, ...] = (400_000,),
 ) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)

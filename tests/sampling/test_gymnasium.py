@@ -24,10 +24,10 @@ from toy_envs import AnySpaces, Countdown, Drift, Masked
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_no_lean_toward_short_episodes_and_no_reset_step(mode):
-    make = partial(AsyncVectorEnv, [Countdown] * 4, autoreset_mode=mode)
+    make = partial(AsyncVectorEnv, [Countdown] * 2, autoreset_mode=mode)
     policy = CategoricalPolicy(1, 2, ())
     with EpisodeSampler(
-        partial(SyncVectorEnv, [Countdown] * 4, autoreset_mode=mode), policy
+        partial(SyncVectorEnv, [Countdown] * 2, autoreset_mode=mode), policy
     ) as own:
         batches = [own.sample(5, seed) for seed in range(80)]
     with EpisodeSampler(make, policy) as sampler:

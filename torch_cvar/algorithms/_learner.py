@@ -1,7 +1,11 @@
-"""What the loop asks of an update rule, and what the rules share."""
+"""What the update rules share.
+
+The loop calls a rule's `step(iteration, progress)` for a `Report`, and saves its `state_dict`.
+`iteration` counts from 0, and `progress` runs from 0 to 1 after the warm start.
+"""
 
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -30,15 +34,6 @@ class Report(NamedTuple):
     returns: Tensor
     scalars: dict[str, float]
     weights: Any = None  # Of the returns, under importance sampling.
-
-
-class Learner(Protocol):
-    def step(self, iteration: int, progress: float) -> Report:
-        """`iteration` counts from 0. `progress` runs from 0 to 1 after the warm start."""
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
 def step_size(lr: float, schedule: str, step: int, progress: float) -> float:
