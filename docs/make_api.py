@@ -51,7 +51,10 @@ def _members(owner: type) -> Iterator[tuple[str, Any]]:
         function = getattr(member, "fget", None) or getattr(member, "__func__", member)
         internal = name.startswith("_") or (function.__doc__ or "").startswith("Internal:")
         if not internal and inspect.isfunction(function) and _is_ours(function):
-            yield name, member if isinstance(member, property) else function
+            # Making an optimizer copies an inherited `step` into its class.
+            inherited = function.__qualname__.partition(".")[0] not in [b.__name__ for b in bases]
+            if not inherited:
+                yield name, member if isinstance(member, property) else function
 
 
 def entries(module_name: str) -> Iterator[tuple[str, str, Any]]:
