@@ -52,8 +52,8 @@ def _members(owner: type) -> Iterator[tuple[str, Any]]:
         internal = name.startswith("_") or (function.__doc__ or "").startswith("Internal:")
         if not internal and inspect.isfunction(function) and _is_ours(function):
             # Making an optimizer copies an inherited `step` into its class.
-            inherited = function.__qualname__.partition(".")[0] not in [b.__name__ for b in bases]
-            if not inherited:
+            others = [base.__name__ for base in owner.__mro__ if base not in bases]
+            if function.__qualname__.partition(".")[0] not in others:
                 yield name, member if isinstance(member, property) else function
 
 
