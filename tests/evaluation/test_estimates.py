@@ -59,3 +59,49 @@ def test_shared_luck_cancels_in_a_difference():
         covered += gain.cvar_interval[0] < 1 < gain.cvar_interval[1]
     assert 0.91 < covered / 300 < 0.99
     assert np.ptp(gain.cvar_interval) < np.ptp(Evaluation.of(luck, 0.1).cvar_interval) / 2
+
+
+def few_valued(random, values, chances):
+    return Evaluation.of(random.choice(values, 1000, p=chances), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("values", "chances", "truth"),
+    [
+        ([-100.0, 0], [0.045, 0.955], -90),
+        ([-100.0, 0], [0.049, 0.951], -98),
+        ([-100.0, -10, 0], [0.045, 0.01, 0.945], -91),
+    ],
+)
+def test_the_cvars_interval_holds_where_returns_tie(values, chances, truth):
+    random = np.random.default_rng(0)
+    intervals = [few_valued(random, values, chances).cvar_interval for _ in range(500)]
+    assert np.mean([low <= truth <= high for low, high in intervals]) > 0.92
+    assert np.median([high for _, high in intervals]) < truth + 30
+
+
+def test_a_weighted_interval_holds_where_returns_tie():
+    random, covered = np.random.default_rng(0), 0
+    for _ in range(300):
+        hit = random.random(1000) < 0.1
+        logs = np.log(np.where(hit, 0.00095 / 0.1, 0.99905 / 0.9))
+        low, high = Evaluation.of(-100.0 * hit, 0.001, log_weights=logs).cvar_interval
+        covered += low <= -95 <= high
+    assert covered / 300 > 0.92
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "least", "most"),
+    [
+        (([-95.0], [1]), ([-100.0, 0], [0.045, 0.955]), 0, 0.04),
+        (([-100.0, 0], [0.0015, 0.9985]),) * 2 + (0, 0.04),
+        (([-100.0, 0], [0.02, 0.98]), ([-100.0, 0], [0.045, 0.955]), 0.8, 1),
+    ],
+    ids=["riskier", "equal", "safer"],
+)
+def test_how_often_a_policy_is_called_safer(first, second, least, most):
+    random = np.random.default_rng(0)
+    gains = [
+        difference(few_valued(random, *first), few_valued(random, *second)) for _ in range(300)
+    ]
+    assert least <= np.mean([gain.cvar_interval[0] > 0 for gain in gains]) <= most

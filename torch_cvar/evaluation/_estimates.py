@@ -14,14 +14,9 @@ from torch_cvar.evaluation._intervals import (
     Interval,
     around,
     quantile_interval,
-    tail_interval,
 )
-from torch_cvar.evaluation._weighted import (
-    fills_the_tail,
-    tail_terms,
-    weighted_quantile_interval,
-    weighted_tail_interval,
-)
+from torch_cvar.evaluation._tails import Tail, difference_interval, paired
+from torch_cvar.evaluation._weighted import fills_the_tail, weighted_quantile_interval
 from torch_cvar.interface import Conditions
 from torch_cvar.risk import (
     Values,
@@ -161,18 +156,22 @@ def _warn_if_collapsed(returns: Tensor, var: float, weights: np.ndarray) -> None
 def _tail(returns: Tensor, alpha: float, logs: Tensor | None) -> tuple[float, float, Interval]:
     var = quantile(returns, alpha, logs, silent)
     at, cvar = var.item(), tail_mean(returns, var, alpha, logs).item()
-    if logs is not None:
-        weights = logs.exp().numpy()
-        return at, cvar, weighted_tail_interval(cvar, at, returns.numpy(), weights, alpha)
-    shortfalls = returns[returns < var] - var
-    return at, cvar, tail_interval(cvar, shortfalls.numpy(), alpha, len(returns))
+    weights = np.ones(len(returns)) if logs is None else logs.exp().numpy()
+    enough = logs is not None or _enough_plain(alpha, len(returns))
+    return at, cvar, Tail(returns.numpy(), weights, alpha, at, cvar).interval() if enough else None
+
+
+def _enough_plain(alpha: float, count: int) -> bool:
+    return alpha * count >= ENOUGH - 1e-9
 
 
 def cvar_by_alpha(result: Evaluation, points: int = 60) -> np.ndarray:
     """Rows of (alpha, CVaR, low, high), from the thinnest tail seen. No interval is NaN."""
     least = 1 / result.episodes if result.log_weights is None else result.alpha / 10
     alphas = np.unique([*np.geomspace(least, 1, points), result.alpha]).tolist()
-    tails = (_tail(result.returns, min(alpha, 1), result.log_weights) for alpha in alphas)
+    returns, order = result.returns.sort()
+    logs = None if result.log_weights is None else result.log_weights[order]
+    tails = (_tail(returns, min(alpha, 1), logs) for alpha in alphas)
     rows = [(cvar, *(interval or (np.nan, np.nan))) for _, cvar, interval in tails]
     return np.c_[alphas, rows]
 
@@ -189,15 +188,11 @@ class Difference(NamedTuple):
 def difference(result: Evaluation, baseline: Evaluation) -> Difference:
     """From as many episodes of each. On shared seeds, the luck that they share cancels."""
     mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
-    interval = around(mean, result.mean_terms() - baseline.mean_terms())
-    ours, theirs = map(_tail_terms, (result, baseline))
-    unknown = ours is None or theirs is None
-    return Difference(mean, cvar, interval, None if unknown else around(cvar, ours - theirs))
-
-
-def _tail_terms(result: Evaluation) -> Any:
-    returns, alpha = result.returns.numpy(), result.alpha
-    if result.log_weights is not None:
-        return tail_terms(result.var, returns, result.weights(), alpha)
-    enough = alpha * len(returns) >= ENOUGH - 1e-9
-    return np.minimum(returns - result.var, 0) / alpha if enough else None
+    interval = paired(mean, result.mean_terms() - baseline.mean_terms())
+    if not (result.cvar_interval and baseline.cvar_interval):
+        return Difference(mean, cvar, interval, None)
+    tails = (
+        Tail(each.returns.numpy(), each.weights(), each.alpha, each.var, each.cvar)
+        for each in (result, baseline)
+    )
+    return Difference(mean, cvar, interval, difference_interval(*tails))

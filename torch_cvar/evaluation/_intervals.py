@@ -10,35 +10,28 @@ Z = 1.959964  # The normal distribution's 97.5% point.
 ENOUGH = 10  # With fewer episodes behind a figure, no interval can be trusted.
 
 
-def around(centre: float, influence: np.ndarray, count: int | None = None) -> Interval:
-    """For an estimate that is the mean of `influence`, with zeros added to make up the `count`.
+def around(centre: float, influence: np.ndarray) -> Interval:
+    """For an estimate that is as uncertain as the mean of `influence`.
 
     A sample that missed its rare disasters also looks narrow, so a symmetric interval fails on
     that side. This is Hall's cubic transformation of the t statistic ("On the removal of skewness
     by transformation", 1992), which corrects for that to the order of a studentised bootstrap.
     """
-    count = count or len(influence)
-    if count < ENOUGH:
+    if (count := len(influence)) < ENOUGH:
         return None
-    mean, zeros = influence.sum() / count, count - len(influence)
-    unit = max(np.abs(influence - mean).max(initial=0), abs(mean) * bool(zeros))
-    if not unit:
+    gaps = influence - influence.mean()
+    if not (unit := np.abs(gaps).max()):
         return centre, centre
-    gaps, gap = (influence - mean) / unit, -mean / unit
+    gaps /= unit
     squares = gaps * gaps
-    spread = math.sqrt((squares.sum() + zeros * gap**2) / (count - 1))
-    skew = ((squares * gaps).sum() + zeros * gap**3) / spread**3 / count**1.5
+    spread = math.sqrt(squares.sum() / (count - 1))
+    skew = (squares * gaps).sum() / spread**3 / count**1.5
 
     def reach(z: float) -> float:
         t = z if abs(skew) < 1e-8 else 3 / skew * (math.cbrt(1 + skew * (z - skew / 6)) - 1)
         return float(centre - t * spread * unit / math.sqrt(count))
 
     return reach(Z), reach(-Z)
-
-
-def tail_interval(cvar: float, shortfalls: np.ndarray, alpha: float, count: int) -> Interval:
-    """From the amounts, negative or zero, by which returns fall under the VaR."""
-    return around(cvar, shortfalls / alpha, count) if count * alpha >= ENOUGH - 1e-9 else None
 
 
 def quantile_interval(returns: np.ndarray, alpha: float) -> Interval:
