@@ -162,3 +162,56 @@ def test_a_bold_stock_model_is_made_safe_and_the_safest_is_kept(tmp_path):
     model.learn(5000, keeper)
     assert keeper.best_cvar == pytest.approx(0.86, abs=0.1)  # The bold mean, 1.7, would have won.
     assert CVaRPPO.load(tmp_path / "best_model").predict(start, deterministic=True)[0] == 0
+
+
+def wide():
+    return AnySpaces(spaces.Box(0, 1), spaces.Box(np.float32([0, -1]), np.float32([3200, 1])))
+
+
+def test_log_std_init_gives_ppos_spread_and_the_log_shows_it(tmp_path):
+    options = {"policy_kwargs": {"log_std_init": -2}, "n_steps": 32, "learning_rate": 1e-9}
+    model = CVaRPPO("MlpPolicy", wide(), 0.5, **options).learn(32)
+    model.save(tmp_path / "model")
+    for each in model, CVaRPPO.load(tmp_path / "model"):
+        spread = each.policy.get_distribution(torch.zeros(1, 1)).distribution.stddev
+        assert spread.flatten().tolist() == pytest.approx([np.exp(-2)] * 2, rel=1e-4)
+    assert model.logger.name_to_value["train/std"] == pytest.approx(np.exp(-2), rel=1e-4)
+    assert "train/explained_variance" not in model.logger.name_to_value
+
+
+def test_state_dependent_noise_is_in_units_of_the_range(tmp_path):
+    model = CVaRPPO("MlpPolicy", wide(), 0.5, use_sde=True, n_steps=32, learning_rate=1e-9).learn(
+        32
+    )
+    model.save(tmp_path / "model")
+    for each in model, CVaRPPO.load(tmp_path / "model"):
+        normal = each.policy.get_distribution(torch.ones(1, 1)).distribution
+        assert normal.mean[0, 0].item() == pytest.approx(1600, rel=0.1)
+        assert (normal.stddev[0, 0] / normal.stddev[0, 1]).item() == pytest.approx(1600, rel=0.1)
+
+
+@pytest.mark.parametrize("option", [{"ent_coef": 0.0}, {"gae_lambda": 0.95}, {"gae_lambda": 0.1}])
+def test_a_setting_given_at_loading_counts_as_if_it_always_had(option, tmp_path):
+    weights = []
+    for made, loaded in (option, {}), ({}, option), ({}, {}):
+        CVaRPPO("MlpPolicy", Countdown(), 0.5, n_steps=64, seed=0, **made).save(tmp_path / "m")
+        model = CVaRPPO.load(tmp_path / "m", Countdown(), **loaded).learn(256)
+        weights.append(model.policy.action_net.weight)
+    assert weights[0].equal(weights[1])
+    assert not weights[0].equal(weights[2])
+
+
+@pytest.mark.parametrize("option", [{"vf_coef": 1.0}, {"clip_range_vf": 0.2}])
+def test_options_of_the_unused_value_network_are_named(option):
+    with pytest.warns(CVaRWarning, match=f"ignores {next(iter(option))}"):
+        CVaRPPO("MlpPolicy", Gamble(), **option)
+
+
+@pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
+def test_a_file_from_under_vecnormalize_needs_its_statistics(tmp_path):
+    scaled = VecNormalize(make_vec_env(Prices, 2))
+    PPO("MlpPolicy", scaled, n_steps=32).learn(64).save(tmp_path / "stock")
+    for env in make_vec_env(Prices, 2), VecNormalize(make_vec_env(Prices, 2)):
+        with pytest.warns(CVaRWarning, match="VecNormalize.load"):
+            CVaRPPO.from_ppo(tmp_path / "stock", env)
+    CVaRPPO.from_ppo(tmp_path / "stock", scaled)

@@ -1,13 +1,13 @@
 import pytest
 import torch
 from tensordict import TensorDict
-from tensordict.nn import TensorDictModule
+from tensordict.nn import CompositeDistribution, TensorDictModule
 from torch import nn
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Normal
 from torchrl.collectors import Collector
 from torchrl.collectors.utils import split_trajectories
 from torchrl.envs import GymEnv, SerialEnv, StepCounter, TransformedEnv
-from torchrl.modules import ProbabilisticActor, TanhNormal
+from torchrl.modules import MaskedCategorical, ProbabilisticActor, TanhNormal
 
 from torch_cvar import CVaRSurrogateLoss, CVaRWarning, MeanCVaRLoss
 from torch_cvar.integrations.torchrl import CVaRLoss
@@ -141,3 +141,60 @@ def test_a_batchs_end_is_not_taken_for_an_episodes(actor):
         loss(next(batches).clone())
     with pytest.raises(ValueError, match="goes on from an earlier batch"):
         loss(next(batches))
+
+
+def scored_steps(**parts):
+    """Eight episodes of five steps."""
+    batch = TensorDict(observation=torch.randn(8, 5, 3), batch_size=[8, 5], **parts)
+    batch["next", "reward"] = torch.randn(8, 5, 1)
+    batch["next", "done"] = (torch.arange(5) == 4).expand(8, 5)[..., None]
+    return batch
+
+
+def assert_loss_is_of(log_probs, actor, batch, laid_out=None):
+    expected = CVaRSurrogateLoss(0.5)(log_probs, batch["next", "reward"].sum((1, 2)))
+    found = CVaRLoss(actor, 0.5)(batch if laid_out is None else laid_out)["loss_objective"]
+    torch.testing.assert_close(gradient(found, actor), gradient(expected, actor))
+
+
+def test_an_action_mask_is_not_padding():
+    network = TensorDictModule(nn.Linear(3, 4), ["observation"], ["logits"])
+    actor = ProbabilisticActor(network, ["logits", "mask"], distribution_class=MaskedCategorical)
+    allowed = torch.rand(8, 5, 4).argsort(2) < 2
+    batch = scored_steps(mask=allowed, action=allowed.int().argmax(2))
+    logits = network.module(batch["observation"]).masked_fill(~allowed, -torch.inf)
+    assert_loss_is_of(Categorical(logits=logits).log_prob(batch["action"]), actor, batch)
+    batch["mask"] = torch.ones(8, 5, dtype=torch.bool)
+    with pytest.raises(ValueError, match='prefix="collector"'):
+        CVaRLoss(actor, 0.5)(batch)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("home", [("action",), ()])
+def test_composite_actions(home, flat):
+    network = nn.Linear(3, 6)
+
+    def parameters(observation):
+        logits, loc = network(observation).split([4, 2], -1)
+        return logits, loc, torch.ones_like(loc)
+
+    outputs = [("params", "gear", "logits"), ("params", "push", "loc"), ("params", "push", "scale")]
+    head = TensorDictModule(parameters, ["observation"], outputs)
+    head.network = network
+    names = {name: (*home, name) if home else name for name in ("gear", "push")}
+    actor = ProbabilisticActor(
+        head,
+        ["params"],
+        out_keys=list(names.values()),
+        distribution_class=CompositeDistribution,
+        distribution_kwargs={
+            "distribution_map": {"gear": Categorical, "push": Normal},
+            "name_map": names,
+        },
+    )
+    batch = scored_steps()
+    batch[names["gear"]], batch[names["push"]] = torch.randint(4, (8, 5)), torch.randn(8, 5, 2)
+    logits, loc, scale = parameters(batch["observation"])
+    log_probs = Categorical(logits=logits).log_prob(batch[names["gear"]])
+    log_probs = log_probs + Normal(loc, scale).log_prob(batch[names["push"]]).sum(2)
+    assert_loss_is_of(log_probs, actor, batch, batch.reshape(-1) if flat else batch)

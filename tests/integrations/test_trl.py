@@ -198,3 +198,29 @@ def test_a_trl_that_has_moved_on_is_refused(lm, tmp_path, monkeypatch, change):
     monkeypatch.setattr(GRPOTrainer, name, elsewhere)
     with pytest.raises(RuntimeError, match="cannot work with TRL"):
         lm.trainer(tmp_path, lm.listed(REWARDS)).train()
+
+
+def test_masked_worst_answers_are_still_trained_against(lm, tmp_path):
+    """Any answer but an immediate end is truncated, and so masked."""
+
+    def reward(completions, **_):
+        return [-float(answer.strip() == "bold") for answer in completions]
+
+    with pytest.warns(CVaRWarning, match="worst answers are masked"):
+        chances = chances_after(
+            lm,
+            tmp_path,
+            reward,
+            ours={"cvar_weight": 1, "alpha": 0.5},
+            mask_truncated_completions=True,
+        )
+    assert chances["bold"] < 0.05
+
+
+def test_the_batchs_tail_is_ranked_by_reward_under_normalize_then_sum(lm, tmp_path):
+    rewards = [0.9, *[1.0] * 7, *range(-100, -92)]
+    ours = {"tail": "batch", "cvar_weight": 1}
+    config = {"multi_objective_aggregation": "normalize_then_sum"}
+    (tuner := lm.trainer(tmp_path, lm.listed(rewards), ours=ours, **config)).train()
+    expected = by_hand(rewards, weight=1, tail="batch", scale="batch")
+    assert list(tuner._logs["advantages"]) == pytest.approx(expected, abs=1e-3)

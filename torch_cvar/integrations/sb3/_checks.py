@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from torch_cvar.interface import leaves
+from torch_cvar.risk import Warner
 
 MASKS = (
     "The environment offers action masks, which CVaRPPO ignores as PPO does, so it will try "
@@ -28,6 +29,50 @@ def check_objective(gamma: float, normalize_advantage: bool) -> None:
             "CVaRPPO scales the advantages itself. Leave normalize_advantage off: scaling each "
             "minibatch would blow up those that hold no step of the tail"
         )
+
+
+def warn_of_value_options(model: Any) -> None:
+    """PPO's value network is still built, but the advantages come from a critic of our own."""
+    layers = model.policy_kwargs.get("net_arch")
+    changed = {
+        "vf_coef": model.vf_coef != 0.5,
+        "clip_range_vf": model.clip_range_vf is not None,
+        'net_arch["vf"]': isinstance(layers, dict) and bool(layers.get("vf")),
+    }
+    if names := [name for name, differs in changed.items() if differs]:
+        Warner()(
+            f"CVaRPPO's critic ignores {' and '.join(names)}. It is a network of its own, which "
+            "sees the return so far, and PPO's value network goes unused. Leave those options out."
+        )
+
+
+def check_normalization(source: Any, target: Any) -> None:
+    """A policy that `target` takes from `source` must see observations scaled as they were."""
+    before, now = source.get_vec_normalize_env(), target.get_vec_normalize_env()
+    if before is not None and now is None:
+        raise ValueError("the model was trained under VecNormalize: pass that same environment")
+    # A file holds no statistics. It only shows whether there was such a wrapper.
+    wrapped = source._last_original_obs is not None  # noqa: SLF001
+    if before is not None:
+        alike = _statistics(before) == _statistics(now)
+    elif wrapped:
+        alike = now is not None and all(count >= 1 for count, *_ in _statistics(now))
+    else:
+        alike = now is None or not now.norm_obs or not source.num_timesteps
+    if not alike:
+        Warner()(
+            "The model was trained under VecNormalize, and env lacks those statistics, so the "
+            "policy will see other inputs. Pass VecNormalize.load(path, env) as env."
+            if wrapped or before is not None
+            else "The model was trained without VecNormalize, so env's scaled observations will "
+            "mislead it. Pass norm_obs=False."
+        )
+
+
+def _statistics(normalizer: Any) -> list[Any]:
+    kept = normalizer.obs_rms if normalizer.norm_obs else {}
+    parts = kept.values() if isinstance(kept, dict) else [kept]
+    return [(part.count, part.mean.tolist(), part.var.tolist()) for part in parts]
 
 
 def check_spaces(observation_space: Any, action_space: Any) -> None:

@@ -28,7 +28,7 @@ from torch_cvar.integrations.sb3._tally import Tally
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.sampling import Experience
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _DEFAULTS = {
     "learning_rate": LinearSchedule(CappedPPOSettings.lr, 0, 1),
     "n_epochs": EPOCHS,
@@ -36,6 +36,7 @@ _DEFAULTS = {
     "normalize_advantage": False,
 }
 _ADAPTED = "ent_coef", "gae_lambda", "learning_rate"  # Unless the user gives them.
+_STOCK_LAMBDA = 0.95
 _LEAST_STEPS = 32  # Of each environment in a rollout.
 _SHORT_CALL = 20  # Rollouts. A shorter learn() is taken for one turn of a loop.
 _LOOP_PROGRESS, _LOOP_ROLLOUTS = (
@@ -96,16 +97,30 @@ class CVaRPPO(PPO):
             if isinstance(model, str | os.PathLike)
             else model
         )
-        same = {"policy_kwargs": copy.deepcopy(source.policy_kwargs), "use_sde": source.use_sde}
+        same: dict[str, Any] = {
+            "policy_kwargs": copy.deepcopy(source.policy_kwargs),
+            "use_sde": source.use_sde,
+        }
+        if source.use_sde and issubclass(source.policy_class, ScaledPolicy):
+            same["policy_kwargs"].setdefault("scale_sde", False)
         safer = cls(source.policy_class, env, alpha, **same, **options)
-        if source.get_vec_normalize_env() is not None and safer.get_vec_normalize_env() is None:
-            raise ValueError("the model was trained under VecNormalize: pass that same environment")
+        _checks.check_normalization(source, safer)
         for kind in "observation_space", "action_space":
             if getattr(source, kind) != getattr(safer, kind):
                 raise ValueError(f"the model's {kind} is {getattr(source, kind)}, and env's is not")
         safer.policy.load_state_dict(source.policy.state_dict())
         safer._judge.inherited = True
         return safer
+
+    @classmethod
+    def load(cls, path: Any, env: Any = None, *args: Any, **options: Any) -> Self:
+        """Internal: as for PPO. A setting that is given here is no longer chosen automatically."""
+        model = super().load(path, env, *args, **options)
+        custom = options.get("custom_objects", args[1] if args[1:] else None) or {}
+        vars(model)["_adapting"] = [
+            n for n in vars(model)["_adapting"] if n not in options | custom
+        ]
+        return model
 
     def collect_rollouts(
         self,
@@ -129,7 +144,7 @@ class CVaRPPO(PPO):
         """PPO's update, with an entropy bonus that falls to zero."""
         bonus = self.ent_coef
         self.ent_coef *= 1 - self._progress
-        if "ent_coef" in self._adapting:
+        if "ent_coef" in self._adapting and not bonus:
             discrete = not isinstance(self.action_space, spaces.Box)
             share = self._judge.objective.entropy_share(self._progress, discrete=discrete)
             self.ent_coef = ENTROPY * share
@@ -137,6 +152,11 @@ class CVaRPPO(PPO):
             super().train()
         finally:
             self.ent_coef = bonus
+        if isinstance(self.policy, ScaledPolicy) and hasattr(self.policy, "log_std"):
+            self.logger.record("train/std", self.policy.noise_std().mean().item())
+        for name in "train/value_loss", "train/explained_variance":  # Of the unused value network.
+            self.logger.name_to_value.pop(name, None)
+            self.logger.name_to_excluded.pop(name, None)
 
     def predict(self, observation: Any, *rest: Any, **options: Any) -> Any:
         """As for PPO."""
@@ -164,10 +184,11 @@ class CVaRPPO(PPO):
 
     def _policy_defaults(self) -> dict[str, Any]:
         pictures = issubclass(self.policy_class, ScaledCnnPolicy)
+        scaling = {"scale_sde": True} if self.use_sde else {}
         if pictures:
-            return {}
+            return scaling
         # The policy's own value network goes unused.
-        defaults = {
+        defaults = scaling | {
             "net_arch": {"pi": [64, 64], "vf": []},
             "activation_fn": torch.nn.Tanh
             if isinstance(self.action_space, spaces.Box)
@@ -188,6 +209,7 @@ class CVaRPPO(PPO):
             self._so_far = vars(self).pop("_progress", np.zeros((self.n_envs, 2)))
             vars(self).pop("_recent_returns", None)
         self._format_version, self._progress, self._call = _FORMAT_VERSION, 0.0, (0, np.inf, 0.0)
+        _checks.warn_of_value_options(self)
         super()._setup_model()
         self._judge = Judge(self.policy, self.alpha)
 
@@ -224,7 +246,8 @@ class CVaRPPO(PPO):
         judge, buffer = self._judge, self.rollout_buffer
         if not judge.updates and _checks.offers_masks(self.env, infos):
             self._warn(_checks.MASKS)
-        decay = None if "gae_lambda" in self._adapting else self.gae_lambda
+        unset = "gae_lambda" in self._adapting and self.gae_lambda == _STOCK_LAMBDA
+        decay = None if unset else self.gae_lambda
         buffer.advantages[:] = judge.advantages(experience, self._observed(), self._progress, decay)
         buffer.returns[:] = 0  # For the policy's own value network, which nothing reads.
         judge.fit(self.n_epochs, self.batch_size, experience.ended.size, self._step_size())

@@ -39,20 +39,16 @@ class EpisodeFinder:
         self._cut_at: dict[int, Tensor] = {}
 
     def __call__(
-        self, batch: TensorDictBase, keys: Any, observed: list[Any]
+        self, batch: TensorDictBase, keys: Any, actor: Any, actions: list[Any]
     ) -> tuple[TensorDictBase, Tensor]:
-        """The real steps, flat, and the episode of each. `observed` are the actor's input keys."""
+        """The real steps, flat, and the episode of each. `actions` are the keys of their parts."""
         steps, rows = batch.reshape(-1), torch.arange(batch.numel()) // batch.shape[-1]
-        seen = [key for key in observed if isinstance(steps.get(("next", key), None), Tensor)]
-        # split_trajectories names its mask "mask" unless it is told a prefix.
-        default = keys.mask == ("collector", "mask")
-        mask = steps.get(keys.mask, steps.get("mask", None) if default else None)
+        seen = [key for key in actor.in_keys if isinstance(steps.get(("next", key), None), Tensor)]
+        mask, device = _padding_mask(steps, keys, actor), steps[actions[0]].device
         given = steps.get(keys.traj_ids, None) is not None
         if mask is not None or not given:
-            real = (
-                _not_repeats(steps, rows, keys, seen) if mask is None else mask.reshape(-1).bool()
-            )
-            steps, rows = steps[real.to(steps[keys.action].device)], rows[real.cpu()]
+            real = _not_repeats(steps, rows, keys, seen, actions) if mask is None else mask
+            steps, rows = steps[real.to(device)], rows[real.cpu()]
         done = column(steps, ("next", keys.done)).bool().cpu()
         before, after = _rows_of(steps, seen), _rows_of(steps, [("next", key) for key in seen])
         if given:
@@ -70,7 +66,7 @@ class EpisodeFinder:
             self._check_batch_ends(ids, truncated, at_end)
             if given and seen:
                 self._check_not_continued(ids, truncated & at_end, before, after)
-        return steps, ids.to(steps[keys.action].device)
+        return steps, ids.to(device)
 
     def _check_batch_ends(self, ids: Tensor, truncated: Tensor, at_end: Tensor) -> None:
         """`set_truncated=True` marks a batch's last step as an episode's end."""
@@ -99,10 +95,27 @@ class EpisodeFinder:
         self._cut_at = dict(zip(ids[cut].tolist(), after[cut], strict=True))
 
 
-def _not_repeats(steps: TensorDictBase, rows: Tensor, keys: Any, seen: list[Any]) -> Tensor:
+def _padding_mask(steps: TensorDictBase, keys: Any, actor: Any) -> Tensor | None:
+    if steps.get(keys.mask, None) is not None:
+        return column(steps, keys.mask).bool()
+    # split_trajectories names its mask "mask" unless it is told a prefix. So do action masks.
+    mask = steps.get("mask", None) if keys.mask == ("collector", "mask") else None
+    if not isinstance(mask, Tensor) or mask.numel() != len(steps):
+        return None
+    if "mask" in actor.in_keys:
+        raise ValueError(
+            'the actor reads "mask", but that holds one flag a step, as padding does. Give '
+            'split_trajectories prefix="collector", so that it leaves the action mask alone'
+        )
+    return mask.reshape(-1).bool()
+
+
+def _not_repeats(
+    steps: TensorDictBase, rows: Tensor, keys: Any, seen: list[Any], actions: list[Any]
+) -> Tensor:
     """`break_when_all_done` pads a row by repeating its last step."""
     done = column(steps, ("next", keys.done)).bool().cpu()
-    values = _rows_of(steps, [*seen, *(("next", k) for k in (*seen, keys.reward)), keys.action])
+    values = _rows_of(steps, [*seen, *(("next", k) for k in (*seen, keys.reward)), *actions])
     same_row = ~rows.diff(prepend=rows[:1] - 1).bool()
     after_end = _previous(done, False) & same_row
     repeats = after_end & done & (values == values.roll(1, 0)).all(1)

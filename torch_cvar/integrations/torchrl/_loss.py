@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from tensordict import NestedKey, TensorDict, TensorDictBase
-from tensordict.nn import set_composite_lp_aggregate
+from tensordict.nn import CompositeDistribution, set_composite_lp_aggregate
 from torch import Tensor
 from torchrl.objectives import LossModule
 
@@ -66,7 +66,7 @@ class CVaRLoss(LossModule):
         keys = self.tensor_keys
         return [
             *self.actor_network.in_keys,
-            keys.action,
+            *self._action_keys(),
             ("next", keys.reward),
             ("next", keys.done),
         ]
@@ -87,11 +87,25 @@ class CVaRLoss(LossModule):
         figures = {name: torch.tensor(getattr(stats, name)) for name in self.out_keys[1:]}
         return TensorDict({"loss_objective": loss, **figures}, [])
 
+    def _action_keys(self) -> list[Any]:
+        """A composite distribution names its own parts."""
+        parts = list(getattr(self.actor_network, "dist_sample_keys", ()))
+        kinds = [getattr(each, "distribution_class", None) for each in self.actor_network.modules()]
+        composite = CompositeDistribution in kinds or getattr(
+            self.actor_network, "return_composite", False
+        )
+        return parts if composite else [self.tensor_keys.action]
+
     def _episode_totals(self, batch: TensorDictBase) -> tuple[Tensor, Tensor]:
         keys = self.tensor_keys
-        steps, ids = self._find_episodes(batch, keys, list(self.actor_network.in_keys))
-        with set_composite_lp_aggregate(True):
+        actions = self._action_keys()
+        steps, ids = self._find_episodes(batch, keys, self.actor_network, actions)
+        with set_composite_lp_aggregate(False):
             distribution = self.actor_network.get_dist(steps.copy())
-            log_probs = distribution.log_prob(steps[keys.action]).reshape(len(steps), -1).sum(1)
+            if isinstance(distribution, CompositeDistribution):
+                parts = [part.log_prob(steps[key]) for key, part in distribution.dists.items()]
+            else:
+                parts = [distribution.log_prob(steps[keys.action])]
+        log_probs = torch.stack([part.reshape(len(steps), -1).sum(1) for part in parts]).sum(0)
         rewards = column(steps, ("next", keys.reward))
         return sum_by_episode(log_probs, ids), sum_by_episode(rewards, ids)

@@ -44,6 +44,21 @@ def standardized(by_function: Tensor) -> Tensor:
     return torch.stack([_centred(part) / _spread(part) for part in by_function.unbind(-1)], -1)
 
 
+def standardized_together(by_function: Tensor) -> Tensor:
+    """Each function's rewards over the whole batch, so that different prompts' still compare."""
+    return standardized(by_function.flatten(0, 1)[None]).view(by_function.shape)
+
+
+def around_masked(of_tail: Tensor, masked: Tensor) -> Tensor:
+    """Advantages with the same expected gradient, when the masked answers give none.
+
+    Making those less likely is the same as making the others more likely. So their mean advantage
+    becomes the group's baseline.
+    """
+    counts = masked.sum(1, keepdim=True).clamp(min=1)
+    return of_tail - (of_tail * masked).sum(1, keepdim=True) / counts
+
+
 def advantages(rewards: Tensor, alpha: float, tail: str, scale: str) -> tuple[Tensor, Tensor]:
     """The mean's, which are GRPO's own, and the CVaR's, in the batch's mean of GRPO's units."""
 

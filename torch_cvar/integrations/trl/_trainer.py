@@ -8,7 +8,14 @@ import trl
 from torch import Tensor
 from trl import GRPOTrainer
 
-from torch_cvar.integrations.trl._advantages import advantages, standardized, summed, tail_figures
+from torch_cvar.integrations.trl._advantages import (
+    advantages,
+    around_masked,
+    standardized,
+    standardized_together,
+    summed,
+    tail_figures,
+)
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 
 _METHODS = "_calculate_rewards", "_generate_and_score_completions", "compute_loss"
@@ -59,6 +66,11 @@ class CVaRGRPOTrainer(GRPOTrainer):
             _require(hasattr(self, name), f"GRPOTrainer has no {name}")
         _require("advantages" in self._logs, "GRPOTrainer logs no advantages")
         self._check_size()
+        if cvar_weight and getattr(self.args, "off_policy_mask_threshold", None) is not None:
+            self._warn(
+                "off_policy_mask_threshold drops answers with a negative advantage, which carry "
+                "all of the CVaR's gradient. Leave it unset, or keep training close to on-policy."
+            )
 
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         """Internal: TRL's loss, once the advantages are known to be ours."""
@@ -91,7 +103,10 @@ class CVaRGRPOTrainer(GRPOTrainer):
         _require(everyones.shape == whole, "_calculate_rewards does not gather all processes'")
         if everyones.isinf().any():
             raise ValueError("a reward is infinite: return a finite one, or None for no verdict")
-        stock, ours = self._advantages(everyones.detach().cpu().double())
+        _require("completion_mask" in batch, "a batch holds no completion_mask")
+        trained = (batch["completion_mask"] * batch.get("tool_mask", 1)).sum(1)
+        masked = self.accelerator.gather(trained).cpu() == 0
+        stock, ours = self._advantages(everyones.detach().cpu().double(), masked)
         start = self.accelerator.process_index * len(theirs)
         own = slice(start, start + len(theirs))
         # Single precision leaves TRL's own this far off, where a group's rewards nearly tie.
@@ -107,7 +122,7 @@ class CVaRGRPOTrainer(GRPOTrainer):
     def _heaviest(self) -> float:
         return max(1, self.reward_weights.abs().sum().item())
 
-    def _advantages(self, by_function: Tensor) -> tuple[Tensor, Tensor]:
+    def _advantages(self, by_function: Tensor, masked: Tensor) -> tuple[Tensor, Tensor]:
         """GRPO's and ours, for all processes' answers. It logs their tail too."""
         mode = "train" if self.model.training else "eval"
         size = self.num_generations if mode == "train" else self.num_generations_eval
@@ -116,9 +131,20 @@ class CVaRGRPOTrainer(GRPOTrainer):
         rewards = summed(by_function, weights)
         for name, value in tail_figures(rewards, self.alpha).items():
             self._metrics[mode][name].append(value)
-        if self.multi_objective_aggregation == "normalize_then_sum":
+        masked = masked.view(rewards.shape) & ~rewards.isnan()
+        if by_z_scores := self.multi_objective_aggregation == "normalize_then_sum":
             rewards, scale = summed(standardized(by_function), weights), "batch"
         of_mean, of_tail = advantages(rewards, self.alpha, self.tail, scale)
+        if by_z_scores and self.tail == "batch":  # Z-scores within a group rank no two prompts.
+            comparable = summed(standardized_together(by_function), weights)
+            of_tail = advantages(comparable, self.alpha, self.tail, scale)[1]
+        if self.cvar_weight and mode == "train" and (of_tail[masked] < 0).any():
+            self._warn(
+                "Some of the worst answers are masked, as mask_truncated_completions does to long "
+                "ones. They are trained against only by favouring the other answers to the same "
+                "prompt. Turn that option off, or raise max_completion_length."
+            )
+        of_tail = around_masked(of_tail, masked) * ~rewards.isnan()
         if self.cvar_weight == 1 and mode == "train" and of_mean.any() and not of_tail.any():
             self._warn(
                 "The worst answers all tie, so this batch teaches the CVaR nothing. Lower "
