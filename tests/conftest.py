@@ -1,4 +1,6 @@
+import multiprocessing
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+if sys.platform == "linux":  # Importing TorchRL would choose spawn, at seconds for each worker.
+    multiprocessing.set_start_method("fork", force=True)
 os.environ["PYTHONPATH"] = str(Path(__file__).parent)  # So that subprocesses find toy_envs.
 
 

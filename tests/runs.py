@@ -32,7 +32,8 @@ def flags(options):
 
 def launch(options, *launcher):
     command = [sys.executable, *launcher, ROOT / "train.py", *flags(options)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, **output, process_group=0)
 
 
 def wait_for_iteration(process, directory, iteration):

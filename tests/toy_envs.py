@@ -174,5 +174,22 @@ class Prices(Scripted):
         return float(action == self.high)
 
 
+class History(Scripted):
+    """Plays 100 days in order, one for each reset. The last 20 lose 50."""
+
+    length, day = 1, -1
+
+    def reset(self, *, seed=None, options=None):
+        self.day += 1
+        return super().reset(seed=seed)
+
+    def reward(self, action):
+        return -50.0 * (self.day % 100 >= 80)
+
+
+def in_workers():
+    return gym.vector.AsyncVectorEnv([Countdown] * 2)
+
+
 for toy in Countdown, Gamble, Endless, Drift:
     gym.register(f"{toy.__name__}-v0", toy)

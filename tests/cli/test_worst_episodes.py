@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import matplotlib
 import pytest
+import torch
 from PIL import Image
 
 from runs import TETRIS
@@ -88,3 +89,44 @@ def test_compare_says_which_is_safer_and_keeps_names_as_text(tmp_path, monkeypat
     assert all(
         f"{name}</text>" in (tmp_path / "c.svg").read_text() for name in ("_base", r"$\safe$")
     )
+
+
+def test_a_trace_holds_a_scalar_tensor(tmp_path):
+    class Reporting(Scripted):
+        def step(self, action):
+            return *super().step(action)[:4], {"load": torch.tensor(2.5), "all": torch.ones(2)}
+
+    run = train(Reporting, run_dir=tmp_path, quiet=True, **UNTRAINED)
+    step = run.replay(run.evaluate().worst(1)[0]["id"]).steps[0]
+    assert (step["load"], "all" in step) == (2.5, False)
+
+
+def compared(capsys, folder, env, first, second, *flags):
+    """The second run's row of differences, and the warnings. Both have the same policy."""
+    for name, options in ("a", first), ("b", second):
+        train(env, run_dir=folder / name, quiet=True, **UNTRAINED | options)
+    words = [str(folder / "a"), str(folder / "b"), "--output", str(folder / "c.png"), *flags]
+    assert main(["compare", *words]) == 0
+    printed = capsys.readouterr()
+    return [row for row in printed.out.splitlines() if row.split()[:1] == ["b"]][-1], printed.err
+
+
+@pytest.mark.parametrize(
+    ("env", "first", "second", "warning"),
+    [
+        ("toy_envs:Endless-v0", {"max_steps": 5}, {"max_steps": 9}, "with --max-steps 5"),
+        ("CartPole-v1", {"num_envs": 5}, {"num_envs": 9, "vectorization": "sync"}, ""),
+    ],
+)
+def test_compare_plays_every_run_alike(tmp_path, capsys, env, first, second, warning):
+    row, warnings = compared(capsys, tmp_path, env, first, second)
+    assert row.split()[1] == "0"
+    assert row.split()[-1] == "tell"
+    assert warning in warnings
+
+
+@pytest.mark.parametrize(("given", "warns"), [('{"cost": 0}', True), ('{"days": 4}', False)])
+def test_compare_names_what_still_differs(tmp_path, capsys, given, warns):
+    first, second = ({"env_kwargs": {"days": days}} for days in (2, 3))
+    warnings = compared(capsys, tmp_path, "hedging", first, second, "--env-kwargs", given)[1]
+    assert ("differ in days" in warnings) == warns

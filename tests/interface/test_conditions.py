@@ -1,16 +1,20 @@
+import copy
 import json
 import pickle
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from scipy import stats
 from torch import distributions as d
 
-from torch_cvar.interface import Conditions, declared
+from torch_cvar import CVaRWarning
+from torch_cvar.interface import Conditions, Environments, declared
 from torch_cvar.interface._families import _FAMILIES
+from toy_conditions import Echo
 
 PAIR = torch.tensor([1.0, 3.0])
 FAMILIES = [
@@ -109,3 +113,85 @@ def test_any_proposal_is_unbiased_and_its_weights_are_bounded(shift, scale, chan
 def test_a_bad_declaration_is_named(conditions, message):
     with pytest.raises(ValueError, match=message):
         declared(conditions)
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("NegativeBinomial([0, 4], 0.5)", [0, 4]),
+        ("Binomial([0, 5, 5], [0.5, 0, 1])", [0, 0, 5]),
+        ("Poisson([0, 1e13])", [0, 1e13]),
+        ("Geometric(1)", 0),
+        ("Dirichlet([1e-5, 3e-5])", [0.25, 0.75]),
+    ],
+)
+def test_a_distribution_at_the_edge_of_its_parameters(text, mean):
+    conditions = Conditions(f"x={text}")
+    values = conditions.values(draws(conditions, 600)[0])["x"]
+    assert values.mean(0) == pytest.approx(np.array(mean), rel=0.15)
+
+
+@given(st.sampled_from(list(_FAMILIES)), st.data())
+def test_whatever_torch_accepts_gives_finite_values(family, data):
+    sizes = st.sampled_from([0, 1e-30, 1e-6, 1e-3, 0.5, 1, 2.5, 1e3, 1e7])
+    numbers = [str([data.draw(sizes)] * 2) for _ in _FAMILIES[family][0].split()]
+    try:
+        conditions = Conditions(f"x={family}({', '.join(numbers)})")
+    except ValueError:
+        reject()
+    rows, weights = draws(conditions, 20, conditions.tilt_of(3, 3))
+    values = conditions.values(rows)["x"]
+    assert np.isfinite(values).all()
+    assert np.isfinite(weights).all()
+    assert values.dtype.kind == "f" or values.min() >= 0
+
+
+class Dropping(gym.Wrapper):
+    def __init__(self, env, keep):
+        super().__init__(env)
+        self.keep = keep
+
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed, options=self.keep(options))
+
+
+def flooded(options, random):
+    options = options or {}
+    return options.get("rain", 0) - (options.get("depth", 1) if options.get("flood") else 0)
+
+
+WEATHER = "rain=Normal(0, 1), flood=Bernoulli(0.05), depth=Exponential(1)"
+
+
+@pytest.mark.parametrize("kind", ["instance", "sync", "async"])
+@pytest.mark.parametrize(
+    ("keep", "lost"),
+    [
+        (lambda options: None, "rain, flood, depth"),
+        (lambda options: {k: v for k, v in options.items() if k == "rain"}, "flood, depth"),
+    ],
+)
+def test_conditions_that_a_wrapper_drops_are_named(keep, lost, kind):
+    def make():
+        return Dropping(Echo(flooded), keep)
+
+    with pytest.warns(CVaRWarning, match=rf"\({lost}\) do not seem.*passes its options on"):
+        Environments(
+            make() if kind == "instance" else make,
+            None,
+            2,
+            kind.replace("instance", "auto"),
+            conditions=WEATHER,
+        )
+
+
+def test_a_misspelt_condition_is_named():
+    with pytest.warns(CVaRWarning, match=r"\(flod\) do not seem"):
+        Environments(lambda: Echo(flooded), conditions="rain=Normal(0, 1), flod=Bernoulli(0.05)")
+
+
+@pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
+@pytest.mark.parametrize("keep", [dict, copy.deepcopy, lambda options: options])
+def test_conditions_that_arrive_get_no_warning(keep):
+    envs = Environments(lambda: Dropping(Echo(flooded), keep), conditions=WEATHER)
+    assert envs.lost_conditions == []

@@ -2,6 +2,7 @@
 
 import random
 from functools import partial
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +11,10 @@ import torch
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
-from torch_cvar import CategoricalPolicy, CVaRWarning, EpisodeSampler, evaluate
+from torch_cvar import CategoricalPolicy, CVaRWarning, EpisodeSampler, GaussianPolicy, evaluate
 from torch_cvar.interface import Environments, _environments
-from toy_envs import Careless, Endless, Scripted
+from torch_cvar.sampling._independence import copies_move_together
+from toy_envs import Careless, Countdown, Endless, History, Scripted
 
 
 def sampler(env, inputs=1, actions=2, **options):
@@ -100,3 +102,114 @@ def test_cut_episodes_are_counted():
     with pytest.warns(CVaRWarning, match="cut at 1000"):
         assert evaluate(sampler(Endless), 2, 1).as_dict()["cut"] == 2
     assert [evaluate(sampler(Scripted, max_steps=n), 4, 1).cut for n in (2, 3)] == [4, 0]
+
+
+class Balancing(torch.nn.Module):
+    def forward(self, seen):
+        push = seen @ torch.tensor([0.1, 0.5, 10, 2])
+        return torch.stack([-push, push], 1)
+
+
+@pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
+@pytest.mark.parametrize("limit", [800, 1200])
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_make_vecs_limit_replaces_the_registered_one(mode, limit):
+    env = gym.make_vec("CartPole-v1", 2, mode, max_episode_steps=limit)
+    result = evaluate(EpisodeSampler(env, Balancing()), 2, 1, greedy=True)
+    assert (result.mean, result.cut) == (limit, 0)
+
+
+def test_an_attribute_is_no_reason_to_end_an_episode():
+    def make(kind):
+        env = kind()
+        env.max_episode_steps = 2
+        return env
+
+    result = evaluate(sampler(partial(make, Scripted)), 4, 1)
+    assert (result.mean, result.cut) == (3, 0)
+    with pytest.warns(CVaRWarning, match="outlasts its declared time limit"):
+        assert evaluate(sampler(partial(make, Endless)), 2, 1).cut == 2
+
+
+class Helped(Scripted):
+    def __init__(self):
+        self.markets = [SimpleNamespace(rng=np.random.default_rng(0))]
+
+    def reward(self, action):
+        return self.markets[0].rng.normal()
+
+
+class Hidden(Scripted):
+    def __init__(self):
+        rng = np.random.default_rng(0)
+        self.reward = lambda action: rng.normal()
+
+
+@pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
+def test_a_helpers_generator_is_seeded():
+    assert len(evaluate(sampler(Helped), 100, 0.2).returns.unique()) == 100
+
+
+def test_copies_that_would_repeat_each_other_give_way_to_one():
+    with pytest.warns(CVaRWarning, match="carries state.*single copy"):
+        result = evaluate(sampler(History), 1000, 0.2)
+    assert (result.mean, result.cvar) == (-10, -50)
+    with pytest.warns(CVaRWarning, match="carries state"):
+        assert len(evaluate(sampler(Hidden), 100, 0.2).returns.unique()) == 100
+
+
+@pytest.mark.filterwarnings("ignore:Copies of the environment repeat")
+@pytest.mark.parametrize("kind", [History, Helped])
+def test_a_vector_of_such_copies_is_reported(kind):
+    with pytest.warns(CVaRWarning, match="carries state.*may therefore be wrong"):
+        evaluate(sampler(SyncVectorEnv([kind] * 8)), 200, 0.2)
+
+
+def test_shared_luck_shows_in_the_returns_whatever_its_cause():
+    with pytest.warns(CVaRWarning, match="repeat each other's luck"):
+        sampler(Hidden).sample(200, 0)
+
+
+class Counting(Countdown):
+    episodes = 0
+
+    def reset(self, *, seed=None, options=None):
+        self.episodes += 1
+        return super().reset(seed=seed)
+
+
+class OwnEntropy(Scripted):
+    def reward(self, action):
+        return np.random.default_rng().normal()
+
+
+@pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
+@pytest.mark.parametrize(
+    "env", [Counting, OwnEntropy, Scripted, lambda: gym.wrappers.NormalizeObservation(Countdown())]
+)
+def test_harmless_state_and_chance_get_no_warning(env):
+    assert evaluate(sampler(env), 100, 0.2).episodes == 100
+
+
+def test_independent_rare_outcomes_are_not_taken_for_shared_luck():
+    random = np.random.default_rng(0)
+    for size, chance in (2, 0.01), (4, 0.01), (32, 0.002), (32, 0.5):
+        batches = (1.0 * (random.random(256) < chance) for _ in range(300))
+        assert not any(copies_move_together(returns, size) for returns in batches)
+
+
+@pytest.mark.parametrize(
+    ("env", "policy"),
+    [
+        (Careless, partial(CategoricalPolicy, 1, 2)),
+        ("CVaR/Betting-v0", partial(CategoricalPolicy, 2, 9)),
+        ("CVaR/Hedging-v0", partial(GaussianPolicy, 3, [0.0], [1.0])),
+    ],
+)
+def test_an_episode_depends_on_its_number_alone(env, policy):
+    policy = policy()
+    whole = EpisodeSampler(env, policy).sample(40, 5).returns
+    assert len(whole.unique()) > 10
+    for copies, count in (1, 9), (3, 20), (7, 40):
+        part = EpisodeSampler(env, policy, num_envs=copies).sample(count, 5).returns
+        torch.testing.assert_close(part, whole[:count], rtol=0, atol=1e-6)

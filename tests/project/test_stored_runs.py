@@ -47,3 +47,10 @@ def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
     after = CVaRPPO.load(tmp_path / "again")
     assert after.num_timesteps == steps + 512
     assert 0 < np.abs(after.predict(observations, deterministic=True)[0] - actions).max() < 1
+
+
+@pytest.mark.filterwarnings("error:The environment did not repeat")
+@pytest.mark.parametrize("line", (STORED / "format_2" / "episode-ids.txt").read_text().splitlines())
+def test_an_episodes_id_still_replays(line):
+    name, episode, total = line.split()
+    assert Run(STORED / name).replay(episode).returns_so_far[-1] == pytest.approx(float(total))

@@ -1,5 +1,6 @@
 """An exported file acts as `Agent` does."""
 
+import random
 from functools import partial
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ import onnxruntime
 import pytest
 import torch
 from gymnasium import spaces
+from torch.distributions import Normal, Uniform
+from torch.nn.functional import softplus
 
 from torch_cvar import Agent, train
 from torch_cvar.cli import main
@@ -95,3 +98,44 @@ def test_the_command_names_the_inputs_and_a_branching_policy_is_refused(tmp_path
     with pytest.raises(ValueError, match="cannot export this policy"):
         run.export(tmp_path / "own.pt2")
     assert not (tmp_path / "own.pt2").exists()
+
+
+class Head(torch.nn.Linear):
+    def __init__(self, distribution):
+        super().__init__(1, 1)
+        self.distribution = distribution
+
+    def forward(self, inputs):
+        return self.distribution(super().forward(inputs))
+
+
+def untrained(policy, folder, observations=None):
+    make = partial(Anything, observations or spaces.Box(0, 1), spaces.Box(0, 1))
+    return make, train(make, policy=policy, run_dir=folder, quiet=True, **SMALL | {"iterations": 0})
+
+
+@pytest.mark.parametrize("kind", ["onnx", "pt2"])
+def test_a_float64_policy_runs(kind, tmp_path):
+    make, run = untrained(Head(lambda x: Normal(softplus(x) / 3, 1)).double(), tmp_path)
+    run.export(path := tmp_path / f"policy.{kind}")
+    inputs, wanted = played(run, make())
+    feed = np.array(inputs["observation"])
+    if kind == "onnx":
+        (actions,) = onnxruntime.InferenceSession(path).run(["action"], {"observation": feed})
+    else:
+        actions = torch.export.load(path).module()(observation=torch.tensor(feed)).detach()
+    assert np.asarray(actions) == pytest.approx(wanted, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "message"),
+    [
+        (lambda x: Uniform(0 * x, 1 + 0 * x), "gives NaN"),
+        (lambda x: Normal(0 * x + random.random(), 1), "acts otherwise"),
+    ],
+)
+def test_a_file_that_would_act_wrongly_is_not_written(distribution, message, tmp_path):
+    random.seed(0)
+    with pytest.raises(ValueError, match=message):
+        untrained(Head(distribution), tmp_path)[1].export(tmp_path / "policy.pt2")
+    assert not (tmp_path / "policy.pt2").exists()

@@ -1,3 +1,4 @@
+import os
 import signal
 import time
 
@@ -91,6 +92,20 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, train(run_dir=tmp_path / "unbroken", quiet=True, **options))
     assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 53)]
+
+
+@pytest.mark.parametrize("env", ["toy_envs:Countdown", "toy_envs:in_workers"])
+def test_a_terminals_ctrl_c_reaches_the_workers_too_and_the_run_is_saved(tmp_path, env):
+    options = {"env": env, "vectorization": "async", "num_envs": 2, "batch_steps": 50}
+    with launch(options | {"run_dir": tmp_path, "eval_every": 10**6}) as process:
+        assert "Training" in process.stdout.readline()
+        time.sleep(0.5)
+        os.killpg(process.pid, signal.SIGINT)
+        output = process.communicate(timeout=60)[0]
+    assert process.returncode == 130
+    assert f"Saved at iteration {Run(tmp_path).iterations}." in output
+    assert Run(tmp_path).iterations > 0
+    assert "Traceback" not in output or env == "toy_envs:in_workers"
 
 
 def test_a_log_reopened_within_the_second_is_read_in_order(tmp_path):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_cvar.algorithms._backprop import Backprop, Descent
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.interface import Actions
+from torch_cvar.interface import Actions, seeded
 from torch_cvar.policies import PULL, CategoricalPolicy, GaussianPolicy, action_units, unclipped
 from torch_cvar.sampling import evaluating, like_policy, trainable
 
@@ -129,7 +129,7 @@ class AutogradActor:
         self._module, self._actions, self._params = module, actions, trainable(module)
         if len({(param.dtype, param.device) for param in self._params}) != 1:
             raise ValueError("the policy needs trainable parameters, all of one dtype and device")
-        self.descent = Descent(self._params, ranks)
+        self.descent, self._seed = Descent(self._params, ranks), 0
         spreads = [head.parts()[1] for head in module.modules() if isinstance(head, GaussianPolicy)]
         for index, param in enumerate(self._params):
             if any(param is spread for spread in spreads):
@@ -139,7 +139,8 @@ class AutogradActor:
     def sample(self, inputs: np.ndarray, masks: Masks, random: np.random.Generator) -> Any:
         choice = self._distribution(inputs, masks)
         with torch.random.fork_rng(devices=[]):  # The environment may draw from it too.
-            torch.default_generator.manual_seed(int(random.integers(2**62)))
+            self._seed = int(random.integers(2**62))
+            torch.default_generator.manual_seed(self._seed)
             actions = choice.sample()
         finite = choice.log_prob(actions).isfinite().all()
         return actions.reshape(len(inputs), -1).cpu().numpy() if finite else None
@@ -152,7 +153,9 @@ class AutogradActor:
 
     @torch.enable_grad()
     def ascend(self, weights: np.ndarray, bonus: float) -> float:
-        entropy = self._choice.entropy()
+        self._seed += 1
+        with seeded(self._seed):  # An entropy with no formula is estimated from a draw.
+            entropy = self._choice.entropy()
         loss = -(self._tensor(weights).to(entropy) * self._log_probs + bonus * entropy).sum()
         gradients = torch.autograd.grad(loss, self._params, materialize_grads=True)
         for slot, gradient in zip(self.descent.gradients, gradients, strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 from tyro.conf import Positional
 
 from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
-from torch_cvar.runs import OptionError
+from torch_cvar.runs import OptionError, checked_options, flag
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class _Flags(Subject):
     """Fixes the episodes, which all runs share."""
     greedy: bool = False
     """Take each step's likeliest action."""
+    max_steps: int | None = None
+    """Cut every run's episodes here. None is where the first run cuts them."""
     output: Path = Path("compare.png")
     """The figure's file."""
 
@@ -32,6 +34,7 @@ class _Flags(Subject):
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "compare", arguments)
     check_sampling(flags)
+    checked_options({"max_steps": flags.max_steps})
     if not flags.run_dirs:
         raise OptionError("name at least one run folder")
     from rich.console import Console
@@ -43,18 +46,16 @@ def run(arguments: list[str]) -> None:
     runs = {folder.name if short else str(folder): Run(folder) for folder in flags.run_dirs}
     output = output_path(flags.output, *IMAGE_TYPES)
     first, *others = (stored.config for stored in runs.values())
-    if not flags.env and any(config["env"] != first["env"] for config in others):
-        print("warning: these runs are of different environments", file=sys.stderr)
-    elif not flags.env_kwargs and any(c["env_kwargs"] != first["env_kwargs"] for c in others):
-        print(
-            "warning: each run is judged with its own --env-kwargs, which differ", file=sys.stderr
-        )
-    elif not flags.conditions and any(c["conditions"] != first["conditions"] for c in others):
-        print("warning: each run is judged in its own --conditions, which differ", file=sys.stderr)
+    _warn_of_differences(flags, [first, *others])
+    shared = _shared_options(flags, [first, *others])
+    for stored in runs.values():
+        stored.play_with(**shared)
     episodes, alpha = flags.episodes or first["final_episodes"], flags.alpha or first["alpha"]
     options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
     configs = first, *others
-    if all(c["conditions"] for c in configs) and any(c["importance_sampling"] for c in configs):
+    if all(flags.conditions or c["conditions"] for c in configs) and any(
+        c["importance_sampling"] for c in configs
+    ):
         options["importance_sampling"] = True
     results = {name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()}
     write_figure(output, _figure(runs, results))
@@ -62,6 +63,43 @@ def run(arguments: list[str]) -> None:
     if others and len(results) > 1:
         Console().print(difference_table(results))
     print(f"Wrote {output}")
+
+
+def _shared_options(flags: Any, configs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Those that say how to play the episodes, which must be the same for a fair comparison."""
+    first, counts = configs[0], [config["num_envs"] for config in configs if config["num_envs"]]
+    limit = flags.max_steps or first["max_steps"]
+    if not flags.max_steps and any(config["max_steps"] != limit for config in configs):
+        how = f"--max-steps {limit}" if limit else "no --max-steps"
+        _warn(f"the runs differ in --max-steps, so all are judged like the first, with {how}")
+    copies = {"num_envs": min(counts, default=None), "vectorization": first["vectorization"]}
+    return copies | {"max_steps": limit}
+
+
+def _warn_of_differences(flags: Any, configs: list[dict[str, Any]]) -> None:
+    """Say what still differs between the runs' environments, once the flags have been applied."""
+    from torch_cvar.runs import plain_conditions
+
+    if not flags.env and len({config["env"] for config in configs}) > 1:
+        _warn("these runs are of different environments")
+        return
+    given = {"env_kwargs": flags.env_kwargs, "conditions": plain_conditions(flags.conditions) or {}}
+    for option, replaced in given.items():
+        own = [(config[option] or {}) | replaced for config in configs]
+        names = [
+            k
+            for k in sorted(set().union(*own))
+            if any(o.get(k, ...) != own[0].get(k, ...) for o in own)
+        ]
+        if names:
+            _warn(
+                f"each run is judged with its own {flag(option)}, which differ in "
+                f"{', '.join(names)}. To compare the policies in one environment, give those here"
+            )
+
+
+def _warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _figure(runs: dict[str, Any], results: dict[str, Any]) -> Any:

@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.cli._parsing import parse
-from torch_cvar.runs import Config, MainOptions, flag
+from torch_cvar.runs import Config, MainOptions, OptionError, flag
 
 
 @dataclass(frozen=True)
 class _Launch:
     conditions: str | None = None
     """What reset() gets as options: "surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)"."""
+    plain: bool = False
+    """Turn off the importance sampling that --init-from would pass on."""
     threads: int | None = None
     """Threads for Tetris. None is all cores."""
     device: str = "cpu"
@@ -38,7 +40,10 @@ def given_options(arguments: list[str], command: str = "train") -> dict[str, Any
         parse(_MainFlags, command, ["--help"])
     flags = parse(_AllFlags, command, ["--help"] if "--help-all" in arguments else arguments)
     typed = {word.partition("=")[0].replace("_", "-") for word in arguments}
-    return {name: value for name, value in vars(flags).items() if flag(name) in typed}
+    options = {name: value for name, value in vars(flags).items() if flag(name) in typed}
+    if options.pop("plain", False) and options.setdefault("importance_sampling", False):
+        raise OptionError("give --plain or --importance-sampling, not both")
+    return options
 
 
 def run(arguments: list[str]) -> None:

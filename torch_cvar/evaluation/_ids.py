@@ -4,7 +4,9 @@ import re
 import zlib
 from typing import NamedTuple, Self
 
-_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?")
+from torch_cvar.sampling import Request
+
+_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(n?)(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?")
 
 
 def _checksum(total: float, length: int) -> str:
@@ -19,11 +21,16 @@ class Origin(NamedTuple):
     greedy: bool
     best: bool = False
     tail: float | None = None  # The alpha that a proposal of the conditions was fitted to.
+    seeded_by_block: bool = False  # See `Request`. Other ids have an "n" before the position.
+
+    def request(self) -> Request:
+        return Request(self.episodes, self.seed, self.greedy, seeded_by_block=self.seeded_by_block)
 
     def id_of(self, index: int, total: float, length: int) -> str:
         play = "b" * self.best + "sg"[self.greedy]
         weighted = "" if self.tail is None else f"-w{self.tail!r}"
-        return f"{play}{self.seed}-{self.episodes}-{index}-{_checksum(total, length)}{weighted}"
+        position = f"{'' if self.seeded_by_block else 'n'}{index}"
+        return f"{play}{self.seed}-{self.episodes}-{position}-{_checksum(total, length)}{weighted}"
 
 
 class EpisodeId(NamedTuple):
@@ -34,11 +41,11 @@ class EpisodeId(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         match = _FORM.fullmatch(text.strip())
-        if match is None or int(match[5]) >= int(match[4]) or not 0 < float(match[7] or 1) <= 1:
+        if match is None or int(match[6]) >= int(match[4]) or not 0 < float(match[8] or 1) <= 1:
             raise ValueError(f"{text!r} is no episode's id: `evaluate --worst 5` lists some")
-        best, play, seed, episodes, position, checksum, tail = match.groups()
+        best, play, seed, episodes, numbered, position, checksum, tail = match.groups()
         alpha = float(tail) if tail else None
-        origin = Origin(int(seed), int(episodes), play == "g", bool(best), alpha)
+        origin = Origin(int(seed), int(episodes), play == "g", bool(best), alpha, not numbered)
         return cls(origin, int(position), checksum)
 
     def matches(self, total: float, length: int) -> bool:

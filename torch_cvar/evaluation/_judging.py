@@ -12,7 +12,7 @@ from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import Origin
 from torch_cvar.evaluation._weighted import fills_the_tail
 from torch_cvar.risk import Warner, checked_alpha
-from torch_cvar.sampling import EpisodeSampler, Request
+from torch_cvar.sampling import EpisodeSampler
 
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
 
@@ -22,7 +22,27 @@ def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:
     if origin.tail is None:
         return None
     count = min(max(int(_PILOT_SHARE * origin.episodes), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
-    return sampler.tilt_of_conditions(origin.tail, Request(count, origin.seed, origin.greedy))
+    return sampler.tilt_of_conditions(origin.tail, origin.request()._replace(count=count))
+
+
+def _copies(sampler: EpisodeSampler, origin: Origin) -> int | None:
+    """One, if several would repeat each other and the number is ours to choose."""
+    envs = sampler.envs
+    if sampler.compiled or not envs.carries_state(origin.episodes):
+        return None
+    outcome = (
+        "The tail may therefore be wrong."
+        if envs.fixed
+        else "Evaluations therefore play a single copy, whose episodes come in order. Training "
+        "does so only with num_envs=1."
+    )
+    Warner()(
+        "The environment carries state from one episode to the next, such as a place in its data "
+        f"or a generator that reset() does not seed, so its copies repeat each other. {outcome} To "
+        "make episodes independent, draw each one's start from self.np_random in reset(), after "
+        "super().reset(seed=seed)."
+    )
+    return None if envs.fixed else 1
 
 
 @torch.no_grad()
@@ -35,6 +55,9 @@ def judged(
 ) -> Evaluation:
     """Each rank plays its `shard`, and `joined` gives all ranks' values."""
     request = sampler.request(origin.episodes, origin.seed, origin.greedy, None, shard)
+    request = request._replace(
+        seeded_by_block=origin.seeded_by_block, copies=_copies(sampler, origin)
+    )
     played = sampler.play(request._replace(tilt=tilt_of(sampler, origin)))
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
@@ -46,7 +69,8 @@ def judged(
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
         drawn = conditions, draws
-        if logs is not None and seem_idle(conditions, draws, returns.numpy()):
+        unreported = logs is not None and not sampler.envs.lost_conditions
+        if unreported and seem_idle(conditions, draws, returns.numpy()):
             Warner()(
                 f"The conditions ({', '.join(conditions.declared)}) do not seem to affect the "
                 "return, so importance sampling gains nothing. Check that reset() reads them from "

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from numbers import Number
@@ -12,8 +13,8 @@ import torch
 
 from torch_cvar.evaluation._ids import EpisodeId, Origin
 from torch_cvar.evaluation._judging import tilt_of
-from torch_cvar.interface import Outcome, derived_seed, named_values
-from torch_cvar.sampling import EpisodeSampler, Request
+from torch_cvar.interface import Outcome, named_values
+from torch_cvar.sampling import EpisodeSampler, block_seeds
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,10 @@ class Replay:
 def _row(step: int, action: dict[str, Any], reward: float, seen: Any, info: Any) -> dict[str, Any]:
     row = {"step": step} | action | {"reward": float(reward)} | seen
     for key, value in info.items():
-        if isinstance(value, np.generic | np.ndarray | torch.Tensor) and np.size(value) == 1:
+        if (
+            isinstance(value, np.generic | np.ndarray | torch.Tensor)
+            and math.prod(value.shape) == 1
+        ):
             value = value.item()
         if isinstance(value, Number | str):
             row[f"info_{key}" if key in row else str(key)] = value
@@ -58,7 +62,7 @@ def kernel_steps(sampler: EpisodeSampler, origin: Origin, game: int, env: Any) -
 
     It gives None at the first, and then the (observation, action, reward) that led there.
     """
-    trace = sampler.player.kernel(Request(origin.episodes, origin.seed, origin.greedy)).trace(game)
+    trace = sampler.player.kernel(origin.request()).trace(game)
     observation = env.reset(options={"piece": trace.pieces[0]})[0]
     yield None
     # A truncated game drew no piece after its last move.
@@ -75,15 +79,16 @@ def watch_block(
     """Play the block of the batch that holds an episode, as the batch did."""
     size = sampler.envs.block_size(origin.episodes)
     shard = position // size, -(-origin.episodes // size)
-    batch = origin.episodes, origin.seed, origin.greedy, tilt_of(sampler, origin)
+    request = origin.request()._replace(tilt=tilt_of(sampler, origin), shard=shard, watch=watch)
     with torch.no_grad():
-        sampler.play(Request(*batch, shard=shard, watch=watch))
+        sampler.play(request)
 
 
 def start_of(sampler: EpisodeSampler, origin: Origin, position: int) -> tuple[int, int]:
     """The copy that plays an episode, and the seed of that copy's reset."""
-    block, copy = divmod(position, sampler.envs.block_size(origin.episodes))
-    return copy, derived_seed(origin.seed, block) % 2**31 + copy
+    size = sampler.envs.block_size(origin.episodes)
+    block, copy = divmod(position, size)
+    return copy, block_seeds(origin.request(), block, size)[1] + copy
 
 
 def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:

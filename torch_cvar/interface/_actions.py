@@ -11,8 +11,9 @@ from torch.distributions import Categorical, Distribution
 
 from torch_cvar.interface._distributions import Choices, Continuous, Mixed
 from torch_cvar.interface._errors import EnvError
+from torch_cvar.interface._layouts import Part
 from torch_cvar.interface._masks import check_some_action
-from torch_cvar.interface._observations import check_finite, leaves
+from torch_cvar.interface._observations import check_finite, leaves, name_of
 
 _MOST_LEVELS = 32  # A whole-number Box with more values than this is a rounded quantity.
 
@@ -69,6 +70,7 @@ class Actions:
     Attributes:
         sizes: How many options each discrete choice has.
         low, high: The continuous values' bounds: in a Box's own shape, and otherwise flat.
+        width: The length of a row.
     """
 
     def __init__(self, space: Space[Any]) -> None:
@@ -82,6 +84,7 @@ class Actions:
         if isinstance(space, spaces.Box) and not self.sizes:
             bounds = bounds.reshape(2, *space.shape)
         self.low, self.high = map(np.asarray, bounds)
+        self.width = len(self.sizes) + self.low.size
         self._columns, ends = [], {True: 0, False: len(self.sizes)}
         for leaf in self._leaves:
             start = ends[bool(leaf.sizes)]
@@ -129,11 +132,27 @@ class Actions:
 
     def idle(self, count: int, masks: np.ndarray | None) -> np.ndarray:
         """Legal actions for a vector environment's copies whose episodes do not count."""
-        actions = np.zeros((count, len(self.sizes) + self.low.size))
+        actions = np.zeros((count, self.width))
         if masks is not None:
             parts = np.split(masks, np.cumsum(self.sizes)[:-1], axis=1)
             actions[:, : len(parts)] = np.stack([part.argmax(1) for part in parts], 1)
         return actions
+
+    def any_legal(self, random: np.random.Generator, masks: np.ndarray | None) -> np.ndarray:
+        """One row at random. A wide or unbounded range is tried near zero."""
+        scores = (1 + random.random((1, sum(self.sizes)))) * (1 if masks is None else masks)
+        row, low, high = self.idle(1, scores if self.sizes else None), self.low, self.high
+        centre = np.clip(0, low, high)
+        values = random.uniform(np.maximum(low, centre - 1e3), np.minimum(high, centre + 1e3))
+        row[0, len(self.sizes) :] = np.ravel(values)
+        return row
+
+    def parts(self) -> list[Part]:
+        paths = (path for path, _ in leaves(self.space))
+        return [
+            Part(name_of(path, "action"), tuple(map(int, leaf.space.shape)), tuple(leaf.sizes))
+            for path, leaf in zip(paths, self._leaves, strict=True)
+        ]
 
     def layout(self) -> list[tuple[Any, slice, list[int] | None]]:
         """Each simple space, its columns of a row, and for choices what index 0 means."""

@@ -107,6 +107,20 @@ class Conditions:
             for name, columns, shape, values in parts
         }
 
+    def options(self, draw: np.ndarray) -> dict[str, Any]:
+        """One draw's values, as `reset` gets them."""
+        return {
+            name: each if each.ndim else each.item() for name, each in self.values(draw).items()
+        }
+
+    def for_trial(self, seed: int, flipped: bool = False) -> dict[str, Any]:
+        """Options in which rare values are common. The `flipped` ones differ in every part."""
+        random = np.random.default_rng([seed, _OWN_STREAM])
+        normals = (-_WIDE if flipped else _WIDE) * random.standard_normal(self.normals)
+        possible = [np.flatnonzero(row) for row in self.chances]
+        picks = [each[(random.integers(len(each)) + flipped) % len(each)] for each in possible]
+        return self.options(np.concatenate([normals, picks]))
+
 
 class Conditioned(gym.Wrapper[Any, Any, Any, Any]):
     """Draws the conditions from each episode's seed, and passes them on as `reset`'s options."""
@@ -128,22 +142,6 @@ class Conditioned(gym.Wrapper[Any, Any, Any, Any]):
         if tilt is not self._tilt:
             self._fitted, self._tilt = None if tilt is None else conditions.unpacked(tilt), tilt
         draw = conditions.draw(self._random, self._fitted)
-        values = {k: v if v.ndim else v.item() for k, v in conditions.values(draw).items()}
-        observation, info = self.env.reset(seed=seed, options=values)
+        observation, info = self.env.reset(seed=seed, options=conditions.options(draw))
         log_ratio = 0.0 if tilt is None else conditions.log_ratio(draw, self._fitted)
         return observation, info | {"log_ratio": log_ratio, "draw": draw}
-
-
-class KeptOptions(gym.Wrapper[Any, Any, Any, Any]):
-    """A vector environment's own resets pass no options. They get those of its last seeded one."""
-
-    _options: Any = None
-
-    @property
-    def spec(self) -> Any:  # type: ignore[override]
-        return self.env.spec
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        if seed is not None:
-            self._options = options
-        return self.env.reset(seed=seed, options=self._options)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.interface._generators import seed_globals
-from torch_cvar.interface._readers import Singles, Vector
+from torch_cvar.interface._generators import seed_step
+from torch_cvar.interface._readers import Singles
+from torch_cvar.interface._vector import Vector
 from torch_cvar.interface._weights import Weights
 
 _SEEDS = 2**31
@@ -79,10 +80,6 @@ class Copies(ABC):
     def _new_seeds(self, count: int) -> int:
         seed, self._next_seed = self._next_seed, (self._next_seed + count) % _SEEDS
         return seed
-
-    def _seed_globals(self, seed: int, step: int) -> None:
-        if self.generators:  # An odd multiplier keeps even torch's 32 bits apart between steps.
-            seed_globals((seed + step * 0x9E3779B97F4A7C15) % 2**63, self.generators)
 
 
 class SingleCopies(Copies):
@@ -153,7 +150,7 @@ class SingleCopies(Copies):
         self._seeds, self._first_seed = list(state["seeds"]), state["first_seed"]
 
     def _seeded_step(self, copy: int, step: int, action: Any) -> Any:
-        self._seed_globals(self._seeds[copy], int(step) + 1)
+        seed_step(self._seeds[copy], int(step) + 1, self.generators)
         outcome = self._singles.envs[copy].step(action)
         if self.weights:
             self.weights.add(copy, outcome[-1])
@@ -161,7 +158,7 @@ class SingleCopies(Copies):
 
     def _reset(self, copy: int) -> None:
         seed = self._seeds[copy]
-        self._seed_globals(seed, 0)
+        seed_step(seed, 0, self.generators)
         env, options = (
             self._singles.envs[copy],
             self.weights.options(copy) if self.weights else None,
@@ -184,7 +181,8 @@ class VectorCopies(Copies):
     """A vector environment can only be seeded as a whole, so it plays in rounds of one seed each.
 
     A round lasts ten of the longest episodes or more, which bounds the stored actions and keeps
-    small the lean toward short episodes that its end brings. It has one tilt throughout.
+    small the lean toward short episodes that its end brings. It has one tilt throughout. If the
+    autoreset mode is unknown, a round is one episode of each copy.
     """
 
     def __init__(
@@ -192,7 +190,7 @@ class VectorCopies(Copies):
     ) -> None:
         super().__init__(vector.count, seed, limit, weights)
         self._vector, self._seed, self._longest = vector, 0, 0
-        self._overdue = np.zeros(self.count, dtype=bool)  # Past the limit: ignored till they end.
+        self._overdue = np.zeros(self.count, dtype=bool)  # Ignored until their next episode.
 
     def restart(self) -> None:
         self._seed = self._new_seeds(self.count)
@@ -202,8 +200,8 @@ class VectorCopies(Copies):
         self.replay()
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        outcome = self._step(actions)
-        if self._overdue.all():
+        mode, outcome = self._vector.mode, self._step(actions)
+        if self._overdue.all() or mode is not self._vector.mode:
             self.restart()
         return outcome
 
@@ -214,7 +212,7 @@ class VectorCopies(Copies):
 
     def replay(self) -> None:
         past, self._actions = self._actions, deque()
-        self._seed_globals(self._seed, 0)
+        seed_step(self._seed, 0, self.generators)
         options = self.weights.options(0) if self.weights else None
         self.inputs, self.masks, _, _, info = self._vector.reset(self._seed, options)
         self._weigh(np.ones(self.count, dtype=bool), info)
@@ -224,15 +222,17 @@ class VectorCopies(Copies):
             self._step(actions)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"seed": self._seed}
+        return super().state_dict() | {"seed": self._seed, "mode_known": bool(self._vector.mode)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._seed = state["seed"]
+        if not state.get("mode_known", True):
+            self._vector.mode = None
 
     def _step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._actions.append(actions)
-        self._seed_globals(self._seed, len(self._actions))
+        seed_step(self._seed, len(self._actions), self.generators)
         beginning = self._vector.resetting
         self.inputs, self.masks, rewards, over, info = self._vector.step(actions)
         self._weigh(beginning, info)
@@ -243,7 +243,9 @@ class VectorCopies(Copies):
         cut = self.playing & ~over & (self.steps >= self._limit)
         ended = (self.playing & over) | cut
         self.returns[ended] = self.steps[ended] = 0
-        self._overdue = (self._overdue | cut) & ~over
+        self._overdue = (
+            (self._overdue | cut) & ~over if self._vector.mode else self._overdue | ended
+        )
         self.playing = ~(self._overdue | self._vector.resetting)
         return rewards, ended, cut
 

@@ -1,10 +1,16 @@
-"""A policy's output as one distribution: `sample`, `mode`, and a `log_prob` and `entropy` a row."""
+"""A policy's output as one distribution: `sample`, `mode`, and a `log_prob` and `entropy` a row.
+
+`sample` may be given uniform numbers, one for each column of an action, to use in place of the
+global generator's. Choices and normals use them.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, TransformedDistribution
+from torch.distributions import Distribution, Independent, Normal, TransformedDistribution
+
+from torch_cvar.interface._generators import seeded
 
 _MODE_DRAWS = 32
 _INWARD = 1e-6
@@ -20,14 +26,24 @@ class Choices:
     def mode(self) -> Tensor:
         return torch.stack([part.argmax(1) for part in self._parts], 1)
 
-    def sample(self) -> Tensor:
+    def sample(self, uniforms: Tensor | None = None) -> Tensor:
         picks = []
-        for part in self._parts:
+        for column, part in enumerate(self._parts):
             # Float64, so that the draw falls short of the total and never picks a masked action.
             reached = part.exp().cpu().double().cumsum(1)
-            draws = torch.rand(len(part), 1, dtype=torch.float64) * reached[:, -1:]
-            picks.append((reached <= draws).sum(1))
+            draws = (
+                torch.rand(len(part), dtype=torch.float64)
+                if uniforms is None
+                else uniforms[:, column]
+            )
+            picks.append((reached <= draws[:, None] * reached[:, -1:]).sum(1))
         return torch.stack(picks, 1).to(self._parts[0].device)
+
+    def lead(self) -> Tensor:
+        """By how much the mode's log-probability beats that of the next likeliest choice."""
+        tops = [part.topk(2).values for part in self._parts if part.shape[1] > 1]
+        never = self._parts[0].new_full((len(self._parts[0]),), torch.inf)
+        return torch.stack([never, *(top[:, 0] - top[:, 1] for top in tops)]).amin(0)
 
     def log_prob(self, actions: Tensor) -> Tensor:
         actions = actions.long()
@@ -50,6 +66,7 @@ class Continuous:
         self._given = core = given
         while isinstance(core, Independent):
             core = core.base_dist
+        self._core = core
         self._squashed = core if isinstance(core, TransformedDistribution) else None
 
     @property
@@ -63,14 +80,22 @@ class Continuous:
             pass
         if self._squashed is not None:
             return self._inside(self._transformed(Continuous(self._squashed.base_dist).mode))
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             draws = torch.stack([self.sample() for _ in range(_MODE_DRAWS)])
         best = torch.stack([self.log_prob(draw) for draw in draws]).argmax(0)
         return draws[best, torch.arange(len(best))]
 
-    def sample(self) -> Tensor:
-        return self._inside(self._given.sample())
+    def sample(self, uniforms: Tensor | None = None) -> Tensor:
+        core: Any = self._core
+        if uniforms is None or not (type(core) is Normal or hasattr(core, "from_noise")):
+            return self._inside(self._given.sample())
+        noise = torch.special.ndtri(uniforms).view(core.batch_shape)
+        if type(core) is Normal:
+            return core.loc + core.scale * noise.to(core.loc)
+        return core.from_noise(noise)
+
+    def lead(self) -> Tensor:
+        return torch.full((self._given.batch_shape + self._given.event_shape)[:1], torch.inf)
 
     def log_prob(self, actions: Tensor) -> Tensor:
         shape = self._given.batch_shape + self._given.event_shape
@@ -111,8 +136,12 @@ class Mixed:
     def mode(self) -> Tensor:
         return _beside(self._choices.mode, self._values.mode)
 
-    def sample(self) -> Tensor:
-        return _beside(self._choices.sample(), self._values.sample())
+    def sample(self, uniforms: Tensor | None = None) -> Tensor:
+        first, rest = (None, None) if uniforms is None else uniforms.tensor_split([self._count], 1)
+        return _beside(self._choices.sample(first), self._values.sample(rest))
+
+    def lead(self) -> Tensor:
+        return self._choices.lead()
 
     def log_prob(self, actions: Tensor) -> Tensor:
         choices, values = actions[:, : self._count], actions[:, self._count :]

@@ -1,42 +1,39 @@
 """Making, sharing out and closing the copies of an environment."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal
 
 import gymnasium as gym
 import psutil
-from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import AsyncVectorEnv, VectorEnv
+from gymnasium.vector import VectorEnv
 
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
 from torch_cvar.interface._actions import Actions
-from torch_cvar.interface._conditions import Conditioned, Conditions, KeptOptions
+from torch_cvar.interface._chains import layers
+from torch_cvar.interface._conditions import Conditioned, Conditions
 from torch_cvar.interface._copies import Copies, SingleCopies, VectorCopies
 from torch_cvar.interface._errors import EnvError
-from torch_cvar.interface._generators import derived_seed, seeded
-from torch_cvar.interface._limits import declared_limit
+from torch_cvar.interface._limits import declared_limits, wrapper_limit
 from torch_cvar.interface._locating import located
+from torch_cvar.interface._making import EnvSource, factory_of, made, native_factory
 from torch_cvar.interface._observations import Encoder
 from torch_cvar.interface._pools import SinglePool, VectorPool
-from torch_cvar.interface._readers import Singles, Vector
-from torch_cvar.interface._statistics import Statistics, normalizers
-from torch_cvar.interface._tidy import Tidy, layers, tidied
+from torch_cvar.interface._readers import Singles
+from torch_cvar.interface._statistics import Statistics, normalizers, scales_rewards
+from torch_cvar.interface._tidy import Tidy, has_own_wrappers, tidied
+from torch_cvar.interface._trials import Trials
+from torch_cvar.interface._vector import Vector
 from torch_cvar.interface._weights import Weights
+from torch_cvar.interface._workers import close_vector, in_workers
 from torch_cvar.risk import Warner
 
-AnyEnv = gym.Env[Any, Any] | VectorEnv
-EnvSource = str | AnyEnv | Callable[..., AnyEnv]
 Vectorization = Literal["auto", "sync", "async"]
-
-DEFAULT_MAX_STEPS = 1000
 
 _DEFAULT_COPIES = {"native": 500, "sync": 32, "async": 4}
 _MEMORY = 900 * 2**20  # Bytes for one set of copies. Training and its evaluations have one each.
 _TRANSPARENT = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, Tidy
-_MAKE_KEYWORDS = "max_episode_steps", "disable_env_checker"
-_REWARD_SCALERS = gym.wrappers.NormalizeReward, gym.wrappers.vector.NormalizeReward
 
 
 class Environments:
@@ -44,7 +41,10 @@ class Environments:
 
     Attributes:
         borrowed: Whether the caller owns the one instance, so that there can be no other.
-        time_limit: The limit that the environment declares, if any.
+        limits: The time limits that the environment declares. The first is its `time_limit`.
+        applied_limit: That of a `TimeLimit` around the single environment, if native copies play.
+        generators: The global generators that a trial episode drew from.
+        lost_conditions: The names of those conditions that do not reach the environment.
         conditions: What each episode draws at its start, if the user has declared that.
         most_copies: How many copies to run at once, unless they are native.
     """
@@ -66,33 +66,42 @@ class Environments:
         if self.borrowed and kwargs:
             raise ValueError("env_kwargs needs an id or a factory, not an environment already made")
         source = located(source) if isinstance(source, str) else source
-        self.make: Callable[..., Any] = _factory(source, kwargs)
+        self.make: Callable[..., Any] = factory_of(source, kwargs)
         self.statistics, self._given_copies = statistics or Statistics(), num_envs
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
         self.conditions = Conditions(conditions) if conditions else None
-        first = _made(self.make, 0)
+        first = made(self.make, 0)
         if self.conditions and isinstance(first, VectorEnv):
             raise EnvError(
                 "a vector environment cannot be given each episode's conditions: pass a single "
                 "one, its class or its id"
             )
+        prefix = "single_" if isinstance(first, VectorEnv) else ""
+        action_space = getattr(first, f"{prefix}action_space")
+        self.actions = Actions(action_space)
+        self.encoder = Encoder(getattr(first, f"{prefix}observation_space"), action_space)
+        self._trials = Trials(self.encoder, self.actions, self.conditions)
         may_be_native = vectorization == "auto" and not self.conditions
-        if isinstance(source, str) and may_be_native and _has_native(first, kwargs):
-            own = {name: value for name, value in kwargs.items() if name not in _MAKE_KEYWORDS}
-            self._kind, self._make_native = "native", partial(gym.make_vec, source, **own)
+        if (
+            isinstance(source, str)
+            and may_be_native
+            and (native := native_factory(source, first, kwargs))
+        ):
+            self._kind, self._make_native = "native", native
         self.most_copies = _DEFAULT_COPIES[self._kind]
-        made = [first] if self.borrowed or self.native else self._with_a_second(first)
+        copies = [first] if self.borrowed or self.native else self._with_a_second(first)
+        self._beneath, self.generators = self._tried(copies[1]) if copies[1:] else (False, [])
         self._singles: list[gym.Env[Any, Any]] = []
         self._vectors: dict[int, VectorEnv] = {}
-        for env in made:
+        self._carries_state: dict[int, bool] = {}
+        self.lost_conditions = self._lost_conditions(copies[-1]) if self.conditions else []
+        for env in copies:
             self._keep(env)
         self.first: Any = self._singles[0] if self._singles else first
-        self.fixed = getattr(first, "num_envs", 1) if self.borrowed or self._vectors else None
-        prefix = "" if self._singles else "single_"
-        action_space = getattr(self.first, f"{prefix}action_space")
-        self.actions = Actions(action_space)
-        self.encoder = Encoder(getattr(self.first, f"{prefix}observation_space"), action_space)
-        self.time_limit = declared_limit(self.first)
+        self.fixed = first.num_envs if self._vectors else 1 if self.borrowed else None
+        self.limits = declared_limits(first)
+        self.time_limit = next(iter(self.limits), None)
+        self.applied_limit = wrapper_limit(first) if self.native else None
         self._check_wrappers()
 
     @property
@@ -108,14 +117,11 @@ class Environments:
         blocks = 2 * -(-episodes // (2 * self.most_copies))
         return -(-episodes // blocks)
 
-    def cut_at(self, max_steps: int | None) -> int:
-        """The step at which to end an episode that is still going."""
-        limits = [limit for limit in (max_steps, self.time_limit) if limit]
-        return min(limits, default=DEFAULT_MAX_STEPS)
-
-    def pool(self, size: int) -> SinglePool | VectorPool:
+    def pool(self, size: int, *, seeds_steps: bool = True) -> SinglePool | VectorPool:
         reader = self._reader(size)
-        return SinglePool(reader) if isinstance(reader, Singles) else VectorPool(reader)
+        if isinstance(reader, Vector):
+            return VectorPool(reader)
+        return SinglePool(reader, self.generators if seeds_steps else ())
 
     def copies(self, count: int, seed: int, limit: int, tilt: Any = None) -> Copies:
         count, draw_size = self.fixed or count, self.conditions.size if self.conditions else None
@@ -132,7 +138,20 @@ class Environments:
 
     def prepared(self, env: gym.Env[Any, Any], *, alone: bool = False) -> gym.Env[Any, Any]:
         """A single copy, as all are played."""
-        return _prepared(env, self.conditions, owned=alone or not self.borrowed, alone=alone)
+        owned = alone or not self.borrowed
+        return _prepared(env, self.conditions, owned=owned, alone=alone, beneath=self._beneath)
+
+    def carries_state(self, episodes: int) -> bool:
+        """Whether new copies would each go through the same sequence of episodes, seeds aside."""
+        if episodes not in self._carries_state:
+            with ExitStack() as cleanup:
+                has_spares = (
+                    hasattr(self.first.unwrapped, "env_fns") if self.fixed else not self.native
+                )
+                several = has_spares and min(self.block_size(episodes), episodes) > 1
+                found = several and self._trials.carries_state(self._spares(cleanup), episodes)
+            self._carries_state[episodes] = found
+        return self._carries_state[episodes]
 
     def bare(self) -> Any:
         """The environment inside, or None if a wrapper may change how it plays."""
@@ -157,16 +176,56 @@ class Environments:
         """A second copy shows whether the factory makes new ones, and what each weighs."""
         if isinstance(first, VectorEnv) and not hasattr(first.unwrapped, "envs"):
             return [first]
-        before = psutil.Process().memory_info().rss
-        second = _made(self.make, 1)
-        weight = psutil.Process().memory_info().rss - before
+        second, weight = self._weighed()
         self.borrowed = second.unwrapped is first.unwrapped
+        if self.most_copies * weight > _MEMORY and not self.borrowed:
+            # Weigh another, as an import or another thread may have taken that memory.
+            third, again = self._weighed()
+            third.close()
+            weight = min(weight, again)
         while self.most_copies > 1 and self.most_copies * weight > _MEMORY:
             self.most_copies //= 2
         if self.borrowed or isinstance(first, gym.Env):
             return [first] if self.borrowed else [first, second]
         second.close()
         return [first]
+
+    def _weighed(self) -> tuple[Any, int]:
+        before = psutil.Process().memory_info().rss
+        return made(self.make, 1), psutil.Process().memory_info().rss - before
+
+    def _tried(self, env: gym.Env[Any, Any]) -> tuple[bool, list[str]]:
+        """Whether it must be tidied beneath its wrappers too, and its global generators.
+
+        A chain that a plain loop can play is always played as it is.
+        """
+        trial = self._trials.play(as_built := tidied(env, owned=True))
+        if has_own_wrappers(env) and (trial.failed or as_built.get_wrapper_attr("repaired")):
+            other = self._trials.play(tidied(env, owned=True, beneath=True))
+            if (not other.failed, len(other.actions)) >= (not trial.failed, len(trial.actions)):
+                return not other.failed or len(other.actions) > len(trial.actions), other.generators
+        return False, trial.generators
+
+    def _lost_conditions(self, env: gym.Env[Any, Any]) -> list[str]:
+        tidy = tidied(env, owned=not self.borrowed, beneath=self._beneath)
+        if lost := self._trials.lost_conditions(tidy):
+            Warner()(
+                f"The conditions ({', '.join(lost)}) do not seem to affect the environment, so "
+                "every figure leaves them out. Check that each wrapper's reset() passes its "
+                "options on, and that the environment's reset() reads them by these names."
+            )
+        return lost
+
+    def _spares(self, cleanup: ExitStack) -> Iterator[gym.Env[Any, Any]]:
+        """Two new copies, as they would be played."""
+        inner = self.first.unwrapped
+        for index in 0, 1:
+            env = made(inner.env_fns[index] if self.fixed else self.make, index)
+            in_use = getattr(inner, "envs", ()) if self.fixed else self._singles
+            if any(env.unwrapped is each.unwrapped for each in in_use):
+                return
+            cleanup.callback(env.close)
+            yield Tidy(env) if self.fixed else tidied(env, owned=True, beneath=self._beneath)
 
     def _keep(self, env: Any) -> None:
         self.statistics.adopt(env)
@@ -185,14 +244,14 @@ class Environments:
         if size not in self._vectors:
             if self._kind == "sync" or self.borrowed:
                 while len(self._singles) < size:
-                    self._keep(_made(self.make, len(self._singles)))
+                    self._keep(made(self.make, len(self._singles)))
                 return Singles(self._singles[:size], self.encoder, self.actions)
             if self.native:  # Keep one size: a growing batch would pile them up.
                 self._close_vectors()
                 self._vectors[size] = self._make_native(num_envs=size)
             else:
-                makers = [partial(_made_alone, self.make, i, self.conditions) for i in range(size)]
-                self._vectors[size] = AsyncVectorEnv(makers)
+                alone = partial(_made_alone, self.make, self.conditions, self._beneath)
+                self._vectors[size] = in_workers(alone, size)
         return Vector(self._vectors[size], self.encoder, self.actions)
 
     def _check_wrappers(self) -> None:
@@ -201,7 +260,7 @@ class Environments:
                 "NormalizeObservation's statistics cannot be shared between processes. Leave the "
                 "wrapper out, since training scales observations itself, or use sync copies"
             )
-        if any(isinstance(layer, _REWARD_SCALERS) for layer in layers(self.first)):
+        if scales_rewards(self.first):
             Warner()(
                 "NormalizeReward rescales the rewards as it goes, so every return and CVaR is in "
                 "units that keep changing. Leave it out: training does not depend on their scale."
@@ -209,15 +268,7 @@ class Environments:
 
     def _close_vectors(self) -> None:
         while self._vectors:
-            self._vectors.popitem()[1].close()
-
-
-def _made(make: Callable[[], Any], index: int) -> Any:
-    with seeded(derived_seed(0, index)):  # Its constructor may draw from a global generator.
-        env = make()
-    if not isinstance(env, gym.Env | VectorEnv):
-        raise TypeError(f"the factory must return a Gymnasium environment, got {env!r}")
-    return env
+            close_vector(self._vectors.popitem()[1])
 
 
 def _prepared(env: Any, conditions: Conditions | None, **how: bool) -> gym.Env[Any, Any]:
@@ -225,29 +276,5 @@ def _prepared(env: Any, conditions: Conditions | None, **how: bool) -> gym.Env[A
     return Conditioned(env, conditions) if conditions else env
 
 
-def _made_alone(make: Any, index: int, conditions: Conditions | None) -> gym.Env[Any, Any]:
-    return KeptOptions(_prepared(_made(make, index), conditions, owned=True, alone=True))
-
-
-def _has_native(env: Any, kwargs: Mapping[str, Any]) -> bool:
-    """Whether the id has a vector environment that plays as the single one does."""
-    spec = env.spec
-    if not getattr(spec, "vector_entry_point", None) or spec.additional_wrappers:
-        return False
-    # We can apply a limit ourselves, but cannot lift the one that it was registered with.
-    return "max_episode_steps" not in kwargs or gym.spec(spec.id).max_episode_steps is None
-
-
-def _factory(source: EnvSource, kwargs: dict[str, Any]) -> Callable[..., Any]:
-    if isinstance(source, str):
-        return partial(gym.make, source, **kwargs)
-    if isinstance(source, gym.Env | VectorEnv):
-        return lambda: source
-    if not callable(source):
-        raise TypeError(f"env must be a Gymnasium id, environment or factory, got {source!r}")
-    is_class = isinstance(source, type) and issubclass(source, gym.Env)
-    if is_class and (kwargs.keys() - inspect.signature(source).parameters.keys()) & {
-        *_MAKE_KEYWORDS
-    }:
-        return partial(gym.make, EnvSpec("Custom", source), **kwargs)  # type: ignore[arg-type]
-    return partial(source, **kwargs)
+def _made_alone(make: Any, conditions: Conditions | None, beneath: bool, index: int) -> Any:
+    return _prepared(made(make, index), conditions, owned=True, alone=True, beneath=beneath)

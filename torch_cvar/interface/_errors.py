@@ -1,5 +1,10 @@
 """What an environment's own slips raise."""
 
+BATCH_ADVICE = (
+    "If it plays a batch of copies at once, make it a gymnasium.vector.VectorEnv, with num_envs, "
+    'single_observation_space, single_action_space and metadata["autoreset_mode"]'
+)
+
 
 class EnvError(ValueError):
     """An environment breaks Gymnasium's interface. The message names the slip and its fix."""

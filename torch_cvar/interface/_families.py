@@ -13,6 +13,8 @@ import torch
 from torch import distributions
 from torch.distributions import Distribution
 
+from torch_cvar.interface._errors import EnvError
+
 Declared = dict[str, Any]  # {"family": its class's name, each parameter: a number or nested lists}
 
 CHOICES = "Bernoulli", "Categorical"  # These are drawn as they are, by their probabilities.
@@ -46,6 +48,8 @@ _FAMILIES: dict[str, tuple[str, Any]] = {
 }
 _COUNTS = "Binomial", "Geometric", "NegativeBinomial", "Poisson"
 _FURTHEST = 7.5  # Standard deviations. Further out, a quantile's probability rounds to 1.
+_MOST_EXPONENT, _MOST_COUNT = 700, 2**62  # Values stop short of overflow.
+_MOST_PARAMETER = 1e15  # Of a count. Far past it, SciPy's search for a quantile never ends.
 _EXAMPLE = '"surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)"'
 
 
@@ -134,6 +138,8 @@ def _plain(distribution: Distribution) -> Declared:
         values = getattr(distribution, name).detach().cpu().numpy()
         if not (values.size and np.isfinite(values).all()):
             raise ValueError(f"its {name} must be finite numbers, got {values}")
+        if family in _COUNTS and values.max() > _MOST_PARAMETER:
+            raise ValueError(f"its {name} is over {_MOST_PARAMETER:g}: declare a Normal instead")
         # By text: float32's 0.0005 is 0.0005.
         numbers = [float(f"{float(str(value)):.12g}") for value in values.flat]
         plain[name] = np.reshape(numbers, values.shape).tolist()
@@ -154,7 +160,7 @@ def from_normals(plain: Declared) -> tuple[tuple[int, ...], Callable[[np.ndarray
     first, *rest = parameters = [np.array(plain[name]) for name in names.split()]
     direct = {
         "Normal": lambda z: first + rest[0] * z,
-        "LogNormal": lambda z: np.exp(first + rest[0] * z),
+        "LogNormal": lambda z: np.exp(np.minimum(first + rest[0] * z, _MOST_EXPONENT)),
         "MultivariateNormal": lambda z: first + (rest[0] @ z[..., None])[..., 0],
     }
     if family in direct:
@@ -164,14 +170,32 @@ def from_normals(plain: Declared) -> tuple[tuple[int, ...], Callable[[np.ndarray
     frozen = in_scipy(stats, *parameters)
 
     def quantiles(z: np.ndarray) -> np.ndarray:
-        beyond, low = special.ndtr(-np.minimum(np.abs(z), _FURTHEST)), z < 0
-        if low.all() or not low.any():
-            values = (frozen.ppf if low.all() else frozen.isf)(beyond)
-        else:
-            values = np.where(low, frozen.ppf(beyond), frozen.isf(beyond))
-        if family == "Dirichlet":
-            values = np.maximum(values, np.finfo(float).tiny)
-            return values / values.sum(-1, keepdims=True)
-        return np.maximum(values, 0).astype(np.int64) if family in _COUNTS else values
+        z = np.clip(z, -_FURTHEST, _FURTHEST)
+        beyond, low = special.ndtr(-np.abs(z)), z < 0
+        with np.errstate(all="ignore"):
+            if low.all() or not low.any():
+                values = (frozen.ppf if low.all() else frozen.isf)(beyond)
+            else:
+                values = np.where(low, frozen.ppf(beyond), frozen.isf(beyond))
+            if (
+                family == "Dirichlet"
+            ):  # A small concentration's draws underflow, but not their logs.
+                small = (special.log_ndtr(z) + special.gammaln(first + 1)) / first
+                values = special.softmax(np.where(values > 1e-200, np.log(values), small), -1)
+        if family in _COUNTS:
+            return _whole(values, z, plain)
+        if np.isnan(values).any():
+            raise EnvError(
+                f"cannot draw from {plain}: declare a Uniform, and transform it in reset()"
+            )
+        return np.nan_to_num(values)
 
     return first.shape, quantiles
+
+
+def _whole(counts: np.ndarray, z: np.ndarray, plain: Declared) -> np.ndarray:
+    """SciPy has no quantiles for a count that is constant or huge. Both are as good as normal."""
+    if np.isnan(counts).any():
+        exact = _made(plain)
+        counts = np.where(np.isnan(counts), exact.mean.numpy() + exact.stddev.numpy() * z, counts)
+    return np.clip(counts, 0, _MOST_COUNT).round().astype(np.int64)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
-from torch_cvar.interface._errors import EnvError, NotFiniteError
+from torch_cvar.interface._errors import BATCH_ADVICE, EnvError, NotFiniteError
+from torch_cvar.interface._layouts import Part, matched
 
 _LEAST_SIDE, _MOST_CHANNELS = 12, 16  # Of an image.
 
@@ -27,8 +28,8 @@ def leaves(space: Space[Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield path, space
 
 
-def _name(path: Path) -> str:
-    return "observation" + "".join(f"[{key!r}]" for key in path)
+def name_of(path: Path, whole: str = "observation") -> str:
+    return whole + "".join(f"[{key!r}]" for key in path)
 
 
 def _part(value: Any, path: Path) -> Any:
@@ -37,12 +38,12 @@ def _part(value: Any, path: Path) -> Any:
             value = value[key]
     except (IndexError, KeyError, TypeError):
         raise EnvError(
-            f"the environment gave no {_name(path)}, which its observation_space declares"
+            f"the environment gave no {name_of(path)}, which its observation_space declares"
         ) from None
     return value
 
 
-def _array(value: Any) -> np.ndarray:
+def as_array(value: Any) -> np.ndarray:
     return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
@@ -50,9 +51,9 @@ def _rows(values: Any, path: Path, space: Any) -> np.ndarray:
     """A batch of one part as floats of shape (batch, *space.shape)."""
     try:
         try:
-            rows = _array(values)
+            rows = as_array(values)
         except (ValueError, RuntimeError):  # The copies spell it in different ways.
-            rows = np.array([_array(value).ravel() for value in values])
+            rows = np.array([as_array(value).ravel() for value in values])
         if rows.dtype.kind not in "fiubO" or (rows.dtype == object and None in rows):
             raise TypeError
         if rows.dtype != np.float32:
@@ -63,9 +64,11 @@ def _rows(values: Any, path: Path, space: Any) -> np.ndarray:
                 raise ValueError  # Perhaps transposed, and reshaping would scramble it.
             rows = rows.reshape(len(rows), *space.shape)
     except (TypeError, ValueError):
+        given_shape = tuple(getattr(values[0], "shape", ()))
+        advice = f". {BATCH_ADVICE}" if given_shape and given_shape[1:] == space.shape else ""
         raise EnvError(
-            f"the {_name(path)} {_described(values, space)}, but its space has shape "
-            f"{space.shape}: make reset(), step() and observation_space agree"
+            f"the {name_of(path)} {_described(values, space)}, but its space has shape "
+            f"{space.shape}: make reset(), step() and observation_space agree{advice}"
         ) from None
     return rows
 
@@ -73,7 +76,7 @@ def _rows(values: Any, path: Path, space: Any) -> np.ndarray:
 def _described(values: Any, space: Any) -> str:
     for value in values:
         try:
-            array = _array(value)
+            array = as_array(value)
         except (ValueError, RuntimeError):
             return "is ragged"
         if array.dtype.kind not in "fiub":
@@ -100,10 +103,10 @@ class Image(NamedTuple):
     channels_last: bool
 
 
-def _image(space: Any, start: int) -> Image | None:
+def _image(leaf: "_Leaf", start: int) -> Image | None:
+    space, shape = leaf.space, leaf.shape
     if not isinstance(space, spaces.Box):
         return None
-    shape: Any = space.shape
     if len(shape) == 2 and space.dtype == np.uint8:  # Other matrices are more often tables.
         shape = (1, *shape)
     if len(shape) != 3:
@@ -117,6 +120,7 @@ def _image(space: Any, start: int) -> Image | None:
 class _Leaf:
     def __init__(self, path: Path, space: Any) -> None:
         self.path, self.space = path, space
+        self.axes: Any = None  # The order that the policy needs its axes in, if that is another.
         self._sizes = None  # Of its one-hot groups.
         if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
             sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
@@ -129,14 +133,23 @@ class _Leaf:
             )
         self.size = int(np.prod(space.shape) if self._sizes is None else self._sizes.sum())
 
+    @property
+    def shape(self) -> Any:
+        return tuple(int(self.space.shape[i]) for i in self.axes or range(len(self.space.shape)))
+
+    def part(self) -> Part:
+        sizes = () if self._sizes is None else tuple(self._sizes.tolist())
+        top = float(self.space.high.max()) if _image(self, 0) else None
+        return Part(name_of(self.path), self.shape, sizes, top if top in (1, 255) else None)
+
     def encoded(self, values: Any) -> np.ndarray:
         rows = _rows(values, self.path, self.space)
         if self._sizes is None:
-            return rows
+            return np.moveaxis(rows, np.add(self.axes, 1), (1, 2, 3)) if self.axes else rows
         given = rows.reshape(len(rows), -1) - self._starts
         if not ((given >= 0) & (given < self._sizes) & (given == given.round())).all():
             raise EnvError(
-                f"the environment gave a discrete {_name(self.path)} outside its space, "
+                f"the environment gave a discrete {name_of(self.path)} outside its space, "
                 f"{self.space}"
             )
         columns = np.zeros((len(rows), self.size), dtype=np.float32)
@@ -159,6 +172,7 @@ class Encoder:
         has_rows: Whether an input could be read so, as a bare Box may be if a policy asks for it.
         measured: For each input, whether it is a quantity, as against a flag or a one-hot entry.
         images: The inputs that are pictures.
+        rearranged: Whether `follow` has changed the inputs' order from the space's.
     """
 
     def __init__(self, observation_space: Space[Any], action_space: Space[Any]) -> None:
@@ -176,13 +190,28 @@ class Encoder:
         self.per_action = self.has_rows and ("features",) in parts
         if self.per_action:
             parts = {("features",): table}
-        self._leaves = [_Leaf(path, space) for path, space in parts.items()]
+        self._leaves, self.rearranged = [_Leaf(path, space) for path, space in parts.items()], False
+        self._describe()
+
+    def parts(self) -> list[Part]:
+        return [leaf.part() for leaf in self._leaves]
+
+    def follow(self, trained: list[Part]) -> None:
+        """From now on, give the inputs as a policy that was trained on these parts needs them."""
+        places = matched(trained, self.parts()) or []
+        if any(place != index or axes for index, (place, axes) in enumerate(places)):
+            self._leaves, self.rearranged = [self._leaves[place] for place, _ in places], True
+            for leaf, (_, axes) in zip(self._leaves, places, strict=True):
+                leaf.axes = axes or leaf.axes
+            self._describe()
+
+    def _describe(self) -> None:
         sizes = [leaf.size for leaf in self._leaves]
-        whole = self.per_action or isinstance(observation_space, spaces.Box)
-        self.shape: tuple[int, ...] = (whole and self._leaves[0].space.shape) or (sum(sizes),)
-        self.measured = np.repeat([isinstance(s, spaces.Box) for s in parts.values()], sizes)
-        starts = np.cumsum([0, *sizes]).tolist()
-        self.images = [image for image in map(_image, parts.values(), starts) if image]
+        whole = self.per_action or isinstance(self.space, spaces.Box)
+        self.shape: tuple[int, ...] = (whole and self._leaves[0].shape) or (sum(sizes),)
+        boxes = [isinstance(leaf.space, spaces.Box) for leaf in self._leaves]
+        self.measured, starts = np.repeat(boxes, sizes), np.cumsum([0, *sizes]).tolist()
+        self.images = [image for image in map(_image, self._leaves, starts) if image]
 
     def of_singles(self, observations: Sequence[Any]) -> np.ndarray:
         """The inputs for single environments' observations."""
@@ -213,7 +242,8 @@ class Encoder:
         parts = [leaf.encoded(values) for leaf, values in zip(self._leaves, batches, strict=True)]
         if len(parts) > 1:
             parts = [np.hstack([part.reshape(len(part), -1) for part in parts])]
-        return parts[0].reshape(len(parts[0]), *self.shape)
+        inputs = parts[0].reshape(len(parts[0]), *self.shape)
+        return np.ascontiguousarray(inputs) if self.rearranged else inputs
 
 
 def check_finite(inputs: np.ndarray) -> None:

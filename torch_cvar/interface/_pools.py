@@ -5,28 +5,38 @@ reports the rewards and endings of the copies in `live`, whose episodes had not 
 step, and the inputs and masks of those that go on.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from torch_cvar.interface._readers import Outcome, Singles, Vector
+from torch_cvar.interface._generators import seed_step
+from torch_cvar.interface._readers import Outcome, Singles
+from torch_cvar.interface._vector import Vector
 
 
 class SinglePool:
     """Ordinary environments, stepped in turn. No step is spent on a finished copy."""
 
-    def __init__(self, singles: Singles) -> None:
-        self._singles = singles
+    def __init__(self, singles: Singles, generators: Collection[str]) -> None:
+        """These global generators are seeded for each step, so that no copy affects another."""
+        self._singles, self._generators, self._seed, self._steps = singles, generators, 0, 0
 
     def reset(self, count: int, seed: int, options: Any) -> Outcome:
-        starts = [self._singles.envs[i].reset(seed=seed + i, options=options) for i in range(count)]
+        self._seed, self._steps = seed, 0
+        starts = [self._ready(i).reset(seed=seed + i, options=options) for i in range(count)]
         steps = [(observation, 0.0, False, False, info) for observation, info in starts]
         return self._outcome(list(range(count)), steps)
 
     def step(self, live: np.ndarray, actions: np.ndarray) -> Outcome:
-        envs, copies = self._singles.envs, live.tolist()
+        self._steps, copies = self._steps + 1, live.tolist()
+        env = self._ready if self._generators else self._singles.envs.__getitem__
         chosen = zip(copies, self._singles.actions.for_singles(actions), strict=True)
-        return self._outcome(copies, [envs[copy].step(action) for copy, action in chosen])
+        return self._outcome(copies, [env(copy).step(action) for copy, action in chosen])
+
+    def _ready(self, copy: int) -> Any:
+        seed_step(self._seed + copy, self._steps, self._generators)
+        return self._singles.envs[copy]
 
     def _outcome(self, copies: list[int], steps: list[Any]) -> Outcome:
         observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)

@@ -2,30 +2,27 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 
 from cvar_envs.wrappers import as_number
-from torch_cvar.interface._errors import EnvError, NotFiniteError
-from torch_cvar.interface._generators import keeps_generators, reseed_attributes, seed_globals
+from torch_cvar.interface._chains import layers, overriding
+from torch_cvar.interface._errors import BATCH_ADVICE, EnvError, NotFiniteError
+from torch_cvar.interface._generators import OwnGenerators, seed_globals
+from torch_cvar.interface._limits import wrapper_limit
 
 _STEP = "step() must return (observation, reward, terminated, truncated, info)"
-
-
-def layers(env: Any) -> Iterator[Any]:
-    """The environment and all that it wraps, from the outside in."""
-    yield env
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        yield (env := env.env)
+_OF_MAKE = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, gym.wrappers.TimeLimit
 
 
 def checked_reward(reward: Any) -> float:
     try:
         number = as_number(reward)
     except ValueError as error:
-        raise EnvError(f"{error}: return one float from step()") from None
+        advice = f". {BATCH_ADVICE}" if getattr(reward, "ndim", 0) else ""
+        raise EnvError(f"{error}: return one float from step(){advice}") from None
     if not math.isfinite(number):
         raise NotFiniteError(
             f"the environment gave a reward that is NaN or infinite ({number}): look in its step() "
@@ -48,13 +45,19 @@ def checked_info(info: Any) -> dict[str, Any]:
 
 
 class Tidy(gym.Wrapper[Any, Any, Any, Any]):
-    """Takes the old Gym interface and loose spellings, and makes a seed fix the episode."""
+    """Takes the old Gym interface and loose spellings, and makes a seed fix the episode.
 
-    def __init__(self, env: gym.Env[Any, Any], *, alone: bool) -> None:
+    Attributes:
+        repaired: Whether `reset` or `step` has returned a tuple or an info of another form.
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], own: OwnGenerators | None = None, *, alone: bool = False
+    ) -> None:
         """`alone` says that it has its process, and so the global generators, to itself."""
         super().__init__(env)
-        self._alone = alone
-        self._ignores_seed = self._has_generators = True  # Until a first reset shows otherwise.
+        self._own, self._alone, self.repaired = own, alone, False
+        self._ignores_seed = True  # Until a first reset shows otherwise.
         parameters = inspect.signature(env.reset).parameters
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         self._keywords = {name for name in ("seed", "options") if takes_any or name in parameters}
@@ -80,7 +83,9 @@ class Tidy(gym.Wrapper[Any, Any, Any, Any]):
             raise EnvError("reset() returned nothing: it must return (observation, info)")
         pair = isinstance(result, tuple | list) and len(result) == 2
         if pair and (result[1] is None or isinstance(result[1], Mapping)):
+            self.repaired |= result[1] is None
             return result[0], checked_info(result[1])
+        self.repaired = True
         return result, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -89,11 +94,14 @@ class Tidy(gym.Wrapper[Any, Any, Any, Any]):
             observation, reward, terminated, truncated, info = result
         except (TypeError, ValueError):
             observation, reward, terminated, truncated, info = _from_four(result)
+            self.repaired = True
         if type(reward) is not float or reward - reward:  # Not zero for a NaN or an infinity.
             reward = checked_reward(reward)
         if type(terminated) is not bool or type(truncated) is not bool:
             terminated, truncated = _flag(terminated, "terminated"), _flag(truncated, "truncated")
-        info = info if type(info) is dict else checked_info(info)
+        if type(info) is not dict:
+            self.repaired |= info is None
+            info = checked_info(info)
         return observation, reward, terminated, truncated, info
 
     def _seed(self, inner: gym.Env[Any, Any], seed: int) -> None:
@@ -101,9 +109,8 @@ class Tidy(gym.Wrapper[Any, Any, Any, Any]):
             seed_globals(seed)
         if self._ignores_seed:  # It does not call super().reset(seed=seed).
             gym.Env.reset(inner, seed=seed)
-        if self._has_generators:
-            self._has_generators = keeps_generators(inner)
-            reseed_attributes(inner, seed)
+        if self._own:
+            self._own.seed(seed)
 
 
 def _from_four(result: Any) -> tuple[Any, ...]:
@@ -116,20 +123,28 @@ def _from_four(result: Any) -> tuple[Any, ...]:
     return *result, {}
 
 
-def tidied(env: gym.Env[Any, Any], *, owned: bool, alone: bool = False) -> gym.Env[Any, Any]:
-    """An environment of ours is also tidied under its wrappers, which would trip over its slips."""
-    for name in "observation_space", "action_space":
-        if not isinstance(getattr(env, name, None), gym.Space):
-            raise EnvError(
-                f"the environment needs an {name} from gymnasium.spaces: set it in __init__"
-            )
-    wrappers = list(layers(env))[:-1]
-    if not (owned and wrappers):
-        return Tidy(env, alone=alone)
-    if type(wrappers[-1]) is gym.wrappers.PassiveEnvChecker and len(wrappers) > 1:
-        wrappers.pop()  # It refuses spellings that we take.
-    wrappers[-1].env = Tidy(env.unwrapped, alone=alone)
-    return env if all(type(w) in PLAIN_WRAPPERS for w in wrappers) else Tidy(env, alone=False)
+def has_own_wrappers(env: Any) -> bool:
+    """Whether it has others than those that `gym.make` adds."""
+    return any(type(wrapper) not in _OF_MAKE for wrapper in list(layers(env))[:-1])
 
 
-PLAIN_WRAPPERS = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, gym.wrappers.TimeLimit
+def tidied(
+    env: gym.Env[Any, Any], *, owned: bool, alone: bool = False, beneath: bool = False
+) -> gym.Env[Any, Any]:
+    """The environment under `Tidy`, with its own chain of wrappers left as it is.
+
+    Args:
+        env: A single environment.
+        owned: Whether it is one of our copies, as against the user's one instance.
+        alone: As for `Tidy`.
+        beneath: Its wrappers cannot read what it returns, so tidy that for them too.
+    """
+    *wrappers, inner = layers(env)
+    own = OwnGenerators(inner, [*wrappers, inner] if owned else [])
+    if owned and not has_own_wrappers(env):  # Those refuse loose spellings, and add only a limit.
+        limit, env = wrapper_limit(env), Tidy(inner, own, alone=alone)
+        return gym.wrappers.TimeLimit(env, limit) if limit else env
+    if beneath:
+        below = Tidy(inner)
+        env = overriding(env, reset=staticmethod(below.reset), step=staticmethod(below.step))
+    return Tidy(env, own, alone=alone)

@@ -53,6 +53,11 @@ class _ClippedNormal(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self._normal.sample(sample_shape).clamp(self._low, self._high)
 
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """The sample for these standard normal draws."""
+        normal = self._normal
+        return (normal.loc + normal.scale * noise.to(normal.loc)).clamp(self._low, self._high)
+
     def log_prob(self, value: Tensor) -> Tensor:
         z = (value - self._normal.loc) / self._normal.scale
         inside = torch.where(value >= self._high, log_ndtr(-z), self._normal.log_prob(value))
@@ -112,6 +117,20 @@ class GaussianPolicy(nn.Module):
         with_tanh(self._network)
         nn.init.zeros_(self._log_std)
 
+    @torch.no_grad()
+    def move_bounds(self, low: Tensor, high: Tensor) -> None:
+        """Internal: take other bounds, and keep the mean and the noise where those allow it."""
+        if low.equal(self._low) and high.equal(self._high):
+            return
+        (centre, reach), last = action_units(low, high), list(self._network.parameters())[-2:]
+        ratio = self._reach / reach
+        last[0].mul_(ratio.view(-1, 1))
+        last[1].mul_(ratio.flatten()).add_(((self._centre - centre) / reach).flatten())
+        self._log_std.add_(ratio.log()).clamp_(max=0)
+        buffers = self._low, self._high, self._centre, self._reach
+        for buffer, value in zip(buffers, (low, high, centre, reach), strict=True):
+            buffer.copy_(value)
+
     def parts(self) -> tuple[nn.Sequential, Tensor, Tensor, Tensor]:
         """Internal: the network, the log standard deviation, and the bounds."""
         return self._network, self._log_std, self._low, self._high
@@ -122,6 +141,16 @@ def reopen_noise(policy: nn.Module) -> None:
     for module in policy.modules():
         if isinstance(module, GaussianPolicy):
             module.parts()[1].data.clamp_(min=_REOPENED)
+
+
+@contextmanager
+def own_bounds(policy: nn.Module) -> Iterator[None]:
+    """Keep the bounds that the policy was made with, whatever weights the block loads into it."""
+    heads = [module for module in policy.modules() if isinstance(module, GaussianPolicy)]
+    bounds = [[bound.clone() for bound in head.parts()[2:]] for head in heads]
+    yield
+    for head, (low, high) in zip(heads, bounds, strict=True):
+        head.move_bounds(low, high)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         write_figure,
         write_json,
     )
-    from torch_cvar.runs._models import check_fit, describe, make_policy
+    from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
     from torch_cvar.runs._options import flag, rules_of
     from torch_cvar.runs._run import (
         Run,
@@ -55,6 +55,7 @@ __all__ = [
     "OptionError",
     "Run",
     "RunError",
+    "action_bounds",
     "available_threads",
     "check_fit",
     "checked_options",
@@ -104,7 +105,7 @@ __getattr__ = on_demand(
             "write_figure",
             "write_json",
         ),
-        "_models": ("check_fit", "describe", "make_policy"),
+        "_models": ("action_bounds", "check_fit", "describe", "make_policy"),
         "_options": ("flag", "rules_of"),
         "_run": ("Run", "available_threads", "episode_id", "load_policy", "warn_unless_repeated"),
         "_sources": (

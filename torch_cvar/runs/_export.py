@@ -1,5 +1,6 @@
 """Writing a greedy policy as a file that runs without this library."""
 
+import copy
 import io
 import logging
 import warnings
@@ -9,88 +10,17 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from gymnasium import spaces
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_cvar.interface import Environments, Outcome
 from torch_cvar.runs._errors import OptionError
+from torch_cvar.runs._export_check import Examples, first_line
 from torch_cvar.runs._folder import write_atomically
+from torch_cvar.runs._greedy import Greedy
+from torch_cvar.sampling import EpisodeSampler, like_policy
 
 SUFFIXES = ".onnx", ".pt2"
-
-
-class _Greedy(nn.Module):
-    """From the inputs that docs/shipping.md lists to the action, as the environment takes it."""
-
-    def __init__(self, policy: nn.Module, envs: Environments) -> None:
-        super().__init__()
-        self.policy, self._actions, self._shape = policy, envs.actions, envs.encoder.shape
-        self._space: Any = envs.encoder.space
-
-    def forward(
-        self,
-        observation: Tensor,
-        return_so_far: Tensor | None = None,
-        step: Tensor | None = None,
-        action_mask: Tensor | None = None,
-    ) -> Tensor:
-        rows, space = observation.shape[0], self._space
-        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-            sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
-            given = observation.reshape(rows, -1) - torch.tensor(np.ravel(space.start).tolist())
-            groups = [given[:, i, None] == torch.arange(size) for i, size in enumerate(sizes)]
-            observation = torch.cat(groups, 1)
-        inputs, progress = observation.reshape(rows, *self._shape).float(), None
-        if return_so_far is not None and step is not None:
-            progress = torch.stack([return_so_far, step], 1).double()
-        mode = self._actions.of(self.policy, inputs, progress, action_mask).mode  # type: ignore[arg-type]
-        return self._decoded(mode.reshape(rows, -1))
-
-    def _decoded(self, chosen: Tensor) -> Tensor:
-        parts = []
-        for space, columns, start in self._actions.layout():
-            values = chosen[:, columns]
-            if start is None:
-                low, high = (torch.tensor(x.ravel().tolist()) for x in (space.low, space.high))
-                values = values if space.dtype.kind == "f" else values.round()
-                values = torch.minimum(torch.maximum(values, low.to(values)), high.to(values))
-            else:
-                values = values + torch.tensor(start)
-            parts.append(values.float() if space.dtype.kind == "f" else values.long())
-        if (whole := self._actions.space).shape is None:  # A Dict or a Tuple.
-            return torch.cat([part.float() for part in parts], 1)
-        return parts[0].reshape(chosen.shape[0], *whole.shape)
-
-
-def _examples(
-    policy: nn.Module, envs: Environments, start: Outcome, rows: int
-) -> dict[str, Tensor]:
-    space: Any = envs.encoder.space
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        observation = torch.tensor(space.start).long()
-    else:
-        observation = torch.tensor(start.inputs[0]).float()
-        observation = observation if space.shape is None else observation.reshape(space.shape)
-    inputs = {"observation": observation}
-    if getattr(policy, "uses_progress", False):
-        inputs |= {"return_so_far": torch.tensor(0.0), "step": torch.tensor(0.0)}
-    if start.masks is not None:
-        inputs["action_mask"] = torch.tensor(start.masks[0])
-    return {name: torch.stack([value] * rows) for name, value in inputs.items()}
-
-
-def _start(envs: Environments) -> Outcome:
-    """A first observation, with a mask if the environment gives one then or a few steps later."""
-    pool, live = envs.pool(envs.block_size(1)), np.zeros(1, dtype=np.intp)
-    first = outcome = pool.reset(1, 0, None)
-    for _ in range(20):
-        if outcome.masks is not None or outcome.ended[0]:
-            break
-        outcome = pool.step(live, envs.actions.idle(1, None))
-    return first if outcome.masks is None or outcome.ended[0] else outcome
 
 
 @contextmanager
@@ -108,22 +38,43 @@ def _tracing() -> Iterator[None]:
         logging.disable(level)
 
 
-def export(policy: nn.Module, envs: Environments, path: Path) -> dict[str, Tensor]:
+def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[str, Tensor]:
     """Write the file, and give an example of its inputs."""
+    policy, envs = sampler.policy, sampler.envs
     if path.suffix.lower() not in SUFFIXES:
         raise OptionError(f"the output must be a .onnx or a .pt2 file, got {path}")
     onnx = path.suffix.lower() == ".onnx"
     if onnx and not (find_spec("onnx") and find_spec("onnxscript")):
         raise OptionError(
             'ONNX needs the onnx extra. In a clone of torch-cvar, run pip install ".[onnx]"; '
-            "anywhere else, pip install onnx onnxscript"
+            "anywhere else, pip install onnx onnxscript onnxruntime"
         )
     if envs.statistics.state_dict():
         raise OptionError(
             "cannot export a policy that was trained under NormalizeObservation, whose statistics "
             "lie outside it. Train without the wrapper: the policy scales its own inputs"
         )
-    module, inputs = _Greedy(policy, envs).eval(), _examples(policy, envs, _start(envs), 3)
+    if envs.encoder.rearranged:
+        raise OptionError(
+            "this environment lays out its observations otherwise than the policy's own, which the "
+            "file would take. Export with the environment that the run was trained in"
+        )
+    examples = Examples(sampler, max_steps)
+    inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
+    try:
+        contents = _traced(Greedy(policy, envs).eval(), inputs, onnx)
+        examples.check(contents, onnx)
+    except OptionError:
+        if like_policy(policy).dtype == torch.float32:
+            raise
+        # ONNX runtimes lack many operators in other precisions.
+        contents = _traced(Greedy(copy.deepcopy(policy).float(), envs).eval(), inputs, onnx)
+        examples.check(contents, onnx)
+    write_atomically(path, lambda file: file.write(contents))
+    return inputs
+
+
+def _traced(module: Greedy, inputs: dict[str, Tensor], onnx: bool) -> bytes:
     batch = torch.export.Dim("batch")
     shapes, contents = {name: {0: batch} for name in inputs}, io.BytesIO()
     try:
@@ -136,10 +87,8 @@ def export(policy: nn.Module, envs: Environments, path: Path) -> dict[str, Tenso
             else:
                 torch.export.save(program, contents)
     except Exception as error:
-        reason = str(error).strip().partition("\n")[0][:200]
         raise OptionError(
             "cannot export this policy. Its forward() must not branch on values, nor take len() of "
-            f"the batch (use .shape[0]). torch says: {reason}"
+            f"the batch (use .shape[0]). torch says: {first_line(error)}"
         ) from error
-    write_atomically(path, lambda file: file.write(contents.getvalue()))
-    return inputs
+    return contents.getvalue()

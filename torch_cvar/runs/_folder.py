@@ -18,7 +18,7 @@ from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._errors import OptionError, RunError
 from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"
 _CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
 

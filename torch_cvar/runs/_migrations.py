@@ -14,9 +14,18 @@ def migrated_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated_checkpoint(checkpoint: dict[str, Any], version: int) -> dict[str, Any]:
-    if version > 1:
-        return checkpoint
+    for step in (_from_1, _from_2)[version - 1 :]:
+        checkpoint = step(checkpoint)
+    return checkpoint
+
+
+def _from_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
     # Format 1's capped-ppo had another critic and cap search. Its policy goes on with new ones.
     learner = None if "search" in checkpoint["learner"] else checkpoint["learner"]
     shapes = checkpoint["shapes"] | {"images": [], "tanh": False}
     return checkpoint | {"learner": learner, "shapes": shapes, "statistics": None, "best": None}
+
+
+def _from_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    # Its evaluations keep their episodes, so that a seed gives the figures that it gave before.
+    return checkpoint | {"shapes": checkpoint["shapes"] | {"layout": None}, "seeded_by_block": True}

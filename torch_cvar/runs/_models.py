@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_cvar.interface import Environments
+from torch_cvar.interface import Environments, layout_of
 from torch_cvar.policies import (
     CONTEXT_SIZE,
     BudgetWaves,
@@ -37,10 +37,14 @@ def describe(envs: Environments, config: Config) -> dict[str, Any]:
         "logits": sum(actions.sizes),
         "tanh": config.algorithm == "capped-ppo",  # In a network of continuous actions.
         "images": [] if per_action else [tuple(image) for image in encoder.images],
+        "layout": layout_of(encoder, actions),
     }
-    if actions.low.size:
-        shapes |= {"low": torch.tensor(actions.low), "high": torch.tensor(actions.high)}
-    return shapes
+    return shapes | action_bounds(envs)
+
+
+def action_bounds(envs: Environments) -> dict[str, torch.Tensor]:
+    low, high = envs.actions.low, envs.actions.high
+    return {"low": torch.tensor(low), "high": torch.tensor(high)} if low.size else {}
 
 
 def check_fit(shapes: dict[str, Any], envs: Environments) -> None:

@@ -7,11 +7,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, judged, replay
-from torch_cvar.interface import EnvSource, attach_statistics
+from torch_cvar.interface import EnvSource, attach_expectations, seeded
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
@@ -61,6 +60,7 @@ class Run:
         self.history: dict[str, Tensor] = self._checkpoint["history"]
         self.best_iteration: int | None = (self._checkpoint["best"] or {}).get("iteration")
         self.summary: dict[str, Any] | None = None
+        self._seeded_by_block: bool = self._checkpoint.get("seeded_by_block", False)
         self._env: EnvSource | None = None
         self._module: nn.Module | None = None
         if (summary := self.directory / _folder.SUMMARY).exists():
@@ -72,6 +72,10 @@ class Run:
     def remember(self, env: EnvSource | None, module: nn.Module | None) -> None:
         """Internal: keep what the run was trained with."""
         self._env, self._module = env, module
+
+    def play_with(self, **options: Any) -> None:
+        """Internal: evaluate with these options in place of its own, and on any run's episodes."""
+        self._config, self._seeded_by_block = replace(self._config, **options), False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_env": None, "_module": None}  # A lambda cannot be pickled.
@@ -88,15 +92,14 @@ class Run:
             )
         if policy is None and self._module is not None:
             policy = copy.deepcopy(self._module).cpu()
-        with torch.random.fork_rng(devices=[]):
+        with seeded(0):
             loaded = make_policy(self._config, self._checkpoint["shapes"], policy)
         try:
             loaded.load_state_dict(kept["policy"])
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the policy: {reason}") from error
-        if kept["statistics"]:
-            attach_statistics(loaded, kept["statistics"])
+        attach_expectations(loaded, self._checkpoint["shapes"]["layout"], kept["statistics"])
         return loaded
 
     def sampler(
@@ -154,7 +157,8 @@ class Run:
             importance_sampling = self._config.weighs_evaluations
         elif importance_sampling and not (conditions or self._config.conditions):
             raise OptionError("importance sampling in an evaluation needs --conditions to draw")
-        origin = Origin(seed, episodes, greedy, best, alpha if importance_sampling else None)
+        tail = alpha if importance_sampling else None
+        origin = Origin(seed, episodes, greedy, best, tail, self._seeded_by_block)
         with self.sampler(
             env=env,
             policy=policy,
@@ -177,10 +181,11 @@ class Run:
     def export(self, path: str | os.PathLike[str], **options: Any) -> dict[str, Tensor]:
         """Write the greedy policy as a `.onnx` or `.pt2` file, and give an example of its inputs.
 
-        The options are those of `sampler`.
+        The file is written only once it has acted as the policy does in a few episodes. The options
+        are those of `sampler`.
         """
         with self.sampler(**options) as sampler:
-            return export(sampler.policy, sampler.envs, Path(path))
+            return export(sampler, self._config.max_steps, Path(path))
 
 
 def episode_id(text: str) -> EpisodeId:

@@ -7,6 +7,8 @@ from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._proposals import fit_proposal
 from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._sampler import EpisodeSampler
+from torch_cvar.sampling._seeds import block_seeds
+from torch_cvar.sampling._steps import Transitions
 from torch_cvar.sampling._stream import Experience, Rollout, Stream
 
 __all__ = [
@@ -19,6 +21,8 @@ __all__ = [
     "Request",
     "Rollout",
     "Stream",
+    "Transitions",
+    "block_seeds",
     "evaluating",
     "fit_proposal",
     "fitted_tilt",

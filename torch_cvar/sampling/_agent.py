@@ -7,7 +7,14 @@ import torch
 from torch import nn
 
 from cvar_envs.wrappers import as_number
-from torch_cvar.interface import Actions, Encoder, Singles, Statistics, checked_info
+from torch_cvar.interface import (
+    Actions,
+    Encoder,
+    Singles,
+    Statistics,
+    checked_info,
+    meet_expectations,
+)
 from torch_cvar.sampling._autograd import evaluating, like_policy
 
 
@@ -28,7 +35,7 @@ class Agent:
         encoder = Encoder(env.observation_space, env.action_space)
         self._reader, statistics = Singles([env], encoder, self._actions), Statistics()
         statistics.adopt(env)
-        statistics.hold_for(policy)
+        meet_expectations(policy, encoder, self._actions, statistics)
         self._progress: list[float] | None = None
 
     def start(self, observation: Any, info: dict[str, Any]) -> Any:

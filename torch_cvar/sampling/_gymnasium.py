@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments, Outcome, derived_seed, seeded, tilt_options
+from torch_cvar.interface import Environments, Outcome, seeded, tilt_options
 from torch_cvar.policies import LinearSoftmaxPolicy
-from torch_cvar.risk import widest
+from torch_cvar.risk import Warner, widest
 from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
 from torch_cvar.sampling._cuts import Cuts
 from torch_cvar.sampling._episodes import Episodes
+from torch_cvar.sampling._independence import copies_move_together
 from torch_cvar.sampling._request import Played, Request, on_device, share
+from torch_cvar.sampling._seeds import ActionNoise, block_seeds
 from torch_cvar.sampling._steps import Steps, Transitions
 from torch_cvar.sampling._tilts import TiltReports
 
@@ -29,6 +31,7 @@ class _Batch:
         self.lengths = np.zeros(len(indices), dtype=np.int64)
         self.cut = np.zeros(len(indices), dtype=bool)
         self.reports = TiltReports(len(indices), request.tilt, envs.conditions)
+        self.noise = ActionNoise(request.seed, indices, envs.actions.width)
 
 
 class GymnasiumPlayer:
@@ -37,18 +40,29 @@ class GymnasiumPlayer:
     def __init__(self, envs: Environments, policy: nn.Module, max_steps: int | None) -> None:
         self._envs, self._policy = envs, policy
         self.cuts = Cuts(envs, max_steps)
+        self._dependent = False
 
     def play(self, request: Request) -> Played:
-        size, like = self._envs.block_size(request.count), like_policy(self._policy)
+        size, like = (
+            request.copies or self._envs.block_size(request.count),
+            like_policy(self._policy),
+        )
         blocks = share(-(-request.count // size), request.shard)
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
         batch = _Batch(request, indices, steps, self._envs)
         with torch.no_grad(), evaluating(self._policy):
             for block in blocks:
-                seed, first = derived_seed(request.seed, block), (block - blocks.start) * size
-                with seeded(seed, like.device):
-                    self._play_block(batch, first, size, seed)
+                of_globals, of_episodes = block_seeds(request, block, size)
+                with seeded(of_globals, like.device):
+                    self._play_block(batch, (block - blocks.start) * size, size, of_episodes)
+        if not self._dependent and copies_move_together(batch.returns, size):
+            self._dependent = True
+            Warner()(
+                "Copies of the environment repeat each other's luck, so these episodes are not "
+                "independent, and the tail and its intervals are wrong. Draw everything that "
+                "varies from self.np_random, after super().reset(seed=seed), or play one copy."
+            )
         self.cuts.note(int(batch.cut.sum()))
         log_ratio = self._envs.method("log_ratio")
         return Played(
@@ -60,8 +74,9 @@ class GymnasiumPlayer:
         )
 
     def _play_block(self, batch: _Batch, first: int, size: int, seed: int) -> None:
-        pool, live = self._envs.pool(size), np.arange(min(size, len(batch.returns) - first))
-        outcome = pool.reset(len(live), seed % 2**31, tilt_options(batch.request.tilt))
+        pool = self._envs.pool(size, seeds_steps=not batch.request.seeded_by_block)
+        live = np.arange(min(size, len(batch.returns) - first))
+        outcome = pool.reset(len(live), seed, tilt_options(batch.request.tilt))
         batch.reports.begin(first + live, outcome.info)
         step = 0
         while len(live):
@@ -86,7 +101,12 @@ class GymnasiumPlayer:
         so_far = batch.returns[rows]
         progress = on_device(np.stack([so_far, np.full_like(so_far, step)], 1), like)
         distribution = actions.of(self._policy, inputs, progress, masks)
-        chosen = distribution.mode if batch.request.greedy else distribution.sample()
+        if batch.request.greedy:
+            chosen = distribution.mode
+        elif batch.request.seeded_by_block:
+            chosen = distribution.sample()
+        else:
+            chosen = distribution.sample(torch.from_numpy(batch.noise.uniforms(rows, step)))
         log_probs = distribution.log_prob(chosen)
         numbers = log_probs.cpu().double().numpy()
         actions.check(numbers, outcome.inputs, outcome.masks)

@@ -8,7 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments, EnvSource, Vectorization, derived_seed
+from torch_cvar.interface import (
+    Environments,
+    EnvSource,
+    Vectorization,
+    derived_seed,
+    meet_expectations,
+)
 from torch_cvar.losses import RiskLoss
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import trainable
@@ -36,7 +42,7 @@ class EpisodeSampler:
             mode, and the sampler applies any action mask.
         threads: Threads for the compiled Tetris kernel. They never change the episodes.
         env_kwargs: Keyword arguments for the id or the function.
-        num_envs: How many episodes run at once outside the kernel. It does change the episodes.
+        num_envs: How many episodes run at once outside the kernel.
         vectorization: "auto" uses an id's native vector environment if it has one, "sync" steps
             copies in turn, and "async" runs them in subprocesses.
         max_steps: Cut episodes here. An environment that declares no limit is cut at 1,000 steps,
@@ -73,7 +79,7 @@ class EpisodeSampler:
         if not isinstance(env, Environments):  # A run makes its own.
             env = Environments(env, env_kwargs, num_envs, vectorization, conditions=conditions)
         self.envs = env
-        self.envs.statistics.hold_for(policy)
+        meet_expectations(policy, env.encoder, env.actions, env.statistics)
         if (
             isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
             and not self.envs.encoder.has_rows
@@ -194,7 +200,7 @@ class EpisodeSampler:
         tilt, rounds, count = conditions.tilt_of(), [], -(-request.count // _ROUNDS)
         for number in range(_ROUNDS):
             seed = derived_seed(request.seed, _PILOT, number)
-            rounds.append(self.play(Request(count, seed, request.greedy, tilt)).drawn())
+            rounds.append(self.play(request._replace(count=count, seed=seed, tilt=tilt)).drawn())
             tilt = fitted_tilt(conditions, Drawn.joined(rounds), alpha)
         return tilt
 

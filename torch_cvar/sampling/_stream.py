@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_cvar.interface import GENERATORS, Environments, global_states, seeded
+from torch_cvar.interface import Environments, drawn_from, global_states, seeded
 from torch_cvar.risk import Warner
 from torch_cvar.sampling._cross_entropy import Drawn
 from torch_cvar.sampling._cuts import Cuts
@@ -75,7 +75,7 @@ class Stream:
                 if copies.weights:
                     weighed.append(copies.weighed)
                 steps, episodes = steps + counted.sum(), episodes + ended.sum()
-            copies.between_rollouts(self._cuts.step)
+            copies.between_rollouts(self._cuts.horizon)
             self._watch_generators(before)
         inputs, progresses, masks = zip(*seen, strict=True)
         actions, rewards, ended, counted, cut = map(np.array, zip(*done, strict=True))
@@ -132,10 +132,8 @@ class Stream:
         self._started, self._loaded, self._expected = True, False, None
 
     def _watch_generators(self, before: dict[str, Any]) -> None:
-        after, known = global_states(), self._copies.generators
-        if new := [
-            name for name in GENERATORS if before[name] != after[name] and name not in known
-        ]:
+        known = self._copies.generators
+        if new := [name for name in drawn_from(before) if name not in known]:
             known += new
             self._copies.restart()  # The episodes under way drew from it unseeded.
 

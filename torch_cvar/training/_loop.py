@@ -69,24 +69,28 @@ def _asks_to_stop(callback: Callback | None, figures: dict[str, float], session:
 
 
 def run_loop(session: Session, recorder: Recorder, callback: Callback | None) -> None:
+    signals: list[int] = []
     try:
         with _deferred_signals() as signals:
             while not session.finished:
                 figures = _iterate(session, recorder)
                 session.commit()
                 stopping = session.ranks.total(len(signals)) > 0
-                recorder.save(at_once=stopping or session.finished)
                 if stopping:
-                    recorder.say(recorder.how_to_resume())
-                    raise _exit_for(signals[0] if signals else signal.SIGTERM)
+                    signals.append(signal.SIGTERM)  # For a rank that got none itself.
+                    raise _exit_for(signals[0])
+                recorder.save(at_once=session.finished)
                 if _asks_to_stop(callback, figures, session):
                     recorder.save(at_once=True)
                     break
         results = session.closing_results()
     except (RunError, MemoryError):
         raise
-    except Exception as error:
+    except BaseException as error:
         recorder.save(at_once=True)
+        if signals:  # The signal may have stopped the environment's own processes too.
+            recorder.say(recorder.how_to_resume())
+            raise _exit_for(signals[0]) from None
         advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
         if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
             hint = (

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 from torch_cvar.algorithms import CappedPPOSettings
@@ -13,10 +12,10 @@ from torch_cvar.runs import (
     checked_options,
     flag,
     plain_conditions,
-    read_config,
     rules_of,
     short_name,
 )
+from torch_cvar.training._inheritance import with_inherited
 
 _GCVAR = {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200}
 _CAPPED = {"optimizer": "adam", "lr": CappedPPOSettings.lr, "entropy": CappedPPOSettings.entropy}
@@ -46,8 +45,6 @@ _TETRIS_MLP = {
 _TETRIS_HEIGHT, _TETRIS_PILOT = 20, 200
 _TETRIS_LR = {"sgd": 2e-4, "adam": 0.03, "natural": 0.05}
 
-_OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
-_OF_THE_ENVIRONMENT = "env", "env_kwargs", "conditions", "max_steps"
 _NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
 
 
@@ -164,24 +161,9 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
     return config
 
 
-def _inherited(given: dict[str, Any]) -> dict[str, Any]:
-    """What a run takes from that of `--init-from`, unless it is told otherwise."""
-    source = asdict(read_config(Path(given["init_from"])))
-    for name in _OF_THE_POLICY:
-        if given.get(name, source[name]) != source[name]:
-            raise OptionError(
-                f"the policy of --init-from has {flag(name)} {source[name]}, which cannot change"
-            )
-    same_env = given.get("env", source["env"]) == source["env"]
-    names = *_OF_THE_POLICY, "alpha", *(_OF_THE_ENVIRONMENT if same_env else ())
-    no_lead_in = {"warm_start": 0, "linear_iterations": 0, "alpha_start": None}
-    return {name: source[name] for name in names} | no_lead_in
-
-
 def new_config(options: Mapping[str, Any]) -> Config:
     given = _given(options)
-    inherited = _inherited(given) if given.get("init_from") else {}
-    typed, given = given, inherited | given
+    typed, given = given, with_inherited(given) if given.get("init_from") else given
     if given.get("env", "tetris") == "tetris" and "features" in given.get("env_kwargs", {}):
         given = checked_options({"features": given["env_kwargs"]["features"]}) | given
     algorithm = given.get("algorithm") or _default_algorithm(given)

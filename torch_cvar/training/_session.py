@@ -10,13 +10,21 @@ from torch import nn
 
 from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
 from torch_cvar.evaluation import Evaluation, Origin, judged
-from torch_cvar.interface import Environments, EnvSource, Statistics, seeded
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, reopen_noise
+from torch_cvar.interface import (
+    Environments,
+    EnvSource,
+    Statistics,
+    follow_layout,
+    layout_of,
+    seeded,
+)
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds, reopen_noise
 from torch_cvar.runs import (
     CUSTOM,
     Config,
     OptionError,
     RunError,
+    action_bounds,
     check_fit,
     describe,
     make_environments,
@@ -58,9 +66,9 @@ class Session:
         self.best: dict[str, Any] | None = None
         envs = self._environments()
         trained = stored or (config.init_from and read_checkpoint(Path(config.init_from)))
-        self._shapes = trained["shapes"] if trained else describe(envs, config)
-        if trained and launch.module is None:
-            check_fit(self._shapes, envs)
+        self._shapes = self._adapted(trained["shapes"], envs) if trained else describe(envs, config)
+        if trained and not stored:
+            self._shapes |= action_bounds(envs)
         self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
         with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
             self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
@@ -165,7 +173,15 @@ class Session:
         self._cleanup.callback(envs.close)
         return envs
 
+    def _adapted(self, shapes: dict[str, Any], envs: Environments) -> dict[str, Any]:
+        """A trained policy's shapes, once the environment is known to suit them."""
+        if self._launch.module is None:
+            check_fit(shapes, envs)
+        follow_layout(shapes["layout"], envs.encoder, envs.actions)
+        return shapes | {"layout": layout_of(envs.encoder, envs.actions)}
+
     def _sampler_of(self, envs: Environments, policy: nn.Module) -> EpisodeSampler:
+        follow_layout(self._shapes["layout"], envs.encoder, envs.actions)
         return EpisodeSampler(envs, policy, self._launch.threads, max_steps=self.config.max_steps)
 
     def _capped_ppo(self, envs: Environments) -> CappedPPO:
@@ -191,7 +207,8 @@ class Session:
 
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
         try:
-            self._take(checkpoint)
+            with own_bounds(self.policy):
+                self._take(checkpoint)
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise OptionError(f"the policy of --init-from does not fit: {reason}") from error

@@ -1,0 +1,134 @@
+"""Trial episodes with random actions, which show what an environment's code does not declare."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from torch_cvar.interface._actions import Actions
+from torch_cvar.interface._chains import layers, overriding
+from torch_cvar.interface._conditions import Conditions
+from torch_cvar.interface._generators import drawn_from, global_states, seeded
+from torch_cvar.interface._observations import Encoder
+from torch_cvar.interface._readers import Singles
+from torch_cvar.interface._statistics import held_still
+from torch_cvar.interface._tidy import Tidy
+
+_LONGEST = 1000  # Steps of one trial episode.
+_MOST_REPEATS, _MOST_REPEATED_STEPS = 512, 10_000
+_CONDITION_TRIALS = 8
+
+
+class Trial(NamedTuple):
+    actions: list[Any]
+    numbers: np.ndarray  # Every input and reward, or none of them if it `failed`.
+    failed: bool  # Playing it for real will report the error.
+    generators: list[str]  # The global ones that it drew from.
+
+    def matches(self, other: "Trial") -> bool:
+        same_size = self.numbers.shape == other.numbers.shape
+        return same_size and np.allclose(self.numbers, other.numbers, 1e-6, 0, equal_nan=True)
+
+
+class Trials:
+    """Every environment passed to it must be `Tidy`."""
+
+    def __init__(self, encoder: Encoder, actions: Actions, conditions: Conditions | None) -> None:
+        self._encoder, self._actions, self._conditions = encoder, actions, conditions
+
+    def play(self, env: Any, seed: int = 0, options: Any = None, script: Any = None) -> Trial:
+        """One episode, with the actions of a `script`, or else legal ones at random."""
+        if options is None and self._conditions:
+            options = self._conditions.for_trial(seed)
+        random, reader = np.random.default_rng(seed), Singles([env], self._encoder, self._actions)
+        taken, seen, rewards, numbers = list[Any](), [], [], None
+        with seeded(seed), held_still(env):
+            before = global_states()
+            with suppress(Exception):
+                (observation, info), ends = env.reset(seed=seed, options=options), [False]
+                while not any(ends) and len(taken) < (len(script) if script else _LONGEST):
+                    if script:
+                        action = script[len(taken)]
+                    else:
+                        masks = reader.read([0], [observation], [info])[1]
+                        action = self._actions.for_singles(self._actions.any_legal(random, masks))[
+                            0
+                        ]
+                    seen.append(observation)
+                    observation, reward, *ends, info = env.step(action)
+                    taken.append(action)
+                    rewards.append(reward)
+                numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
+            generators = drawn_from(before)
+        return Trial(
+            taken, np.zeros(0) if numbers is None else numbers, numbers is None, generators
+        )
+
+    def carries_state(self, spares: Iterator[Any], episodes: int) -> bool:
+        """Whether an episode depends on those before it, and in the same way in each new copy.
+
+        Such copies repeat each other. Copies that differ by chance of their own do no harm.
+        """
+        if (env := next(spares, None)) is None:
+            return False
+        first, repeats = self.play(env), 0
+        steps = max(len(first.actions), 1)
+        most = min(episodes, _MOST_REPEATS, max(_MOST_REPEATED_STEPS // steps, 1))
+        last = first
+        while not first.failed and last.matches(first) and repeats < most:
+            last, repeats = self.play(env, script=first.actions), repeats + 1
+        if last.matches(first) or (twin := next(spares, env)).unwrapped is env.unwrapped:
+            return False
+        again = [self.play(twin, script=first.actions) for _ in range(repeats + 1)]
+        return again[0].matches(first) and again[-1].matches(last)
+
+    def lost_conditions(self, env: gym.Env[Any, Any]) -> list[str]:
+        """The conditions that nothing reads and that change nothing, unless that looks meant."""
+        assert self._conditions is not None
+        names, asked, arrived = list(self._conditions.declared), set[str](), set[str]()
+        inner = list(layers(env))[-1]
+
+        def reset(_: Any, *args: Any, **kwargs: Any) -> Any:
+            arrived.update(kwargs.get("options") or ())
+            return inner.reset(*args, **kwargs)
+
+        watched, lost = Tidy(overriding(env, reset=reset)), names
+        for seed in range(_CONDITION_TRIALS):
+            values, others = (
+                self._conditions.for_trial(seed, flipped) for flipped in (False, True)
+            )
+            trial = self.play(watched, seed, _Watched(values, asked.add))
+            if trial.failed:
+                return []
+            lost = [
+                name
+                for name in lost
+                if name not in asked
+                and trial.matches(
+                    self.play(env, seed, values | {name: others[name]}, trial.actions)
+                )
+            ]
+            # An environment may get more conditions than it needs. A misspelt name asks for others.
+            if len(lost) < len(names) and asked <= set(names):
+                lost = [name for name in lost if name not in arrived]
+            if not lost:
+                break
+        return lost
+
+
+class _Watched(dict[str, Any]):
+    """Options that report each name that is looked up."""
+
+    def __init__(self, values: dict[str, Any], note: Callable[[str], None]) -> None:
+        super().__init__(values)
+        self._note = note
+
+    def __getitem__(self, name: str) -> Any:
+        self._note(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._note(name)
+        return super().get(name, default)

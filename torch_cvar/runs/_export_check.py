@@ -1,0 +1,100 @@
+"""Running an exported file on real observations, beside the policy that it was made from."""
+
+import io
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_cvar.interface import named_values
+from torch_cvar.runs._errors import OptionError
+from torch_cvar.runs._greedy import module_inputs
+from torch_cvar.sampling import EpisodeSampler, Request, evaluating
+
+_EPISODES, _LONGEST, _MOST_ROWS = 16, 1000, 256
+_TOLERANCE = 1e-3  # For log-probabilities, and as a share of a quantity's range or size.
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:200]
+
+
+class Examples:
+    """Steps of sampled play, with the policy's greedy action at each.
+
+    Attributes:
+        inputs: As the file takes them.
+    """
+
+    @torch.no_grad()
+    def __init__(self, sampler: EpisodeSampler, max_steps: int | None) -> None:
+        policy, envs = sampler.policy, sampler.envs
+        plain = EpisodeSampler(envs, policy, max_steps=max_steps or _LONGEST, compiled=False)
+        steps = plain.player.play(Request(_EPISODES, 0, record=True)).steps.all()
+        steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
+        self.inputs = module_inputs(steps, policy, envs.encoder.space)
+        with evaluating(policy):
+            distribution = envs.actions.of(policy, *steps[:3])
+        actions = envs.actions.for_singles(distribution.mode.numpy())
+        self._wanted = np.array([[*named_values("", action).values()] for action in actions])
+        self._allowed = np.hstack([self._slack(part[0], part[2]) for part in envs.actions.layout()])
+        # Rounding may choose either of two actions that tie.
+        self._decided = distribution.lead().numpy() > _TOLERANCE
+
+    def check(self, contents: bytes, onnx: bool) -> None:
+        try:
+            run = _onnx_runner(contents) if onnx else _torch_runner(contents)
+            alone = run({name: values[:1] for name, values in self.inputs.items()})
+            actions = np.concatenate([alone, run(self.inputs)]).reshape(-1, len(self._allowed))
+        except Exception as error:
+            raise OptionError(
+                f"the exported policy does not run, so it was not written: {first_line(error)}"
+            ) from error
+        if not np.isfinite(actions).all():
+            raise OptionError(
+                "the exported policy gives NaN, so it was not written. Its distribution has no "
+                "mode on some observations: return one that has, such as a Normal, or a Beta "
+                "with concentrations over 1"
+            )
+        rows = np.r_[0, : len(self._wanted)]
+        wanted = self._wanted[rows]
+        allowed = np.where(
+            np.isfinite(self._allowed), self._allowed, _TOLERANCE * (1 + abs(wanted))
+        )
+        if (wrong := (abs(actions - wanted) > allowed).any(1) & self._decided[rows]).any():
+            at = wrong.argmax()
+            raise OptionError(
+                f"the exported policy acts otherwise on {wrong.sum()} of {len(wrong)} real "
+                f"observations, so it was not written: it gives {actions[at]} for {wanted[at]}. "
+                "The policy must keep no state, draw nothing at random in forward(), and need no "
+                "more than float32 in its inputs"
+            )
+
+    @staticmethod
+    def _slack(space: Any, first_choice: list[int] | None) -> np.ndarray:
+        """How far off each of a space's values may be. It is infinite if they have no bounds."""
+        if first_choice is not None:
+            return np.zeros(int(np.prod(space.shape)))
+        widths = np.ravel(space.high.astype(np.float64) - space.low)
+        return np.where(widths < 1e30, _TOLERANCE * widths + (space.dtype.kind != "f"), np.inf)
+
+
+def _torch_runner(contents: bytes) -> Callable[[dict[str, Tensor]], np.ndarray]:
+    module = torch.export.load(io.BytesIO(contents)).module()
+    return lambda inputs: module(**inputs).detach().numpy()
+
+
+def _onnx_runner(contents: bytes) -> Callable[[dict[str, Tensor]], np.ndarray]:
+    session: Any
+    if find_spec("onnxruntime"):
+        import onnxruntime
+
+        session = onnxruntime.InferenceSession(contents, providers=["CPUExecutionProvider"])
+    else:
+        from onnx.reference import ReferenceEvaluator
+
+        session = ReferenceEvaluator(contents)
+    return lambda inputs: session.run(["action"], {k: v.numpy() for k, v in inputs.items()})[0]

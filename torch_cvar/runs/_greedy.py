@@ -1,0 +1,75 @@
+"""A greedy policy as one module, from an environment's observations to its actions."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torch_cvar.interface import Environments
+from torch_cvar.sampling import Transitions, like_policy
+
+
+def module_inputs(steps: Transitions, policy: nn.Module, space: Any) -> dict[str, Tensor]:
+    """Played steps, as the arguments of `Greedy`."""
+    rows = len(steps.inputs)
+    if sizes := _one_hot_sizes(space):
+        indices = torch.stack([part.argmax(1) for part in steps.inputs.split(sizes, 1)], 1)
+        observation = indices + torch.tensor(np.ravel(space.start).tolist())
+    else:
+        observation = steps.inputs.float()
+    shape = observation.shape[1:] if space.shape is None else space.shape
+    inputs = {"observation": observation.reshape(rows, *shape)}
+    if getattr(policy, "uses_progress", False):
+        inputs["return_so_far"], inputs["step"] = steps.progress.float().T.contiguous()
+    return inputs if steps.masks is None else inputs | {"action_mask": steps.masks}
+
+
+def _one_hot_sizes(space: Any) -> list[int]:
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return []
+    return np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
+
+
+class Greedy(nn.Module):
+    """From the inputs that docs/shipping.md lists to the action, as the environment takes it."""
+
+    def __init__(self, policy: nn.Module, envs: Environments) -> None:
+        super().__init__()
+        self.policy, self._actions, self._shape = policy, envs.actions, envs.encoder.shape
+        self._dtype = like_policy(policy).dtype
+        self._space: Any = envs.encoder.space
+
+    def forward(
+        self,
+        observation: Tensor,
+        return_so_far: Tensor | None = None,
+        step: Tensor | None = None,
+        action_mask: Tensor | None = None,
+    ) -> Tensor:
+        rows, space = observation.shape[0], self._space
+        if sizes := _one_hot_sizes(space):
+            given = observation.reshape(rows, -1) - torch.tensor(np.ravel(space.start).tolist())
+            groups = [given[:, i, None] == torch.arange(size) for i, size in enumerate(sizes)]
+            observation = torch.cat(groups, 1)
+        inputs, progress = observation.reshape(rows, *self._shape).to(self._dtype), None
+        if return_so_far is not None and step is not None:
+            progress = torch.stack([return_so_far, step], 1).double()
+        mode = self._actions.of(self.policy, inputs, progress, action_mask).mode  # type: ignore[arg-type]
+        return self._decoded(mode.reshape(rows, -1))
+
+    def _decoded(self, chosen: Tensor) -> Tensor:
+        parts = []
+        for space, columns, start in self._actions.layout():
+            values = chosen[:, columns]
+            if start is None:
+                low, high = (torch.tensor(x.ravel().tolist()) for x in (space.low, space.high))
+                values = values if space.dtype.kind == "f" else values.round()
+                values = torch.minimum(torch.maximum(values, low.to(values)), high.to(values))
+            else:
+                values = values + torch.tensor(start)
+            parts.append(values.float() if space.dtype.kind == "f" else values.long())
+        if (whole := self._actions.space).shape is None:  # A Dict or a Tuple.
+            return torch.cat([part.float() for part in parts], 1)
+        return parts[0].reshape(chosen.shape[0], *whole.shape)
