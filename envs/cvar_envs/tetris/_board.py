@@ -9,7 +9,8 @@ import numpy as np
 from cvar_envs._compile import inline
 from cvar_envs.tetris._lanes import (
     Block,
-    count_bits,
+    add_bytes,
+    byte_counts,
     excess,
     fold_and,
     fold_max,
@@ -20,6 +21,12 @@ from cvar_envs.tetris._lanes import (
     total,
 )
 from cvar_envs.tetris._pieces import BOTTOM, CELLS, SPAN, WIDTH
+
+
+@inline
+def count_bits(cells: Block) -> Block:
+    """`fold_add(popcount(cells))`, and quicker."""
+    return add_bytes(byte_counts(cells))
 
 
 @inline
@@ -39,17 +46,17 @@ def skyline(columns: Block) -> Block:
 
 
 @inline
-def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[Block, ...]:
-    """Drop a piece on each board and clear the full rows.
-
-    Gives the new columns, and per board the landing row, the lines cleared and how many of the
-    piece's own cells went with them.
-    """
+def landing(heights: Block, cells: Block, bottoms: Block) -> tuple[Block, Block]:
+    """The row at which a piece comes to rest, and its cells there."""
     row = fold_max(excess(heights, bottoms))
     # This is cells << row. AVX2 cannot shift 16-bit lanes each by its own count, but can multiply.
     # Written as 1 << row, the factor would be turned back into ten shifts.
-    piece = cells * (2 << row >> 1)
-    after = columns | piece
+    return row, cells * (2 << row >> 1)
+
+
+@inline
+def clear_lines(after: Block, piece: Block) -> tuple[Block, Block, Block]:
+    """The new columns, the lines cleared, and how many of the piece's cells went with them."""
     full = fold_and(after)
     lines = own_cells = popcount(full)
     if nonzero(full):
@@ -59,7 +66,7 @@ def drop(columns: Block, heights: Block, cells: Block, bottoms: Block) -> tuple[
             stay = (full - 1) & ~full
             after = (after & stay) | (after >> 1 & ~stay)
             full = (full & (full - 1)) >> 1  # Forget the lowest, and follow the others down.
-    return after, row, lines, own_cells
+    return after, lines, own_cells
 
 
 @inline
@@ -67,5 +74,6 @@ def place(board: Block, placement: int) -> tuple[Block, np.intp, np.intp]:
     """One placement on one board: the new board, the lines cleared, and the height it reached."""
     at = placement * WIDTH
     cells, bottoms = load(CELLS, at, WIDTH, 1), load(BOTTOM, at, WIDTH, 1)
-    board, row, lines, _ = drop(board, column_heights(board), cells, bottoms)
+    row, piece = landing(column_heights(board), cells, bottoms)
+    board, lines, _ = clear_lines(board | piece, piece)
     return board, np.intp(total(lines)), np.intp(total(row)) + SPAN[placement]

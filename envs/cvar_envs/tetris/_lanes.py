@@ -154,16 +154,26 @@ def _addresses(context: Any, builder: Any, array: Any, values: Any, block: _Bloc
     return [builder.bitcast(builder.gep(start, [offset]), pointer) for offset in offsets]
 
 
-@_operation
-def load(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> _Typed:
-    """A block from a C-contiguous array, at a flat offset. Bounds are not checked."""
-    block = _Block(array.dtype, rows.literal_value, lanes.literal_value)
-
+def _loading(array: Any, block: _Block) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         addresses = _addresses(context, builder, array, values, block)
         return _stack(builder, [builder.load(address, align=1) for address in addresses])
 
-    return block(array, types.intp, rows, lanes), generate
+    return generate
+
+
+@_operation
+def load(_: Any, array: Any, offset: Any, rows: Any, lanes: Any) -> _Typed:
+    """A block from a C-contiguous array, at a flat offset. Bounds are not checked."""
+    block = _Block(array.dtype, rows.literal_value, lanes.literal_value)
+    return block(array, types.intp, rows, lanes), _loading(array, block)
+
+
+@_operation
+def load_like(_: Any, array: Any, offset: Any, like: Any) -> _Typed:
+    """`load`, in the shape of another block."""
+    block = like.of(array.dtype)
+    return block(array, types.intp, like), _loading(array, block)
 
 
 @_operation
@@ -196,25 +206,42 @@ def popcount(_: Any, block: Any) -> _Typed:
 
 
 @_operation
-def count_bits(_: Any, block: Any) -> _Typed:
-    """`fold_add(popcount(block))` for under 32 rows, and quicker.
+def byte_counts(_: Any, block: Any) -> _Typed:
+    """The set bits of each byte, added up over under 32 rows. `add_bytes` finishes the count.
 
-    Short of AVX-512, processors count bits by the byte. So add up the bytes, and widen just once.
+    Short of AVX-512, processors count bits by the byte, so it pays to widen just once.
     """
-    width = block.dtype.bitwidth
-    as_bytes = ir.VectorType(ir.IntType(8), block.lanes * width // 8)
+    as_bytes = ir.VectorType(ir.IntType(8), block.lanes * block.dtype.bitwidth // 8)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         rows = _rows(builder, values[0])
         counts = [_call(builder, "ctpop", as_bytes, builder.bitcast(r, as_bytes)) for r in rows]
-        packed = builder.bitcast(_tree(builder, "add", counts), rows[0].type)
-        parts = [
-            builder.and_(builder.lshr(packed, packed.type(shift)), packed.type(255))
-            for shift in range(0, width, 8)
-        ]
-        return _stack(builder, [_tree(builder, "add", parts)])
+        return _stack(builder, [builder.bitcast(_tree(builder, "add", counts), rows[0].type)])
 
     return _Block(block.dtype, 1, block.lanes)(block), generate
+
+
+@_operation
+def add_bytes(_: Any, block: Any) -> _Typed:
+    """The sum of each lane's bytes."""
+
+    def add(builder: Any, row: Any) -> Any:
+        shifts = range(0, block.dtype.bitwidth, 8)
+        parts = [builder.and_(builder.lshr(row, row.type(n)), row.type(255)) for n in shifts]
+        return _tree(builder, "add", parts)
+
+    return block(block), _each_row(add)
+
+
+@_operation
+def pair(_: Any, block: Any, first: Any) -> _Typed:
+    """`block[first : first + 2]`, or zeros past the block's end."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        rows = list(_rows(builder, values[0]))
+        return _stack(builder, rows[first.literal_value :][:2] or [rows[0].type(None)] * 2)
+
+    return _Block(block.dtype, 2, block.lanes)(block, first), generate
 
 
 @_operation

@@ -61,6 +61,13 @@ BOTTOM = np.where(CELLS > 0, np.bitwise_count(~CELLS & (CELLS - 1)), _UNTOUCHED)
 CELLS_BY_GROUP = _by_group(CELLS)
 BOTTOM_BY_GROUP = _by_group(BOTTOM)
 
+# Most runs end with a group of one or two placements by the right wall. It marks the groups that
+# change nothing, not even a well, outside the last EDGE columns.
+EDGE = 4
+ONLY_AT_EDGE = np.array(
+    [not cells[:, : 1 - EDGE].any() for cells in CELLS.reshape(-1, LANES, WIDTH)]
+)
+
 PLACEMENT = np.full((len(PIECES), NUM_ACTIONS), -1)  # The inverse of ACTION.
 for _piece, _count in enumerate(COUNT):
     _indices = FIRST_GROUP[_piece] * LANES + np.arange(_count)

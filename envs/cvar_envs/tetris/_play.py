@@ -8,7 +8,8 @@ import numpy as np
 from cvar_envs._compile import inline, kernel
 from cvar_envs._streams import advance
 from cvar_envs.tetris._board import place
-from cvar_envs.tetris._features import fill_table
+from cvar_envs.tetris._features import NUM_PAPER, fill_table, is_low
+from cvar_envs.tetris._increments import fill_table_from, follow_move, start_game
 from cvar_envs.tetris._lanes import largest, load, nonzero
 from cvar_envs.tetris._pieces import (
     ACTION,
@@ -19,7 +20,7 @@ from cvar_envs.tetris._pieces import (
     PACKED_START,
     WIDTH,
 )
-from cvar_envs.tetris._softmax import WINDOW, add_score, chance_of, choose, put_logits, window
+from cvar_envs.tetris._softmax import choose, put_logits, window
 from cvar_envs.tetris._table import STRIDE
 
 _EMPTY = np.zeros(WIDTH, dtype=np.uint32)
@@ -41,6 +42,8 @@ class Scratch(NamedTuple):
     table: np.ndarray
     logits: np.ndarray  # (STRIDE,)
     sums: np.ndarray  # (features, LANES), or no rows to skip the score vector
+    board_features: np.ndarray  # (NUM_PAPER,)
+    columns: np.ndarray  # (2 * WIDTH,)
     values: np.ndarray  # (7,)
     chances: np.ndarray  # (7,)
 
@@ -118,6 +121,8 @@ def _play_game(
 ) -> None:
     table, logits, recording = scratch.table, scratch.logits, len(trace.pieces) > 0
     board = load(_EMPTY, 0, WIDTH, 1)
+    now = scratch.board_features
+    start_game(now, settings.height)
     score = log_prob = log_weight = 0.0
     chance = 1.0  # Multiplying is cheaper than a logarithm a step.
     steps = row = 0
@@ -127,7 +132,10 @@ def _play_game(
         piece, start = int(piece_draw * ALL_PIECES), 0
         tilted = settings.tilted and _reaches(board, settings.tilt_height)
         run = ALL_PIECES if tilted else piece
-        fill_table(table, board, run, settings.height)
+        if len(table) - 1 == NUM_PAPER and is_low(board):
+            fill_table_from(table, now, scratch.columns, board, run, settings.height)
+        else:
+            fill_table(table, board, run, settings.height)
         groups = FIRST_GROUP[run + 1] - FIRST_GROUP[run]
         put_logits(logits, table, groups, settings.theta, settings.hidden)
         if tilted:  # The drawn piece's features are already in the table.
@@ -138,15 +146,15 @@ def _play_game(
             trace.pieces[steps] = piece
             for other in range(ALL_PIECES):
                 trace.values[steps, other] = scratch.values[other] if tilted else 0
-        options = window(logits, start, COUNT[piece])
-        pick, chances = choose(options, largest(options), move_draw, settings.greedy)
-        if pick == WINDOW:
+        count, greedy = COUNT[piece], settings.greedy
+        pick, own_chance = choose(logits, table, scratch.sums, start, count, move_draw, greedy)
+        if pick >= count:
             if largest(window(table, (len(table) - 1) * STRIDE + start, COUNT[piece])) == 0:
                 log_prob = np.nan  # A move was legal, so the logits overflowed.
             break
         board, lines, _ = place(board, FIRST_GROUP[piece] * LANES + pick)
-        add_score(scratch.sums, table, start, pick, chances)
-        chance *= chance_of(chances, pick)
+        follow_move(now, table, start + pick)
+        chance *= own_chance
         if chance < 1e-200:
             log_prob, chance = log_prob + math.log(chance), 1.0
         if recording:

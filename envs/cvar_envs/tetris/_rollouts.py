@@ -1,11 +1,13 @@
 """Whole games for a softmax policy: the buffers and threads around the kernel."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from cvar_envs._streams import stream_states
-from cvar_envs.tetris._pieces import ALL_PIECES, COUNT, LANES
+from cvar_envs.tetris._features import NUM_PAPER
+from cvar_envs.tetris._pieces import ALL_PIECES, COUNT, LANES, WIDTH
 from cvar_envs.tetris._play import Scratch, Settings, Totals, Trace, play_games
 from cvar_envs.tetris._softmax import UNITS
 from cvar_envs.tetris._table import STRIDE, new_table
@@ -47,18 +49,24 @@ class Player:
         self._settings = Settings(*limits, weights[0], weights[1], *mode, int(rules.tilt_height))
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
-    def play(self, games: np.ndarray, threads: int = 1) -> Totals:
+    def play(
+        self, games: np.ndarray, threads: int = 1, progress: Callable[[int], None] | None = None
+    ) -> Totals:
+        """`progress` is called now and then, with the number of games played."""
         totals = self._new_totals(len(games))
         no_trace = self._new_trace(0)
 
-        def task(start: int) -> None:
+        def task(start: int) -> int:
             part = slice(start, start + _TASK)
             own = Totals(*(column[part] for column in totals))
             play_games(self._streams(games[part]), self._settings, self._scratch(), own, no_trace)
+            return start + len(own.returns)
 
         pool = ThreadPoolExecutor(threads)
         try:
-            list((pool.map if threads > 1 else map)(task, range(0, len(games), _TASK)))
+            for played in (pool.map if threads > 1 else map)(task, range(0, len(games), _TASK)):
+                if progress:
+                    progress(played)
         finally:
             pool.shutdown(cancel_futures=True)
         if np.isnan(totals.log_probs).any():
@@ -82,7 +90,10 @@ class Player:
     def _scratch(self) -> Scratch:
         sums = np.zeros((self._features * self._linear, LANES), dtype=np.float32)
         logits = np.zeros(STRIDE, dtype=np.float32)
-        return Scratch(new_table(self._features), logits, sums, *np.zeros((2, ALL_PIECES)))
+        of_board = np.zeros(NUM_PAPER, np.float32), np.zeros(2 * WIDTH, np.uint16)
+        return Scratch(
+            new_table(self._features), logits, sums, *of_board, *np.zeros((2, ALL_PIECES))
+        )
 
     def _new_totals(self, count: int) -> Totals:
         scores = np.zeros((count, self._features * self._linear))

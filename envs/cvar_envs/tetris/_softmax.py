@@ -3,11 +3,14 @@
 import numpy as np
 
 from cvar_envs._compile import inline
+from cvar_envs.tetris._features import NUM_PAPER
 from cvar_envs.tetris._lanes import (
     Block,
     first_true,
     fold_add,
+    largest,
     load,
+    load_like,
     maximum,
     reinterpret,
     running_sum,
@@ -19,9 +22,8 @@ from cvar_envs.tetris._pieces import LANES
 from cvar_envs.tetris._table import STRIDE
 
 _GROUPS = 3  # Enough for any one piece's placements.
-WINDOW = _GROUPS * LANES
 UNITS = 4  # Hidden units computed at once: few enough to stay in AVX2's registers.
-_POSITION = np.arange(WINDOW, dtype=np.uint32)
+_POSITION = np.arange(_GROUPS * LANES, dtype=np.uint32)
 _ROUND = 1.5 * 2**23  # Adding this to a float32 rounds it, and leaves the integer in its low bits.
 
 
@@ -37,7 +39,9 @@ def put_logits(
     features = len(theta)
     for at in range(0, groups * LANES, LANES):
         logit = load(table, features * STRIDE + at, 1, LANES)
-        for k in range(features):
+        for k in range(NUM_PAPER):  # A loop of known length is unrolled.
+            logit = logit + load(table, k * STRIDE + at, 1, LANES) * theta[k]
+        for k in range(NUM_PAPER, features):
             logit = logit + load(table, k * STRIDE + at, 1, LANES) * theta[k]
         for block in range(len(hidden)):
             start = block * (features + 2) * UNITS
@@ -73,24 +77,45 @@ def _exp(x: Block) -> Block:
 
 
 @inline
-def choose(logits: Block, best: float, uniform: float, greedy: bool) -> tuple[int, Block]:
-    """A placement and all the probabilities. The placement is WINDOW if no logit is finite."""
-    weights = _exp(logits - best)
+def choose(
+    logits: np.ndarray,
+    table: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    count: int,
+    uniform: float,
+    greedy: bool,
+) -> tuple[int, float]:
+    """One of `count` placements and its probability, or `count` or more if no logit is finite.
+
+    It adds phi[pick] - E[phi] to `sums` (features, LANES), whose lanes are totalled per game.
+    """
+    choice = logits, table, sums, start, count, uniform, greedy
+    if count <= 2 * LANES:
+        return _choose(load(_POSITION, 0, 2, LANES), *choice)
+    return _choose(load(_POSITION, 0, _GROUPS, LANES), *choice)
+
+
+@inline
+def _choose(
+    positions: Block,
+    logits: np.ndarray,
+    table: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    count: int,
+    uniform: float,
+    greedy: bool,
+) -> tuple[int, float]:
+    options = where(positions < count, load_like(logits, start, positions), -np.inf)
+    best = largest(options)
+    weights = _exp(options - best)
     whole = total(weights)
     pick = first_true((running_sum(weights) > whole * np.float32(uniform)) & (weights > 0))
-    if greedy or pick == WINDOW:  # Rounding can push the draw past the end.
-        pick = first_true((logits == best) & (weights > 0))
-    return pick, weights * (np.float32(1) / whole)
-
-
-@inline
-def chance_of(chances: Block, pick: int) -> float:
-    return total(where(load(_POSITION, 0, _GROUPS, LANES) == pick, chances, 0))
-
-
-@inline
-def add_score(sums: np.ndarray, table: np.ndarray, start: int, pick: int, chances: Block) -> None:
-    """Add phi[pick] - E[phi] to `sums` (features, LANES), whose lanes are totalled per game."""
-    for k in range(len(sums)):
-        gaps = table[k, np.uintp(start + pick)] - load(table, k * STRIDE + start, _GROUPS, LANES)
+    if greedy or pick >= count:  # Rounding can push the draw past the end.
+        pick = first_true((options == best) & (weights > 0))
+    chances = weights * (np.float32(1) / whole)
+    for k in range(len(sums) if pick < count else 0):
+        gaps = table[k, np.uintp(start + pick)] - load_like(table, k * STRIDE + start, positions)
         store(sums, k * LANES, load(sums, k * LANES, 1, LANES) + fold_add(gaps * chances))
+    return pick, total(where(positions == pick, chances, 0))
