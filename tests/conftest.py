@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
@@ -20,3 +21,9 @@ os.environ["PYTHONPATH"] = str(Path(__file__).parent)  # So that subprocesses fi
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def _blank_picture(monkeypatch):
+    """For tests of many runs that never look at the closing picture, which is slow to draw."""
+    monkeypatch.setattr("torch_cvar.training._recorder.tail_figure", lambda *_: Figure((1, 1)))

@@ -1,4 +1,4 @@
-"""The hand-written gradients and recursions, against autograd and plain loops."""
+"""The compiled gradients and recursions, against autograd and plain loops."""
 
 import copy
 
@@ -9,17 +9,27 @@ import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import softplus
 
-from torch_cvar import CappedPolicy, CategoricalPolicy, GaussianPolicy, value_at_risk
-from torch_cvar.algorithms._actors import AutogradActor, actor_for
-from torch_cvar.algorithms._backprop import Descent
+from torch_cvar import (
+    CappedPolicy,
+    CategoricalPolicy,
+    GaussianPolicy,
+    evaluate,
+    train,
+    value_at_risk,
+)
+from torch_cvar.algorithms._actors import AutogradActor, CompiledActor, actor_for
 from torch_cvar.algorithms._cap_search import soft_quantile
-from torch_cvar.algorithms._critic import Critic, _shortfall, generalized_advantages
+from torch_cvar.algorithms._critic import Critic, Lesson, _shortfalls
+from torch_cvar.algorithms._descent import Descent
 from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.compiled import Minibatches, PolicyBatch, generalized_advantages, predict
 from torch_cvar.interface import Actions, Encoder, Environments
-from torch_cvar.policies import RunningScale
-from torch_cvar.sampling import Stream
+from torch_cvar.policies import RunningScale, network
+from torch_cvar.policies._layers import with_tanh
+from torch_cvar.sampling import Stream, as_network
 from toy_envs import Countdown
 
 RANDOM = np.random.default_rng
@@ -33,38 +43,48 @@ def far_gaussian(tanh):
     return policy
 
 
-@pytest.mark.parametrize(
-    ("space", "make"),
-    [
-        (spaces.Discrete(5), lambda: CategoricalPolicy(5, 5, ())),
-        (spaces.MultiDiscrete([2, 3]), lambda: CategoricalPolicy(5, 5, (7, 6))),
-        (spaces.Box(np.float32([0, -np.inf]), np.float32([3200, np.inf])), lambda: far_gaussian(0)),
-        (spaces.Box(np.float32([0, -np.inf]), np.float32([3200, np.inf])), lambda: far_gaussian(1)),
-    ],
-)
-def test_the_quick_actors_step_as_autograd_does(space, make):
-    module, actions, random = make(), Actions(space), RANDOM(0)
-    slow = AutogradActor(copy.deepcopy(module), actions, Ranks())
-    quick = actor_for(module, actions, Ranks())
-    assert not isinstance(quick, AutogradActor)
-    inputs, weights = random.normal(size=(40, 5)), random.normal(size=40)
-    inputs, weights = inputs.astype(np.float32), weights.astype(np.float32) / 40
-    masks = (random.random((40, 5)) < 0.5) | [1, 0, 1, 0, 0] != 0 if actions.sizes else None
-    for _ in range(2):
-        chosen = quick.sample(inputs, masks, random)
-        logs = [actor.log_probs(inputs, masks, chosen) for actor in (quick, slow)]
-        assert np.ptp(logs[0] - logs[1]) < 1e-4
-        entropies = [actor.ascend(weights, 0.01) for actor in (quick, slow)]
-        assert entropies[0] == pytest.approx(entropies[1], abs=1e-4)
-        flat = [
-            torch.cat([g.flatten() for g in sorted(actor.descent.gradients, key=lambda g: g.shape)])
-            for actor in (quick, slow)
-        ]
-        torch.testing.assert_close(
-            flat[0].sort().values, flat[1].sort().values, atol=1e-5, rtol=1e-3
+WIDE = spaces.Box(np.float32([0, -np.inf]), np.float32([3200, np.inf]))
+POLICIES = [
+    (spaces.Discrete(5), lambda: CategoricalPolicy(5, 5, ())),
+    (spaces.MultiDiscrete([2, 3]), lambda: CategoricalPolicy(5, 5, (7, 6))),
+    (WIDE, lambda: far_gaussian(0)),
+    (WIDE, lambda: far_gaussian(1)),
+]
+
+
+@pytest.mark.parametrize(("space", "make"), POLICIES)
+def test_the_compiled_actor_steps_as_autograd_does(space, make):
+    modules, actions, random = [module := make(), copy.deepcopy(module)], Actions(space), RANDOM(0)
+    modules[1].register_forward_hook(
+        lambda *_: None
+    )  # A hook must run, so this one is not compiled.
+    quick, slow = (actor_for(each, actions, Ranks()) for each in modules)
+    assert (type(quick), type(slow)) == (CompiledActor, AutogradActor)
+    inputs, advantages = np.float32(random.normal(size=(41, 5))), np.float32(random.normal(size=41))
+    masks = (random.random((41, 5)) < 0.5) | [1, 0, 1, 0, 0] != 0 if actions.sizes else None
+    chosen, log_probs = quick.sample(inputs, masks, random)
+    older = log_probs + np.float32(random.normal(0, 0.2, 41))  # So that some ratios are clipped.
+    masks = np.zeros((0, 0), bool) if masks is None else masks
+    batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2)
+    for lr, parts in (0.0, 1), (0.01, 3), (0.01, 3):
+        minibatches = Minibatches.of([random.permutation(41)], parts)
+        ours, theirs = (actor.train(batch, minibatches, lr) for actor in (quick, slow))
+        assert ours.log_ratios == pytest.approx(
+            theirs.log_ratios if lr else log_probs - older, abs=1e-3
         )
-        for actor in quick, slow:
-            actor.descent.step(0.01)
+        assert ours.log_ratios == pytest.approx(theirs.log_ratios, abs=1e-3)
+        assert ours[1:] == pytest.approx(theirs[1:], rel=1e-3)
+    torch.testing.assert_close(*(each.state_dict() for each in modules), atol=1e-4, rtol=1e-4)
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=4), st.booleans(), st.integers(0, 600))
+def test_a_compiled_network_gives_the_modules_outputs(sizes, tanh, rows):
+    layers = network(sizes[0], sizes[1:-1], sizes[-1], output_gain=1)
+    if tanh:
+        with_tanh(layers)
+    inputs = torch.randn(rows, sizes[0]) * torch.logspace(-3, 1.5, rows)[:, None]
+    outputs = predict(as_network(layers, [])[1], inputs.numpy())
+    torch.testing.assert_close(torch.from_numpy(outputs), layers(inputs), atol=2e-5, rtol=1e-5)
 
 
 def test_choices_are_drawn_with_their_probabilities():
@@ -72,10 +92,23 @@ def test_choices_are_drawn_with_their_probabilities():
     module.layers()[0].bias.data = torch.tensor([0.1, 0.3, 0.6]).log()
     actor = actor_for(module, Actions(spaces.Discrete(3)), Ranks())
     masks = np.tile([True, True, False], (20_000, 1))
-    drawn = actor.sample(np.zeros((20_000, 1), np.float32), masks, RANDOM(0))
+    drawn = actor.sample(np.zeros((20_000, 1), np.float32), masks, RANDOM(0))[0].astype(int)
     assert np.bincount(drawn.ravel(), minlength=3) / 20_000 == pytest.approx(
         [0.25, 0.75, 0], abs=0.01
     )
+
+
+@pytest.mark.parametrize("greedy", [False, True])
+@pytest.mark.parametrize("env", ["Taxi-v4", "hedging"])
+def test_an_evaluation_by_the_kernels_plays_as_the_module_does(env, greedy, tmp_path, monkeypatch):
+    sizes = {"eval_episodes": 1, "final_episodes": 1, "batch_steps": 200, "iterations": 3}
+    with train(
+        env, alpha=1, max_steps=20, run_dir=tmp_path, quiet=True, **sizes
+    ).sampler() as sampler:
+        wanted = sampler.sample(40, 3, greedy=greedy).returns
+        monkeypatch.delattr(CappedPolicy, "forward")
+        found = evaluate(sampler, 40, 1, seed=3, greedy=greedy).returns
+    torch.testing.assert_close(found, wanted, atol=1e-6, rtol=0)
 
 
 def test_the_descent_is_adam_with_a_clipped_norm():
@@ -105,22 +138,34 @@ def test_advantages_are_the_decayed_sums_of_errors(seed, discount, decay):
     assert got.ravel() == pytest.approx(wanted)
 
 
-def test_the_shortfall_is_a_logistic_expectation_with_the_right_slopes():
-    outputs, budgets = RANDOM(0).normal(size=(4, 5)), RANDOM(1).normal(size=5)
-    value, *slopes = _shortfall(outputs, budgets, 0.0)
-    draws = outputs[2] + np.exp(outputs[3] - 1.5) * RANDOM(2).logistic(size=(200_000, 1))
-    assert value == pytest.approx(np.minimum(draws - budgets, 0).mean(0), abs=0.01)
-    for row, slope in zip((2, 3), slopes, strict=True):
-        moved = _shortfall(outputs + 1e-6 * np.eye(4)[:, [row]], budgets, 0.0)[0]
-        assert slope == pytest.approx((moved - value) / 1e-6, abs=1e-4)
+def test_the_shortfall_is_a_logistic_expectation():
+    outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 4))), RANDOM(1).normal(size=5)
+    draws = outputs[:, 2] + np.exp(outputs[:, 3] - 1.5) * RANDOM(2).logistic(size=(200_000, 1))
+    wanted = np.minimum(draws - budgets, 0).mean(0)
+    assert _shortfalls(outputs, budgets, 0.0) == pytest.approx(wanted, abs=0.01)
+
+
+def test_the_critics_gradient_is_autograds():
+    critic, random = Critic(3, Ranks()), RANDOM(0)
+    critic._layers[-1].weight.data.normal_(0, 0.1)
+    states, budgets, targets = (np.float32(random.normal(size=s)) for s in ((9, 3), 9, (9, 3)))
+    lesson = Lesson(states, budgets, targets, 0.3, 0.7, random.random(9))
+    critic.learn(lesson, Minibatches.of([np.arange(9)], 1), 0.1, lr=0, plain=0.4)
+    outputs, targets = critic._layers(torch.tensor(states)), torch.tensor(targets)
+    width = torch.hypot((outputs[:, 3] - 1.5).exp(), torch.tensor(0.3))
+    shortfalls = -width * softplus((torch.tensor(budgets) - outputs[:, 2]) / width)
+    errors = 0.4 / 2 * (outputs[:, :2] - targets[:, :2]).square().sum(1)
+    errors = errors + ((shortfalls - targets[:, 2]) / 0.7) ** 2
+    loss = 0.1 * (errors * torch.tensor(lesson.weights)).sum()
+    wanted = torch.autograd.grad(loss, list(critic._layers.parameters()))
+    torch.testing.assert_close(critic._descent.gradients, list(wanted))
 
 
 def test_the_critic_keeps_its_values_when_its_units_change():
     critic, states = Critic(3, Ranks()), RANDOM(0).normal(size=(50, 3)).astype(np.float32)
     budgets, targets = np.ones(50), states.astype(float)
     lesson = critic.lesson(states, budgets, targets, 0.1, 1)
-    for _ in range(20):
-        critic.learn(lesson, np.arange(50), 1 / 50, 0.01)
+    critic.learn(lesson, Minibatches.of([np.arange(50)] * 20, 1), 1 / 50, 0.01)
     before = critic.values(states, budgets, 0.1)
     assert np.corrcoef(before[:, 0], targets[:, 0])[0, 1] > 0.9
     critic.lesson(states, budgets, 50 * targets + 100, 0.1, 1)

@@ -11,6 +11,7 @@ LAYERS = [
     "losses",
     "optim",
     "policies",
+    "compiled",
     "interface",
     "sampling",
     "evaluation",

@@ -13,6 +13,8 @@ from torch_cvar.training import new_config
 from toy_conditions import STORM
 from toy_envs import Scripted
 
+pytestmark = pytest.mark.usefixtures("_blank_picture")
+
 GAMBLE = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
 
 

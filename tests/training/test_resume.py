@@ -10,6 +10,8 @@ from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
+pytestmark = pytest.mark.usefixtures("_blank_picture")
+
 STREAM = {
     "iterations": 18,
     "batch_steps": 100,

@@ -10,7 +10,7 @@ from torch_cvar.algorithms._capped_ppo import (
     minibatches,
     warm_up,
 )
-from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, context_of, scaling_rate
+from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, scaling_rate
 from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for
 from torch_cvar.algorithms._proposal import ConditionsProposal, Proposal, ProposalSettings
@@ -33,7 +33,6 @@ __all__ = [
     "Purpose",
     "Ranks",
     "Report",
-    "context_of",
     "joined_ranks",
     "launch_id",
     "minibatches",

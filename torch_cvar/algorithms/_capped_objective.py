@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from torch_cvar.algorithms._cap_search import CapSearch
-from torch_cvar.algorithms._critic import Critic, Lesson, generalized_advantages
+from torch_cvar.algorithms._critic import Critic, Lesson
 from torch_cvar.algorithms._curiosity import Curiosity
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.compiled import Minibatches, generalized_advantages
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
 from torch_cvar.risk import effective_size
 from torch_cvar.sampling import Experience
@@ -45,7 +46,7 @@ _NUMBERS = "level", "_length", "_first_mean", "_variances", "_weight", "_may_tie
 class CappedObjective:
     """`(1 - cvar_weight) * mean + cvar_weight * CVaR`, or the best mean with `CVaR >= bound`.
 
-    For each rollout, call `follow`, then `advantages`, and then `learn` for each minibatch.
+    For each rollout, call `follow`, then `advantages`, and then `learn`.
 
     Attributes:
         level: What to take off each reward. While all episodes have one length that changes
@@ -171,12 +172,12 @@ class CappedObjective:
             share *= min(1, self.mean_length / _LONG_EPISODE) ** 2
         return share
 
-    def learn(self, rows: np.ndarray, share: float, lr: float) -> None:
-        """Train the critic on some of the counted steps, each with this share of the loss."""
+    def learn(self, batches: Minibatches, share: float, lr: float) -> None:
+        """Train the critic on the counted steps, each with this share of its minibatch's loss."""
         if self._lesson is not None:
-            self._critic.learn(self._lesson, rows, share, lr, max(_LEAST_PLAIN, 1 - self.ample))
+            self._critic.learn(self._lesson, batches, share, lr, max(_LEAST_PLAIN, 1 - self.ample))
         if self._curious:
-            self._curiosity.learn(rows, share, lr)
+            self._curiosity.learn(batches, share, lr)
 
     def stats(self) -> BatchStats | None:
         """The figures of the latest episodes, once there are any."""

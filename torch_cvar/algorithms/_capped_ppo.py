@@ -15,6 +15,7 @@ from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.compiled import Minibatches, PolicyBatch
 from torch_cvar.interface import check_finite, seeded
 from torch_cvar.policies import CappedPolicy
 from torch_cvar.sampling import Rollout, Stream
@@ -100,13 +101,15 @@ class CappedPPO:
             pilot_steps = self._refit(proposal, iteration) if proposal.is_due(self._updates) else 0
             self._env_steps += pilot_steps
             self.stream.retilt(proposal.tilt)
+        log_probs: list[np.ndarray] = []
         rollout = self.stream.collect(
-            partial(self._act, random=random), self._enough(), int(random.integers(2**62))
+            partial(self._act, random, log_probs), self._enough(), int(random.integers(2**62))
         )
         steps = self._ranks.total(int(rollout.experience.counted.sum()))
         fresh = objective.follow(rollout.experience, progress)
         lr = step_size(settings.lr, settings.schedule, iteration, progress) * objective.step_share
-        scalars = self._improve(rollout, steps, lr, progress, random) | objective.scalars()
+        scalars = self._improve(rollout, np.concatenate(log_probs), steps, lr, progress, random)
+        scalars |= objective.scalars()
         self._updates, self._env_steps = self._updates + 1, self._env_steps + steps
         scalars = {f"update/{name}": value for name, value in scalars.items()}
         if stats := objective.stats():
@@ -155,29 +158,35 @@ class CappedPPO:
 
         return enough
 
-    def _act(self, seen: Any, progress: Any, masks: Any, random: np.random.Generator) -> Any:
-        actions = self._actor.sample(self._inputs.standardized(seen, progress), masks, random)
-        if actions is None:
-            self._actions.check(np.nan, seen, masks)
+    def _act(
+        self,
+        random: np.random.Generator,
+        kept: list[np.ndarray],
+        seen: Any,
+        progress: Any,
+        masks: Any,
+    ) -> np.ndarray:
+        actions, log_probs = self._actor.sample(
+            self._inputs.standardized(seen, progress), masks, random
+        )
+        self._actions.check(log_probs, seen, masks)
+        kept.append(log_probs)
         return actions
 
     def _improve(
-        self, rollout: Rollout, steps: int, lr: float, progress: float, random: np.random.Generator
+        self,
+        rollout: Rollout,
+        log_probs: np.ndarray,
+        steps: int,
+        lr: float,
+        progress: float,
+        random: np.random.Generator,
     ) -> dict[str, float]:
-        objective, actor = self._objective, self._actor
+        objective = self._objective
         seen, history = _flat(rollout.inputs), _flat(rollout.experience.progress)
         check_finite(seen)
         rows = np.flatnonzero(rollout.experience.counted)
         all_masks = None if rollout.masks is None else _flat(rollout.masks)
-        masks, actions = _rows(all_masks, rows), _flat(rollout.actions)[rows]
-        parts = minibatches(steps)
-        played = self._inputs.standardized(seen[rows], history[rows])
-        before = np.concatenate(
-            [
-                actor.log_probs(played[part], _rows(masks, part), actions[part])
-                for part in np.array_split(np.arange(len(rows)), min(parts, len(rows)))
-            ]
-        )
         self._inputs.fit(
             seen[rows], history[rows], objective.common_level, objective.search.cap, progress
         )
@@ -188,30 +197,24 @@ class CappedPPO:
         bonus = objective.entropy_share(progress, discrete=discrete, adapted=given is None)
         bonus *= ENTROPY if given is None else given
         actor_lr = lr * warm_up(self._updates + 1) if self._inputs.settled else lr
-        share, divergence, entropy, norm = parts / steps, 0.0, 0.0, 0.0
-        for _ in range(EPOCHS):
-            changes = np.zeros(len(rows))
-            for part in np.array_split(random.permutation(len(rows)), parts):
-                objective.learn(part, share, lr)
-                if divergence > _MOST_DIVERGENCE:
-                    continue
-                if len(part):
-                    now = actor.log_probs(inputs[part], _rows(masks, part), actions[part])
-                    changes[part] = change = np.minimum(now - before[part], 10)
-                    ratio, advantage = np.exp(change), advantages[part]
-                    free = (ratio - 1) * np.sign(advantage) < _CLIP
-                    entropy = actor.ascend(share * ratio * advantage * free, share * bonus)
-                else:
-                    for gradient in actor.descent.gradients:
-                        gradient.zero_()
-                norm = actor.descent.step(self._brake * actor_lr)
-            if divergence <= _MOST_DIVERGENCE:
-                divergence = self._ranks.mean(np.expm1(changes) - changes).item()
+        parts, divergence = minibatches(steps), 0.0
+        masks = np.zeros((0, 0), bool) if all_masks is None else all_masks[rows]
+        played = inputs, masks, _flat(rollout.actions)[rows], log_probs[rows]
+        batch = PolicyBatch(
+            *played, advantages.astype(np.float32), parts / steps, float(bonus), _CLIP
+        )
+        orders = [random.permutation(len(rows)) for _ in range(EPOCHS)]
+        objective.learn(Minibatches.of(orders, parts), batch.share, lr)
+        for order in orders:
+            epoch = self._actor.train(batch, Minibatches.of([order], parts), self._brake * actor_lr)
+            divergence = self._ranks.mean(np.expm1(epoch.log_ratios) - epoch.log_ratios).item()
+            if divergence > _MOST_DIVERGENCE:
+                break
         aim = _AIMED_DIVERGENCE * (1 - objective.ample * progress)
         self._brake = min(1, self._brake * _BRAKING[divergence > aim])
         return {
-            "gradient_norm": norm,
-            "entropy": entropy,
+            "gradient_norm": epoch.gradient_norm,
+            "entropy": epoch.entropy,
             "divergence": divergence,
             "step_size": lr,
         }
@@ -219,7 +222,3 @@ class CappedPPO:
 
 def _flat(steps: np.ndarray) -> np.ndarray:
     return steps.reshape(-1, *steps.shape[2:])
-
-
-def _rows(masks: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    return None if masks is None else masks[rows]

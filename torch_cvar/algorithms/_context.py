@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.policies import RunningScale
+from torch_cvar.sampling import context_of
 
 _LEAST_RATE = 0.05
 SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
@@ -14,13 +15,6 @@ SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
 def scaling_rate(updates: int, progress: float) -> float:
     """It forgets, as inputs can shrink a thousandfold, and comes to rest when the weights do."""
     return max(_LEAST_RATE, 1 / (updates + 1)) * (1 - progress) if updates else 1
-
-
-def context_of(history: np.ndarray, first: float, later: float) -> np.ndarray:
-    """From rows of (return, steps): how far the return lags these usual rewards, and the step."""
-    context, steps = history.copy(), history[:, 1]
-    context[:, 0] = later * steps + (first - later) * (steps > 0) - history[:, 0]
-    return context
 
 
 class ContextScale:

@@ -1,4 +1,4 @@
-"""The critic of the capped objective, and generalised advantage estimation."""
+"""The critic of the capped objective."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,29 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._backprop import Backprop
-from torch_cvar.algorithms._cap_search import sigmoid, softplus
+import torch_cvar.compiled as compiled
+from torch_cvar.algorithms._cap_search import softplus
+from torch_cvar.algorithms._descent import Descent
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.policies import network
+from torch_cvar.sampling import as_network
 
 _HIDDEN = 64, 64
 _UNIT_RATE = 0.1
 _LOG_WIDTH, _MOST_LOG_WIDTH = -1.5, 5.0  # The first is where it starts.
 _LEAST_MISS = 0.01  # In spreads of the return: errors of the shortfall under this count for little.
-
-
-def generalized_advantages(
-    rewards: np.ndarray, values: np.ndarray, ended: np.ndarray, discount: Any, decay: Any
-) -> np.ndarray:
-    """Schulman et al.'s GAE, over the first axis. `values` has one more step than the others.
-
-    `decay` may have an entry for each step, which then holds the next one's likelihood ratio too.
-    """
-    going = discount * ~ended
-    advantages, carried = rewards + going * values[1:] - values[:-1], going * decay
-    for step in reversed(range(len(advantages) - 1)):
-        advantages[step] += carried[step] * advantages[step + 1]
-    return advantages
 
 
 class Lesson(NamedTuple):
@@ -39,7 +27,7 @@ class Lesson(NamedTuple):
     targets: np.ndarray  # (steps, 3)
     softness: float
     miss: float  # The unit of the shortfall's error. It is infinite while there is no cap.
-    weights: np.ndarray | None
+    weights: np.ndarray  # Empty, without importance sampling.
 
 
 class Critic:
@@ -56,18 +44,20 @@ class Critic:
     def __init__(self, inputs: int, ranks: Ranks) -> None:
         self._layers, self._ranks = network(inputs, _HIDDEN, 4, output_gain=0), ranks
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
-        self._network = Backprop(self._layers, ranks)
+        params, layout = as_network(self._layers, [])
+        self._descent = Descent(params, ranks)
+        self._trainer = self._descent.trainer(layout)
         self._shift, self._scale = np.zeros(2), np.zeros(2)  # Zero until there is any reward.
 
     def values(self, states: np.ndarray, budgets: np.ndarray, softness: float) -> np.ndarray:
         """(steps, 3), in the rewards' units. A budget is the cap less the return so far."""
-        outputs = self._network.forward(states).astype(np.float64)
-        plain, unit = outputs[:2].T * self._scale + self._shift, self._scale[1]
+        outputs = compiled.predict(self._trainer.network, states)
+        plain, unit = outputs[:, :2] * self._scale + self._shift, self._scale[1]
         if not softness:
             return np.c_[plain, np.zeros(len(plain))]
         if not unit:
             return np.c_[plain, -softness * softplus(budgets / softness)]
-        shortfall = _shortfall(outputs, (budgets - self._shift[1]) / unit, softness / unit)[0]
+        shortfall = _shortfalls(outputs, (budgets - self._shift[1]) / unit, softness / unit)
         return np.c_[plain, shortfall * unit]
 
     def lesson(
@@ -91,38 +81,36 @@ class Critic:
         scaled = (targets - [*self._shift, 0]) / [*self._scale, unit]
         miss = max(variance[2] ** 0.5, _LEAST_MISS * spread) / unit if softness else math.inf
         budgets = (budgets - self._shift[1]) / unit
-        arrays = (values.astype(np.float32) for values in (budgets, scaled))
-        return Lesson(states, *arrays, float(softness / unit), float(miss), weights)  # type: ignore[call-arg]
+        states, budgets, scaled = (
+            np.ascontiguousarray(x, np.float32) for x in (states, budgets, scaled)
+        )
+        weights = np.zeros(0) if weights is None else weights
+        return Lesson(states, budgets, scaled, float(softness / unit), float(miss), weights)
 
     def learn(
-        self, lesson: Lesson, rows: np.ndarray, share: float, lr: float, plain: float = 1
+        self,
+        lesson: Lesson,
+        batches: compiled.Minibatches,
+        share: float,
+        lr: float,
+        plain: float = 1,
     ) -> None:
-        """One step on the squared errors of some rows, each of which has this share of the loss.
+        """Step on each minibatch's squared errors, of which a row has this share.
 
         `plain` weighs the errors of the first two values.
         """
-        outputs, targets = self._network.forward(lesson.states[rows]), lesson.targets[rows].T
-        slopes = np.zeros_like(outputs)
-        slopes[:2] = plain * share * (outputs[:2] - targets[:2])
-        if lesson.softness:
-            value, by_centre, by_width = _shortfall(outputs, lesson.budgets[rows], lesson.softness)
-            error = (value - targets[2]) * (2 * share / lesson.miss**2)
-            slopes[2], slopes[3] = error * by_centre, error * by_width
-        if lesson.weights is not None:
-            slopes *= lesson.weights[rows]
-        self._network.backward(slopes)
-        self._network.descent.step(lr)
+        self._trainer.run(_fit, batches, lr, lesson, float(share), float(plain))
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "network": {name: value.clone() for name, value in self._layers.state_dict().items()},
-            "descent": self._network.descent.state_dict(),
+            "descent": self._descent.state_dict(),
             "units": torch.tensor(np.array([self._shift, self._scale])),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._layers.load_state_dict(state["network"])
-        self._network.descent.load_state_dict(state["descent"])
+        self._descent.load_state_dict(state["descent"])
         self._shift, self._scale = state["units"].cpu().numpy().copy()
 
     def _change_units(self, mean: np.ndarray, variance: np.ndarray) -> None:
@@ -142,10 +130,52 @@ class Critic:
         self._shift, self._scale = shift, scale
 
 
-def _shortfall(outputs: np.ndarray, budgets: np.ndarray, softness: float) -> tuple[np.ndarray, ...]:
+@compiled.kernel
+def _shortfall(output: np.ndarray, budget: float, softness: float) -> tuple[float, float, float]:
     """The expected soft shortfall, and its slopes in the centre and the log-width."""
-    own = np.exp(2 * (np.minimum(outputs[3], _MOST_LOG_WIDTH) + _LOG_WIDTH))
-    width = np.sqrt(own + (softness**2 + 1e-12))
-    gap = (budgets - outputs[2]) / width
-    depth, chance = softplus(gap), sigmoid(gap)
+    own = math.exp(np.float32(2 * (min(output[3], _MOST_LOG_WIDTH) + _LOG_WIDTH)))
+    width = math.sqrt(own + (softness**2 + 1e-12))
+    gap = (budget - output[2]) / width
+    odds = math.exp(np.float32(-abs(gap)))
+    depth, chance = max(gap, 0) + math.log1p(odds), (1 if gap > 0 else odds) / (1 + odds)
     return -width * depth, chance, (gap * chance - depth) * own / width
+
+
+@compiled.kernel
+def _shortfalls(outputs: np.ndarray, budgets: np.ndarray, softness: float) -> np.ndarray:
+    values = np.empty(len(outputs))
+    for i in range(len(outputs)):
+        values[i] = _shortfall(outputs[i], budgets[i], softness)[0]
+    return values
+
+
+@compiled.kernel
+def _fit(
+    network: compiled.Network,
+    adam: compiled.Adam,
+    batches: compiled.Minibatches,
+    lr: float,
+    apply: bool,
+    lesson: Lesson,
+    share: float,
+    plain: float,
+) -> float:
+    edges, norm = batches.edges, 0.0
+    work = compiled.workspace(network, edges[1] - edges[0] + 1)
+    for index in range(len(edges) - 1):
+        rows = batches.rows[edges[index] : edges[index + 1]]
+        outputs = compiled.forward(network, lesson.states, rows, work)
+        for i, row in enumerate(rows):
+            weight = share * (lesson.weights[row] if len(lesson.weights) else 1.0)
+            value, by_centre, by_width = _shortfall(
+                outputs[i], lesson.budgets[row], lesson.softness
+            )
+            error = 2 * weight * (value - lesson.targets[row, 2]) / lesson.miss**2
+            outputs[i, 2], outputs[i, 3] = error * by_centre, error * by_width
+            for j in range(2):
+                outputs[i, j] = plain * weight * (outputs[i, j] - lesson.targets[row, j])
+        compiled.backward(network, adam.gradient, len(rows), work)
+        norm = compiled.adam_step(network.weights, adam, lr) if apply else 0.0
+        if not math.isfinite(norm):
+            break
+    return norm

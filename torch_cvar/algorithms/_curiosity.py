@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._critic import Critic, Lesson, generalized_advantages
+from torch_cvar.algorithms._critic import Critic, Lesson
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.compiled import Minibatches, generalized_advantages
 from torch_cvar.policies import CONTEXT_SIZE
 from torch_cvar.sampling import Experience
 
@@ -38,9 +39,9 @@ class Curiosity:
         gains = gains[:, 0] - self._ranks.mean(gains[:, 0])
         return gains / (np.sqrt(self._ranks.mean(gains**2)) + 1e-12)
 
-    def learn(self, rows: np.ndarray, share: float, lr: float) -> None:
+    def learn(self, batches: Minibatches, share: float, lr: float) -> None:
         if self._lesson is not None:
-            self._critic.learn(self._lesson, rows, share, lr)
+            self._critic.learn(self._lesson, batches, share, lr)
 
     def state_dict(self) -> dict[str, Any]:
         moments = torch.tensor(self._moments)

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, context_of, scaling_rate
+from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, scaling_rate
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.interface import Encoder
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, CappedPolicy, RunningScale, coarsened
+from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, RunningScale, coarsened
+from torch_cvar.sampling import InputScaling
 
 
 class Inputs:
     """
     Attributes:
         settled: Whether the policy came already trained, so that its scaling may only drift.
+        standardized: Gives what the actor sees, from observations and their episodes' progress.
     """
 
     def __init__(
@@ -35,29 +37,11 @@ class Inputs:
         """Go on from the scaling that the policy has."""
         self.settled, self._updates = True, SETTLED_UPDATES
         self.refresh()
-        self._scale.start_at(self._shift, self._standardizer.scale.cpu().numpy())
+        self._scale.start_at(self.standardized.shift, self._standardizer.scale.cpu().numpy())
 
     def refresh(self) -> None:
         """Read the scaling from the policy."""
-        shift, scale, drift = (
-            part.cpu().double().numpy().copy()
-            for part in (self._standardizer.shift, self._standardizer.scale, self._drift)
-        )
-        shift[-2] -= self._policy.cap.item()
-        self._shift, self._gain, self._usual = shift, (1 / scale).astype(np.float32), drift
-
-    def standardized(self, observations: np.ndarray, progress: np.ndarray) -> np.ndarray:
-        """What the actor sees."""
-        lead = observations.shape[: 1 + self._rows]
-        inputs = np.empty((*lead, self._size), dtype=np.float32)
-        shift = self._shift.astype(observations.dtype)[:-2]
-        np.subtract(
-            observations.reshape(*lead, -1), shift, out=inputs[..., :-2], casting="same_kind"
-        )
-        context = context_of(progress, *self._usual) - self._shift[-2:]
-        inputs[..., -2:] = context[:, None] if self._rows else context
-        inputs *= self._gain
-        return np.minimum(np.maximum(inputs, -INPUT_LIMIT, out=inputs), INPUT_LIMIT, out=inputs)
+        self.standardized = InputScaling(self._policy)
 
     def states(self, inputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """What the critic sees: a coarse view of any image, and the mean of per-action features."""
@@ -75,16 +59,16 @@ class Inputs:
         self._scale.update(rows, scaling_rate(self._updates, progress), self._ranks.mean)
         self._updates += 1
         if self.settled:
-            fitted = np.array([self._shift, self._standardizer.scale.cpu().numpy()])
+            fitted = np.array([self.standardized.shift, self._standardizer.scale.cpu().numpy()])
             measured = np.flatnonzero(self._standardizer.adaptive[:-2].cpu())
             fitted[:, measured] = self._scale.shift_and_scale()[:, measured]
         else:
             context = self._context.fit(history, level, self._limit, progress)
             fitted = np.hstack([self._scale.shift_and_scale(), context])
-            self._usual[:] = self._context.usual
+            self.standardized.usual[:] = self._context.usual
         fitted[0, -2] += cap
         self._standardizer.set(fitted)
-        self._drift.copy_(torch.from_numpy(self._usual))
+        self._drift.copy_(torch.from_numpy(self.standardized.usual))
         self._policy.cap.fill_(cap)
         self.refresh()
 

@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     PILOT = 3
     EVALUATION = 4
     FINAL = 5
+    LENGTHS = 6
 
 
 def seed_for(seed: int, purpose: Purpose, iteration: int = 0) -> int:

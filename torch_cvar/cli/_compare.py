@@ -7,7 +7,7 @@ from typing import Any
 
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
 from torch_cvar.runs import OptionError, checked_options, flag
 
 
@@ -50,14 +50,18 @@ def run(arguments: list[str]) -> None:
     shared = _shared_options(flags, [first, *others])
     for stored in runs.values():
         stored.play_with(**shared)
-    episodes, alpha = flags.episodes or first["final_episodes"], flags.alpha or first["alpha"]
+    episodes = flags.episodes or next(iter(runs.values())).closing_episodes()
+    alpha = flags.alpha or first["alpha"]
     options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
     configs = first, *others
     if all(flags.conditions or c["conditions"] for c in configs) and any(
         c["importance_sampling"] for c in configs
     ):
         options["importance_sampling"] = True
-    results = {name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()}
+    with with_progress():
+        results = {
+            name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()
+        }
     write_figure(output, _figure(runs, results))
     Console().print(evaluation_table(results))
     if others and len(results) > 1:

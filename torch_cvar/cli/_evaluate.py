@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
 from torch_cvar.runs import OptionError
 
 
@@ -62,10 +62,11 @@ def run(arguments: list[str]) -> None:
     options = flags.subject() | {"seed": flags.seed, "threads": flags.threads}
     if flags.plain or flags.importance_sampling:
         options["importance_sampling"] = flags.importance_sampling
-    results = {
-        name: stored.evaluate(flags.episodes, flags.alpha, greedy=name == "greedy", **options)
-        for name in ([play] if flags.json else ["greedy", "sampled"])
-    }
+    with with_progress():
+        results = {
+            name: stored.evaluate(flags.episodes, flags.alpha, greedy=name == "greedy", **options)
+            for name in ([play] if flags.json else ["greedy", "sampled"])
+        }
     worst = results[play].worst(flags.worst)
     causes = results[play].tail_conditions()
     if plot:

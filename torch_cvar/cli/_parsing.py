@@ -72,6 +72,13 @@ def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any
     raise OptionError(f"{complaint} (see torch-cvar {command} --help)")
 
 
+def with_progress() -> Any:
+    """A block whose evaluations show their progress, in a log too."""
+    from torch_cvar.evaluation import OnStandardError, showing_progress
+
+    return showing_progress(OnStandardError())
+
+
 def check_sampling(flags: Any) -> None:
     """Check the flags of a command that plays fresh episodes."""
     if flags.episodes is not None and not 0 < flags.episodes <= MOST_JUDGED:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from rich.console import Console
 
-from torch_cvar.cli._parsing import parse
+from torch_cvar.cli._parsing import parse, with_progress
 from torch_cvar.cli._train import given_options
 from torch_cvar.runs import OptionError
 
@@ -48,7 +48,8 @@ def run(arguments: list[str]) -> None:
     alpha, results = new_config(options).alpha, {}
     for value, variant in variants.items():
         stored = finished_run(flags.run_dir / f"{flags.over}-{value:g}", variant, **launch)
-        results[value] = stored.evaluate(alpha=alpha, threads=launch.get("threads"))
+        with with_progress():
+            results[value] = stored.evaluate(alpha=alpha, threads=launch.get("threads"))
     points = [{"value": value} | result.as_dict() for value, result in results.items()]
     write_json(flags.run_dir / "sweep.json", {"over": flags.over, "points": points})
     labelled = {f"{flags.over} {value:g}": result for value, result in results.items()}

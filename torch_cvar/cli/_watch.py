@@ -6,7 +6,7 @@ from typing import Any
 
 from tyro.conf import Positional
 
-from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse
+from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
 from torch_cvar.runs import OptionError
 
 _WORST_DRAWN, _TYPICAL_DRAWN = 5, 100
@@ -77,7 +77,8 @@ def _chosen(stored: Any, flags: Any) -> dict[str, str]:
     # A proposal is fitted to a tail. Plain episodes need none, and a thin one would warn.
     weighted = stored.config["importance_sampling"] and stored.config["conditions"]
     options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
-    result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
+    with with_progress():
+        result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
     order = result.returns.argsort(stable=True).tolist()
     mass = result.weights()[order].cumsum()
 

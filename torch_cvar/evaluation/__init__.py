@@ -4,7 +4,7 @@ from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._estimates import Evaluation, difference
 from torch_cvar.evaluation._films import CannotRender, Film
 from torch_cvar.evaluation._ids import EpisodeId, Origin
-from torch_cvar.evaluation._judging import evaluate, judged
+from torch_cvar.evaluation._judging import episodes_within, evaluate, judged
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
@@ -14,6 +14,7 @@ from torch_cvar.evaluation._plots import (
     finish,
     new_figure,
 )
+from torch_cvar.evaluation._progress import OnStandardError, showing_progress
 from torch_cvar.evaluation._replays import Replay, replay, running_returns
 from torch_cvar.evaluation._tables import (
     conditions_table,
@@ -30,6 +31,7 @@ __all__ = [
     "EpisodeId",
     "Evaluation",
     "Film",
+    "OnStandardError",
     "Origin",
     "Replay",
     "conditions_table",
@@ -39,6 +41,7 @@ __all__ = [
     "draw_frontier",
     "draw_history",
     "draw_returns",
+    "episodes_within",
     "evaluate",
     "evaluation_table",
     "finish",
@@ -47,6 +50,7 @@ __all__ = [
     "replay",
     "running_figure",
     "running_returns",
+    "showing_progress",
     "tail_figure",
     "tail_shares",
     "with_interval",

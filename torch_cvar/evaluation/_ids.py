@@ -24,7 +24,13 @@ class Origin(NamedTuple):
     seeded_by_block: bool = False  # See `Request`. Other ids have an "n" before the position.
 
     def request(self) -> Request:
-        return Request(self.episodes, self.seed, self.greedy, seeded_by_block=self.seeded_by_block)
+        return Request(
+            self.episodes,
+            self.seed,
+            self.greedy,
+            only_returns=True,
+            seeded_by_block=self.seeded_by_block,
+        )
 
     def id_of(self, index: int, total: float, length: int) -> str:
         play = "b" * self.best + "sg"[self.greedy]

@@ -10,11 +10,13 @@ from torch import Tensor
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import Origin
+from torch_cvar.evaluation._progress import evaluation_progress
 from torch_cvar.evaluation._weighted import fills_the_tail
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.sampling import EpisodeSampler
 
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
+_LENGTH_EPISODES, _RESET_STEPS = 8, 10  # Seeding a single copy costs about this many steps.
 
 
 def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:
@@ -54,11 +56,10 @@ def judged(
     joined: Callable[[Tensor], Tensor] = Tensor.cpu,
 ) -> Evaluation:
     """Each rank plays its `shard`, and `joined` gives all ranks' values."""
-    request = sampler.request(origin.episodes, origin.seed, origin.greedy, None, shard)
-    request = request._replace(
-        seeded_by_block=origin.seeded_by_block, copies=_copies(sampler, origin)
-    )
-    played = sampler.play(request._replace(tilt=tilt_of(sampler, origin)))
+    sampler.request(origin.episodes, origin.seed, origin.greedy, None, shard)  # It checks them.
+    request = origin.request()._replace(shard=shard, copies=_copies(sampler, origin))
+    with evaluation_progress(origin.episodes // shard[1]) as progress:
+        played = sampler.play(request._replace(tilt=tilt_of(sampler, origin), progress=progress))
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)
@@ -78,6 +79,19 @@ def judged(
             )
     result = Evaluation.of(returns, alpha, log_weights=logs)
     return replace(result, cut=cut, lengths=lengths, origin=origin, drawn=drawn)
+
+
+@torch.no_grad()
+def episodes_within(steps: int, sampler: EpisodeSampler, seed: int, *greedy: bool) -> int:
+    """A round number of episodes that take about this many steps, in the longest way of playing.
+
+    Their length comes from a few episodes of their own, so the count says nothing of the others.
+    """
+    requests = (Origin(seed, _LENGTH_EPISODES, each).request() for each in greedy)
+    length = max(sampler.play(request).episodes.lengths.double().mean() for request in requests)
+    count = max(int(steps / (length + _RESET_STEPS * (not sampler.envs.native))), 1)
+    unit = 10 ** max(len(str(count)) - 2, 0)
+    return count // unit * unit
 
 
 def evaluate(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from cvar_envs.wrappers import as_number
 from torch_cvar.interface._chains import layers, overriding
@@ -14,6 +15,7 @@ from torch_cvar.interface._generators import OwnGenerators, seed_globals
 from torch_cvar.interface._limits import wrapper_limit
 
 _STEP = "step() must return (observation, reward, terminated, truncated, info)"
+_NUMBERS = {float, int, np.float64, np.float32, np.int64}
 _OF_MAKE = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, gym.wrappers.TimeLimit
 
 
@@ -95,7 +97,7 @@ class Tidy(gym.Wrapper[Any, Any, Any, Any]):
         except (TypeError, ValueError):
             observation, reward, terminated, truncated, info = _from_four(result)
             self.repaired = True
-        if type(reward) is not float or reward - reward:  # Not zero for a NaN or an infinity.
+        if type(reward) not in _NUMBERS or not math.isfinite(reward := float(reward)):
             reward = checked_reward(reward)
         if type(terminated) is not bool or type(truncated) is not bool:
             terminated, truncated = _flag(terminated, "terminated"), _flag(truncated, "truncated")

@@ -32,7 +32,9 @@ def _layout(config: Config) -> dict[str, Any]:
         title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
         for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
     }
-    has_interval = config.eval_episodes * config.alpha >= 10 or config.weighs_evaluations
+    has_interval = (
+        config.eval_episodes * config.alpha >= 10 or config.weighs_evaluations or config.eval_steps
+    )
     if not has_interval:
         fresh["CVaR"] = ["Multiline", ["evaluation/cvar$"]]
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")

@@ -112,8 +112,12 @@ class Config(MainOptions):
     """Iterations between evaluations on fresh episodes."""
     eval_episodes: int = option(2000, POSITIVE, most=MOST_JUDGED, adjustable=True)
     """Episodes in each of those."""
+    eval_steps: int = option(0, NOT_NEGATIVE, adjustable=True, since=3)
+    """Play more than --eval-episodes, if this many steps allow it."""
     final_episodes: int = option(10_000, POSITIVE, most=MOST_JUDGED, adjustable=True)
     """Episodes in the closing evaluation."""
+    final_steps: int = option(0, NOT_NEGATIVE, adjustable=True, since=3)
+    """Play more than --final-episodes, if this many steps allow it."""
     checkpoint_seconds: float = option(5.0, NOT_NEGATIVE, adjustable=True)
     """Time between checkpoints."""
 

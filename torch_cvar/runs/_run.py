@@ -73,6 +73,11 @@ class Run:
         """Internal: keep what the run was trained with."""
         self._env, self._module = env, module
 
+    def closing_episodes(self) -> int:
+        """Internal: how many the closing evaluation played, or else the fewest that it will."""
+        played = (self.summary or {}).get("greedy", {}).get("episodes")
+        return played if played and self._config.final_steps else self._config.final_episodes
+
     def play_with(self, **options: Any) -> None:
         """Internal: evaluate with these options in place of its own, and on any run's episodes."""
         self._config, self._seeded_by_block = replace(self._config, **options), False
@@ -151,7 +156,7 @@ class Run:
 
         `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's.
         """
-        episodes = self._config.final_episodes if episodes is None else episodes
+        episodes = self.closing_episodes() if episodes is None else episodes
         alpha = checked_alpha(self._config.alpha if alpha is None else alpha)
         if importance_sampling is None:
             importance_sampling = self._config.weighs_evaluations

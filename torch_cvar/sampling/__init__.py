@@ -1,5 +1,6 @@
 """Playing whole episodes or a stream of steps, and choosing a proposal for importance sampling."""
 
+from torch_cvar.sampling._acting import CompiledPolicy, InputScaling, as_network, context_of
 from torch_cvar.sampling._agent import Agent
 from torch_cvar.sampling._autograd import evaluating, like_policy, trainable
 from torch_cvar.sampling._cross_entropy import Drawn, fitted_tilt
@@ -13,16 +14,20 @@ from torch_cvar.sampling._stream import Experience, Rollout, Stream
 
 __all__ = [
     "Agent",
+    "CompiledPolicy",
     "Drawn",
     "EpisodeSampler",
     "Episodes",
     "Experience",
+    "InputScaling",
     "Played",
     "Request",
     "Rollout",
     "Stream",
     "Transitions",
+    "as_network",
     "block_seeds",
+    "context_of",
     "evaluating",
     "fit_proposal",
     "fitted_tilt",

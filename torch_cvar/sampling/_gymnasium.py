@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_cvar.interface import Environments, Outcome, seeded, tilt_options
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import Warner, widest
+from torch_cvar.sampling._acting import compiled_acting
 from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
 from torch_cvar.sampling._cuts import Cuts
 from torch_cvar.sampling._episodes import Episodes
@@ -51,6 +52,8 @@ class GymnasiumPlayer:
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
         batch = _Batch(request, indices, steps, self._envs)
+        quick = request.only_returns and not request.seeded_by_block and steps is None
+        self._compiled = compiled_acting(self._policy, self._envs.actions) if quick else None
         with torch.no_grad(), evaluating(self._policy):
             for block in blocks:
                 of_globals, of_episodes = block_seeds(request, block, size)
@@ -78,13 +81,15 @@ class GymnasiumPlayer:
         live = np.arange(min(size, len(batch.returns) - first))
         outcome = pool.reset(len(live), seed, tilt_options(batch.request.tilt))
         batch.reports.begin(first + live, outcome.info)
-        step = 0
+        step, started = 0, len(live)
         while len(live):
             if step == self.cuts.step:
                 batch.cut[first + live] = self.cuts.ours
                 break
             rows = first + live
-            actions = self._act(batch, rows, outcome, step)
+            actions = (self._act_compiled if self._compiled else self._act)(
+                batch, rows, outcome, step
+            )
             inputs, outcome = outcome.inputs, pool.step(live, actions)
             if batch.request.watch:
                 batch.request.watch(live, inputs, actions, outcome)
@@ -93,6 +98,19 @@ class GymnasiumPlayer:
             batch.lengths[rows] = step
             batch.reports.add(rows, outcome.info, required=True)
             live = live[~outcome.ended]
+            if batch.request.progress:
+                batch.request.progress(first + started - len(live))
+
+    def _act_compiled(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> Any:
+        assert self._compiled is not None
+        (scaling, actor), progress = self._compiled, np.full((len(rows), 2), float(step))
+        progress[:, 0] = batch.returns[rows]
+        noise = None if batch.request.greedy else batch.noise.uniforms(rows, step)
+        if noise is not None and not self._envs.actions.sizes:
+            noise = torch.special.ndtri(torch.from_numpy(noise)).numpy()
+        actions, log_probs = actor.act(scaling(outcome.inputs, progress), outcome.masks, noise)
+        self._envs.actions.check(log_probs, outcome.inputs, outcome.masks)
+        return actions
 
     def _act(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> np.ndarray:
         like, actions = like_policy(self._policy), self._envs.actions

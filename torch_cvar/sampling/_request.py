@@ -22,6 +22,8 @@ class Request(NamedTuple):
     record: bool = False  # Keep the steps even without gradients.
     # Called after each step with the live copies, their inputs and actions, and the Outcome.
     watch: Callable[..., None] | None = None
+    only_returns: bool = False  # No log-probabilities are needed, so compiled acting may serve.
+    progress: Callable[[int], None] | None = None  # Called often, with the episodes ended so far.
     copies: int | None = None  # How many episodes run at once, if not the usual number.
     seeded_by_block: bool = False  # As in run formats 1 and 2, whose episodes must still replay.
 

@@ -71,7 +71,7 @@ class TetrisPlayer:
     def play(self, request: Request) -> Played:
         player, theta = self.kernel(request), self._policy.theta
         games = np.array(share(request.count, request.shard), dtype=np.int64)
-        totals = player.play(games, self._threads)
+        totals = player.play(games, self._threads, request.progress)
         log_probs, scores = torch.from_numpy(totals.log_probs), None
         if type(self._policy) is LinearSoftmaxPolicy:
             scores = on_device(totals.scores, theta)

@@ -8,11 +8,18 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from torch_cvar.evaluation import Evaluation, conditions_table, evaluation_table
+from cvar_envs.tetris import when_compiling
+from torch_cvar.evaluation import (
+    Evaluation,
+    OnStandardError,
+    conditions_table,
+    evaluation_table,
+    showing_progress,
+)
 from torch_cvar.training._advice import if_still_improving, if_the_best_is_better, verdict_on_bound
 from torch_cvar.training._session import Session
 
-_COMPILING = "Compiling the Tetris kernel. It takes up to a minute, and is kept for later runs."
+_COMPILING = "Compiling. It takes up to a minute, and the result is kept for later runs."
 
 
 class Display:
@@ -32,7 +39,8 @@ class Display:
             *columns, console=self._console, disable=not live, refresh_per_second=4
         )
         self._listening = ExitStack()
-        self._task = self._bar.add_task("starting", total=1)
+        self._text = "starting"
+        self._task = self._bar.add_task(self._text, total=1)
 
     def __enter__(self) -> Self:
         config = self._session.config
@@ -40,10 +48,13 @@ class Display:
             f"{'Resuming' if self._session.iteration else 'Training'} in {self._directory}: "
             f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
         )
-        if config.env == "tetris":
-            from cvar_envs.tetris import when_compiling  # It loads numba.
-
-            self._listening.enter_context(when_compiling(lambda: self.say(_COMPILING)))
+        self._listening.enter_context(when_compiling(lambda: self.say(_COMPILING)))
+        show = (
+            self._show_evaluation
+            if self._console.quiet or not self._bar.disable
+            else OnStandardError()
+        )
+        self._listening.enter_context(showing_progress(show))
         self._bar.start()
         return self
 
@@ -62,7 +73,7 @@ class Display:
         mean, cvar = (session.history.last(f"batch/{name}") for name in ("mean", "cvar"))
         stage = "warm start" if session.iteration <= config.warm_start else "iteration"
         figures = "no episode has ended" if mean is None else f"mean {mean:.4g}  CVaR {cvar:.4g}"
-        text = f"{stage} {session.iteration}  {figures}"
+        self._text = text = f"{stage} {session.iteration}  {figures}"
         self._bar.update(self._task, completed=done, description=text)
         if self._bar.disable and int(10 * done) > self._tenths:
             self._tenths = int(10 * done)
@@ -82,6 +93,9 @@ class Display:
         if advice := if_still_improving(self._session, self._directory):
             self.say(advice)
         self.say(f"See the run with: tensorboard --logdir {shlex.quote(str(self._directory))}")
+
+    def _show_evaluation(self, text: str) -> None:
+        self._bar.update(self._task, description=text or self._text)
 
     def _stop(self) -> None:
         if self._bar.live.is_started:

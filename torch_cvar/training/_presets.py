@@ -24,12 +24,11 @@ _OUR_STEPS = {"betting": 1_000_000, "guarded-maze": 3_000_000, "hedging": 5_000_
 _STEPS = 500_000
 _UPDATES, _BATCH_STEPS = 300, (512, 32_768)  # A run's aim, and the limits on its batches.
 _EVALUATIONS = 10
-_WEIGHTED = {"eval_episodes": 400, "final_episodes": 4000}  # Enough for any tail of conditions.
-_JUDGED = {  # Our own games are cheap to play.
-    "betting": {"final_episodes": 200_000, "eval_episodes": 10_000},
-    "guarded-maze": {"final_episodes": 10_000, "eval_episodes": 2000},
-    "hedging": {"final_episodes": 100_000, "eval_episodes": 10_000},
-}
+# For the periodic and the closing evaluations: the fewest episodes in the tail, the share of the
+# run's steps that each may take, and the steps that it may take in any case.
+_EVALUATION_SIZES = {"eval": (2, 1 / 40, 5000), "final": (10, 1 / 2, 40_000)}
+_FEWEST_JUDGED, _MOST_JUDGED = 20, {"eval": 100_000, "final": 1_000_000}
+_FEWEST_WEIGHTED = {"eval": 100, "final": 1000}  # Enough for any tail of conditions.
 _GCVAR_GAMES: dict[str, dict[str, Any]] = {
     "betting": {"lr": 1e-2, "iterations": None, "max_env_steps": 1_000_000, "eval_every": 20},
     "guarded-maze": {"episodes": 400, "iterations": 249, "eval_every": 20},
@@ -54,6 +53,9 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     given = checked_options(options)
     if "env" in given:
         given["env"] = short_name(given["env"])
+    for kind in _EVALUATION_SIZES:  # A given count of episodes is exact.
+        if f"{kind}_episodes" in given:
+            given = {f"{kind}_steps": 0} | given
     if given.get("iterations") is not None or given.get("max_env_steps") is not None:
         given = {"iterations": None, "max_env_steps": None} | given  # Either replaces the default.
     return given
@@ -96,18 +98,25 @@ def _gcvar_defaults(given: dict[str, Any], env: str) -> dict[str, Any]:
     return defaults
 
 
+def _evaluation_defaults(options: dict[str, Any], alpha: float) -> dict[str, Any]:
+    """The closing evaluation always has enough episodes for the CVaR's interval."""
+    batch = options.get("batch_steps") or options.get("episodes") or 0
+    steps = options.get("max_env_steps") or (options.get("iterations") or 0) * batch
+    weighted, sizes = options.get("importance_sampling") and options.get("conditions"), {}
+    for kind, (in_tail, share, least) in _EVALUATION_SIZES.items():
+        fewest = min(max(math.ceil(in_tail / alpha), _FEWEST_JUDGED), _MOST_JUDGED[kind])
+        sizes[f"{kind}_episodes"] = _FEWEST_WEIGHTED[kind] if weighted else fewest
+        sizes[f"{kind}_steps"] = max(round(share * steps), least)
+    return sizes
+
+
 def _defaults(given: dict[str, Any], algorithm: str) -> dict[str, Any]:
     env = given.get("env", "tetris")
     if env != "tetris" or algorithm != "gcvar":
         alpha = given.get("alpha", _OUR_ALPHAS.get(env, Config.alpha))
-        judged = {  # Enough for the CVaR to have an interval.
-            "eval_episodes": min(max(100, math.ceil(10 / alpha)), 100_000),
-            "final_episodes": min(max(1000, math.ceil(10 / alpha)), 1_000_000),
-        }
-        if given.get("importance_sampling") and given.get("conditions"):
-            judged = _WEIGHTED
         own = (_gcvar_defaults if algorithm == "gcvar" else _capped_defaults)(given, env)
-        return {"policy": "mlp", "warm_start": 0, "alpha": alpha} | _JUDGED.get(env, judged) | own
+        judged = _evaluation_defaults(own | given, alpha)
+        return {"policy": "mlp", "warm_start": 0, "alpha": alpha} | judged | own
     if given.get("policy") == "custom":
         return _GCVAR | {"warm_start": 0}
     if given.get("policy") == "mlp":

@@ -1,7 +1,7 @@
 """Everything that a run holds in memory, and its checkpoint."""
 
 import copy
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
-from torch_cvar.evaluation import Evaluation, Origin, judged
+from torch_cvar.evaluation import Evaluation, Origin, episodes_within, judged
 from torch_cvar.interface import (
     Environments,
     EnvSource,
@@ -37,6 +37,8 @@ from torch_cvar.training._best import better_of
 from torch_cvar.training._history import History
 from torch_cvar.training._learners import capped_ppo, gcvar
 
+_MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
+_MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
 _BUDGET_MARGIN = 1.05  # gcvar's next batch may be a little longer than the last.
 
 
@@ -115,12 +117,10 @@ class Session:
         return dict(zip(names, self.policy.theta.tolist(), strict=True))
 
     def evaluate(self, episodes: int, seed: int, *, greedy: bool = False) -> Evaluation:
-        if isinstance(self.learner, CappedPPO) and self._sampler.envs.borrowed:
-            self.learner.stream.interrupt()
         alpha = self.config.alpha
         tail = alpha if self.config.weighs_evaluations else None
         origin = Origin(seed, episodes, greedy, tail=tail)
-        with self._statistics.frozen():
+        with self._evaluating():
             return judged(self._sampler, alpha, origin, self.ranks.shard, self.ranks.joined)
 
     def validate(self) -> Evaluation:
@@ -128,10 +128,8 @@ class Session:
         # capped-ppo's evaluations are small, so they share their luck, and differ by policy alone.
         number = self.iteration if self.config.algorithm == "gcvar" else 0
         seed = seed_for(self.config.seed, Purpose.EVALUATION, number)
-        result, statistics = (
-            self.evaluate(self.config.eval_episodes, seed),
-            self._statistics.state_dict(),
-        )
+        count = self._count(self.config.eval_episodes, self.config.eval_steps, False)
+        result, statistics = self.evaluate(count, seed), self._statistics.state_dict()
         self.best = better_of(
             self.best, self.config, result, self.iteration, self.policy, statistics
         )
@@ -139,7 +137,8 @@ class Session:
 
     def closing_results(self) -> dict[str, Evaluation]:
         """Sampled and greedy play, and the best policy's greedy play if that is another policy."""
-        seed, count = seed_for(self.config.seed, Purpose.FINAL), self.config.final_episodes
+        seed = seed_for(self.config.seed, Purpose.FINAL)
+        count = self._count(self.config.final_episodes, self.config.final_steps, False, True)
         results = {"sampled": self.evaluate(count, seed)}
         results["greedy"] = self.evaluate(count, seed, greedy=True)
         if self.best is not None and self.best["iteration"] != self.iteration:
@@ -166,6 +165,21 @@ class Session:
 
     def checkpoint(self) -> dict[str, Any]:
         return self._committed | {"history": self.history.until(self._committed["iteration"])}
+
+    def _evaluating(self) -> AbstractContextManager[None]:
+        if isinstance(self.learner, CappedPPO) and self._sampler.envs.borrowed:
+            self.learner.stream.interrupt()
+        return self._statistics.frozen()
+
+    def _count(self, fewest: int, steps: int, *greedy: bool) -> int:
+        """How many episodes an evaluation plays."""
+        if not steps:
+            return fewest
+        seed = seed_for(self.config.seed, Purpose.LENGTHS)
+        with self._evaluating():
+            counts = self.ranks.all_of(episodes_within(steps, self._sampler, seed, *greedy))
+        most = _MOST_WEIGHTED * fewest if self.config.weighs_evaluations else _MOST_EPISODES
+        return max(fewest, min(counts[0], most))
 
     def _environments(self) -> Environments:
         launch, kwargs = self._launch, stored_kwargs(self.config)

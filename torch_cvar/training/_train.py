@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torch_cvar.algorithms import joined_ranks
+from torch_cvar.evaluation import showing_progress
 from torch_cvar.interface import EnvSource
 from torch_cvar.risk import Warner, warn_if_confidence_level
 from torch_cvar.runs import (
@@ -82,7 +83,8 @@ def train(
         directory = resumed or ranks.from_first(lambda: new_folder(folder, config, cleanup))
         if ranks.rank == 0 and resumed is None:
             cleanup.push(lambda failed, *_: _discard_if_unstarted(session, directory, failed))
-        first = ranks.rank == 0
+        if not (first := ranks.rank == 0):
+            cleanup.enter_context(showing_progress(lambda text: None))
         run_loop(
             session,
             FolderRecorder(session, directory, quiet, cleanup) if first else Recorder(session),

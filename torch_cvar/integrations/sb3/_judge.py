@@ -13,13 +13,13 @@ from torch_cvar.algorithms import (
     CappedObjective,
     ContextScale,
     Ranks,
-    context_of,
     scaling_rate,
 )
+from torch_cvar.compiled import Minibatches
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
 from torch_cvar.interface import leaves
 from torch_cvar.policies import INPUT_LIMIT, RunningScale
-from torch_cvar.sampling import Experience
+from torch_cvar.sampling import Experience, context_of
 
 
 class Judge:
@@ -59,9 +59,8 @@ class Judge:
 
     def fit(self, epochs: int, batch_size: int, steps: int, lr: float) -> None:
         """Train the critic on the rollout last judged."""
-        for _ in range(epochs):
-            for rows in torch.randperm(steps).split(batch_size):
-                self.objective.learn(rows.numpy(), 1 / batch_size, lr)
+        orders = [torch.randperm(steps).numpy() for _ in range(epochs)]
+        self.objective.learn(Minibatches.of(orders, -(-steps // batch_size)), 1 / batch_size, lr)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,53 @@
+"""How kernels are compiled and cached, and the one thread that their matrix products get."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import scipy.linalg.cython_blas  # noqa: F401 (numba's matrix products go to this library)
+import threadpoolctl
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function, and cache it on disk if some folder is writable."""
+    # numba watches only the function's own file, but the name is part of its cache key.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+class _OneThread:
+    """Holds BLAS to one thread inside a block. More would be slower on matrices this small."""
+
+    def __init__(self) -> None:
+        found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+        self._libraries = [each for each in found if "numpy" not in each.filepath] or found
+        self._lock, self._users, self._before = threading.Lock(), 0, list[int]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            counts = [library.get_num_threads() for library in self._libraries]
+            self._before, self._users = self._before if self._users else counts, self._users + 1
+            for library, count in zip(self._libraries, counts, strict=True):
+                if count != 1:  # On every entry, as some libraries keep a count for each thread.
+                    library.set_num_threads(1)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            for library, count in zip(self._libraries, self._before, strict=True):
+                if count != 1 and not self._users:
+                    library.set_num_threads(count)
+
+
+one_thread = _OneThread()

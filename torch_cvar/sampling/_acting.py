@@ -1,0 +1,119 @@
+"""Acting with a `CappedPolicy` through compiled kernels, in place of its `forward`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torch_cvar.compiled as compiled
+from torch_cvar.interface import Actions
+from torch_cvar.policies import (
+    CONTEXT_SIZE,
+    INPUT_LIMIT,
+    PULL,
+    CappedPolicy,
+    CategoricalPolicy,
+    GaussianPolicy,
+    action_units,
+)
+
+
+def context_of(history: np.ndarray, first: float, later: float) -> np.ndarray:
+    """From rows of (return, steps): how far the return lags these usual rewards, and the step."""
+    context, steps = history.copy(), history[:, 1]
+    context[:, 0] = later * steps - history[:, 0]
+    if first != later:
+        context[:, 0] += (first - later) * (steps > 0)
+    return context
+
+
+class InputScaling:
+    """What a policy's actor sees, by the scaling that the policy had when this was made.
+
+    Attributes:
+        shift: Of each input. That of the budget has the cap taken out.
+        usual: The usual reward of the first step, and of each later one.
+    """
+
+    def __init__(self, policy: CappedPolicy) -> None:
+        standardizer, drift = policy.parts()
+        self.shift, scale, self.usual = (
+            part.cpu().double().numpy().copy()
+            for part in (standardizer.shift, standardizer.scale, drift)
+        )
+        self.shift[-CONTEXT_SIZE] -= policy.cap.item()
+        self._gain, self._usual = (1 / scale).astype(np.float32), self.usual.tolist()
+
+    def __call__(self, observations: np.ndarray, progress: np.ndarray) -> np.ndarray:
+        rows = np.ascontiguousarray(observations).reshape(-1, len(self.shift) - CONTEXT_SIZE)
+        context, per_step = context_of(progress, *self._usual), len(rows) // max(len(progress), 1)
+        if per_step > 1:  # A row of features for each action.
+            context = context.repeat(per_step, 0)
+        inputs = compiled.standardize(rows, context, self.shift, self._gain, INPUT_LIMIT)
+        flat = math.prod(observations.shape[1:]) == rows.shape[1]
+        return inputs if flat else inputs.reshape(*observations.shape[:2], -1)
+
+
+class CompiledPolicy:
+    """A built-in network as the kernels take it.
+
+    Attributes:
+        params: The module's parameters, in the order of the network's weights.
+    """
+
+    def __init__(self, module: CategoricalPolicy | GaussianPolicy, actions: Actions) -> None:
+        spreads, units = list[Tensor](), np.zeros((4, 0), np.float32)
+        if isinstance(module, GaussianPolicy):
+            layers, log_std, low, high = module.parts()
+            (centre, reach), spreads = action_units(low, high), [log_std]
+            parts = centre, reach, (low - centre) / reach, (high - centre) / reach
+            units = torch.stack(parts).reshape(4, -1).numpy()
+        else:
+            layers = module.layers()
+        self.params, self.network = as_network(layers, spreads)
+        self.head = compiled.Head(np.array(actions.sizes, np.int64), *units, PULL)  # type: ignore[call-arg]
+
+    @classmethod
+    def if_it_fits(cls, module: Any, actions: Actions) -> "CompiledPolicy | None":
+        kind = GaussianPolicy if actions.low.size else CategoricalPolicy
+        if type(module) is not kind or (actions.low.size and actions.sizes) or _has_hooks(module):
+            return None
+        plain = (p.is_cpu and p.dtype == torch.float32 for p in module.parameters())
+        found = cls(module, actions) if all(plain) else None
+        fits = found and found.network.sizes[-1] == (actions.low.size or sum(actions.sizes))
+        return found if fits else None
+
+    def act(
+        self, inputs: np.ndarray, masks: np.ndarray | None, noise: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `compiled.act`."""
+        if inputs.shape[1:] != (self.network.sizes[0],):
+            raise ValueError(
+                f"the network takes {self.network.sizes[0]} inputs, got {inputs.shape[1:]}"
+            )
+        return compiled.act(self.network, self.head, inputs, masks, noise)
+
+
+def as_network(
+    layers: nn.Sequential, others: list[Tensor]
+) -> tuple[list[Tensor], compiled.Network]:
+    """The parameters in the kernels' order, and a network with a copy of them."""
+    linear = [layer for layer in layers if isinstance(layer, nn.Linear)]
+    params = [*(param for layer in linear for param in (layer.weight, layer.bias)), *others]
+    weights = torch.cat([param.detach().flatten() for param in params]).numpy()
+    sizes = np.array([linear[0].in_features, *(layer.out_features for layer in linear)], np.int64)
+    return params, compiled.Network(weights, sizes, any(isinstance(x, nn.Tanh) for x in layers))
+
+
+def _has_hooks(policy: nn.Module) -> bool:
+    return any(part._forward_hooks or part._forward_pre_hooks for part in policy.modules())  # noqa: SLF001
+
+
+def compiled_acting(policy: Any, actions: Actions) -> tuple[InputScaling, CompiledPolicy] | None:
+    """The two stages of a built-in `CappedPolicy` as it is now, or None for any other policy."""
+    if type(policy) is not CappedPolicy or _has_hooks(policy):
+        return None
+    actor = CompiledPolicy.if_it_fits(policy.actor, actions)
+    return (InputScaling(policy), actor) if actor else None
