@@ -45,9 +45,10 @@ class Games(ABC):
             raise ValueError(
                 f"expected integer actions of shape {shape}, got {actions.dtype} {actions.shape}"
             )
-        if actions.min() < 0 or actions.max() >= self.action_space.n:
+        flat = actions.astype(np.int64).reshape(-1)
+        if flat[flat.argmin()] < 0 or flat[flat.argmax()] >= self.action_space.n:
             raise ValueError(f"actions must be in 0..{self.action_space.n - 1}, got {actions}")
-        return actions.astype(np.int64).reshape(-1)
+        return flat
 
     def seed(self, game: Any, seeds: Sequence[int]) -> None:
         self.streams[game] = stream_states(np.array([seed % 2**64 for seed in seeds], np.uint64))
@@ -145,14 +146,14 @@ class GamesVectorEnv(VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         actions = self._games.checked(actions, (self.num_envs,))
-        playing = np.flatnonzero(~self._ended)
+        playing = (~self._ended).nonzero()[0]
         if len(playing) < self.num_envs:
             if self.autoreset_mode is AutoresetMode.DISABLED:
                 raise gym.error.ResetNeeded(
                     f"games {np.flatnonzero(self._ended)} have ended and autoreset is disabled: "
                     "call reset(options={'reset_mask': ended})"
                 )
-            self._games.start(np.flatnonzero(self._ended), {})
+            self._games.start(self._ended.nonzero()[0], {})
         rewards = np.zeros(self.num_envs)
         terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
         outcome = self._games.play(playing, actions[playing])

@@ -1,3 +1,4 @@
+import array
 import copy
 import json
 import pickle
@@ -195,3 +196,11 @@ def test_a_misspelt_condition_is_named():
 def test_conditions_that_arrive_get_no_warning(keep):
     envs = Environments(lambda: Dropping(Echo(flooded), keep), conditions=WEATHER)
     assert envs.lost_conditions == []
+
+
+def test_an_environment_with_a_base_class_in_c_takes_conditions():
+    class Native(Echo, array.array):
+        def __new__(cls):
+            return array.array.__new__(cls, "d")
+
+    assert Environments(Native, conditions="z=Normal(0, 1)").lost_conditions == []

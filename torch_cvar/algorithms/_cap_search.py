@@ -16,10 +16,6 @@ _HOPE, _HOPE_ENDS = 0.3, 0.9  # How much wider the cap's tail starts, and when i
 _HALVINGS = 30
 
 
-def sigmoid(x: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(x / 2)
-
-
 def softplus(x: np.ndarray) -> np.ndarray:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
@@ -31,9 +27,12 @@ def soft_quantile(returns: np.ndarray, alpha: float, softness: float, weights: A
     """
     odds = min(math.log(alpha) - math.log(max(1 - alpha, 1e-4)), 10)
     low, high = returns.min() + odds * softness, returns.max() + odds * softness
+    shares = np.ones(len(returns)) if weights is None else weights
+    shares = shares / shares.sum()
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        below = np.average(sigmoid((middle - returns) / softness), weights=weights) < alpha
+        # A logistic distribution's mass under x is (1 + tanh(x / 2)) / 2.
+        below = np.tanh((middle - returns) / (2 * softness)) @ shares < 2 * alpha - 1
         low, high = (middle, high) if below else (low, middle)
     return float(low + high) / 2
 

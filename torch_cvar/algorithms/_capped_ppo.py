@@ -15,7 +15,7 @@ from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.compiled import Minibatches, PolicyBatch
+from torch_cvar.compiled import Minibatches, PolicyBatch, one_thread
 from torch_cvar.interface import check_finite, seeded
 from torch_cvar.policies import CappedPolicy
 from torch_cvar.sampling import Rollout, Stream
@@ -102,9 +102,9 @@ class CappedPPO:
             self._env_steps += pilot_steps
             self.stream.retilt(proposal.tilt)
         log_probs: list[np.ndarray] = []
-        rollout = self.stream.collect(
-            partial(self._act, random, log_probs), self._enough(), int(random.integers(2**62))
-        )
+        with one_thread:
+            act = partial(self._act, random, log_probs)
+            rollout = self.stream.collect(act, self._enough(), int(random.integers(2**62)))
         steps = self._ranks.total(int(rollout.experience.counted.sum()))
         fresh = objective.follow(rollout.experience, progress)
         lr = step_size(settings.lr, settings.schedule, iteration, progress) * objective.step_share

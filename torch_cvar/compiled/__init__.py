@@ -6,7 +6,7 @@ Then pass it to `Trainer.run`.
 """
 
 from torch_cvar.compiled._arrays import generalized_advantages, standardize
-from torch_cvar.compiled._jit import kernel
+from torch_cvar.compiled._jit import kernel, one_thread
 from torch_cvar.compiled._networks import (
     BETAS,
     EPSILON,
@@ -39,6 +39,7 @@ __all__ = [
     "forward",
     "generalized_advantages",
     "kernel",
+    "one_thread",
     "ppo_minibatches",
     "predict",
     "standardize",

@@ -27,22 +27,32 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 class _OneThread:
-    """Holds BLAS to one thread inside a block. More would be slower on matrices this small."""
+    """Holds BLAS to one thread inside a block. More would be slower on matrices this small.
+
+    An inner block costs little, so a loop of many calls should have one around it.
+    """
 
     def __init__(self) -> None:
         found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
         self._libraries = [each for each in found if "numpy" not in each.filepath] or found
         self._lock, self._users, self._before = threading.Lock(), 0, list[int]()
+        self._own = threading.local()
 
     def __enter__(self) -> None:
+        self._own.depth = getattr(self._own, "depth", 0) + 1
+        if self._own.depth > 1:
+            return
         with self._lock:
             counts = [library.get_num_threads() for library in self._libraries]
             self._before, self._users = self._before if self._users else counts, self._users + 1
             for library, count in zip(self._libraries, counts, strict=True):
-                if count != 1:  # On every entry, as some libraries keep a count for each thread.
+                if count != 1:  # In every thread, as some libraries keep a count for each thread.
                     library.set_num_threads(1)
 
     def __exit__(self, *error: object) -> None:
+        self._own.depth -= 1
+        if self._own.depth:
+            return
         with self._lock:
             self._users -= 1
             for library, count in zip(self._libraries, self._before, strict=True):

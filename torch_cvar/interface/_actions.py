@@ -1,5 +1,6 @@
 """From a policy's output to a distribution over an action space, and on to the environment."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -109,7 +110,7 @@ class Actions:
 
     def check(self, log_probs: Any, inputs: np.ndarray, masks: np.ndarray | None) -> None:
         """Name the cause, if some log-probabilities are not finite."""
-        if not np.isfinite(log_probs).all():
+        if not math.isfinite(np.add.reduce(log_probs, None, np.float64)):
             check_some_action(masks, self.sizes)
             check_finite(inputs)
             raise FloatingPointError("the policy's output is not finite")

@@ -18,8 +18,16 @@ def overriding(env: Any, **methods: Any) -> Any:
 
     Each layer of the handle is an instance of the layer's own class that shares its `__dict__`. So
     a wrapper still reads and sets the real attributes of what it wraps, and the user's own
-    references see the chain as they built it.
+    references see the chain as they built it. A class that is written in C allows no such
+    instance, and then the chain itself is returned.
     """
+    try:
+        return _aliased_chain(env, methods)
+    except TypeError:
+        return env
+
+
+def _aliased_chain(env: Any, methods: dict[str, Any]) -> Any:
     *wrappers, inner = layers(env)
     handle = _alias(inner, unwrapped=_constant(inner), **methods)
     for wrapper in reversed(wrappers):

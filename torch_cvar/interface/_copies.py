@@ -201,7 +201,7 @@ class VectorCopies(Copies):
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mode, outcome = self._vector.mode, self._step(actions)
-        if self._overdue.all() or mode is not self._vector.mode:
+        if np.count_nonzero(self._overdue) == self.count or mode is not self._vector.mode:
             self.restart()
         return outcome
 
@@ -239,9 +239,9 @@ class VectorCopies(Copies):
         rewards *= self.playing
         self.returns += rewards
         self.steps += self.playing
-        self._longest = max(self._longest, int(self.steps.max()))
-        cut = self.playing & ~over & (self.steps >= self._limit)
-        ended = (self.playing & over) | cut
+        self._longest = max(self._longest, int(self.steps[self.steps.argmax()]))
+        ended = self.playing & (over | (self.steps >= self._limit))
+        cut = ended & ~over
         self.returns[ended] = self.steps[ended] = 0
         self._overdue = (
             (self._overdue | cut) & ~over if self._vector.mode else self._overdue | ended

@@ -93,7 +93,7 @@ class Environments:
         self._beneath, self.generators = self._tried(copies[1]) if copies[1:] else (False, [])
         self._singles: list[gym.Env[Any, Any]] = []
         self._vectors: dict[int, VectorEnv] = {}
-        self._carries_state: dict[int, bool] = {}
+        self._carries_state, self._probed = False, 0
         self.lost_conditions = self._lost_conditions(copies[-1]) if self.conditions else []
         for env in copies:
             self._keep(env)
@@ -143,15 +143,14 @@ class Environments:
 
     def carries_state(self, episodes: int) -> bool:
         """Whether new copies would each go through the same sequence of episodes, seeds aside."""
-        if episodes not in self._carries_state:
+        has_spares = hasattr(self.first.unwrapped, "env_fns") if self.fixed else not self.native
+        several = has_spares and min(self.block_size(episodes), episodes) > 1
+        # A much longer evaluation reaches further into the sequence, so it is tried anew.
+        if several and not self._carries_state and episodes > 2 * self._probed:
             with ExitStack() as cleanup:
-                has_spares = (
-                    hasattr(self.first.unwrapped, "env_fns") if self.fixed else not self.native
-                )
-                several = has_spares and min(self.block_size(episodes), episodes) > 1
-                found = several and self._trials.carries_state(self._spares(cleanup), episodes)
-            self._carries_state[episodes] = found
-        return self._carries_state[episodes]
+                self._carries_state = self._trials.carries_state(self._spares(cleanup), episodes)
+            self._probed = episodes
+        return several and self._carries_state
 
     def bare(self) -> Any:
         """The environment inside, or None if a wrapper may change how it plays."""

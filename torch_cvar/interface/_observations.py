@@ -147,7 +147,10 @@ class _Leaf:
         if self._sizes is None:
             return np.moveaxis(rows, np.add(self.axes, 1), (1, 2, 3)) if self.axes else rows
         given = rows.reshape(len(rows), -1) - self._starts
-        if not ((given >= 0) & (given < self._sizes) & (given == given.round())).all():
+        if (
+            np.count_nonzero((given >= 0) & (given < self._sizes) & (given == np.rint(given)))
+            < given.size
+        ):
             raise EnvError(
                 f"the environment gave a discrete {name_of(self.path)} outside its space, "
                 f"{self.space}"

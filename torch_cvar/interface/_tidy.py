@@ -21,7 +21,7 @@ _OF_MAKE = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, gym.wrap
 
 def checked_reward(reward: Any) -> float:
     try:
-        number = as_number(reward)
+        number = reward if type(reward) is float else as_number(reward)
     except ValueError as error:
         advice = f". {BATCH_ADVICE}" if getattr(reward, "ndim", 0) else ""
         raise EnvError(f"{error}: return one float from step(){advice}") from None

@@ -58,13 +58,12 @@ class Vector:
         )
         ended = np.logical_or(as_array(terminated).ravel(), as_array(truncated).ravel())
         rewards = as_array(rewards).astype(np.float64).reshape(self.count)
-        if not np.isfinite(rewards).all():
-            checked_reward(rewards.sum())
+        checked_reward(float(np.add.reduce(rewards)))
         inputs, self.masks = self._read(batch, info)
         if self.mode is AutoresetMode.NEXT_STEP:
             # A step that only resets ends nothing, and pays nothing unless a wrapper adds to it.
-            played = ended if self._wrapped else ended | (rewards != 0)
-            self.mode = None if (played & self.resetting).any() else self.mode
+            played = ended if self._wrapped else np.logical_or(ended, rewards)
+            self.mode = None if np.count_nonzero(played & self.resetting) else self.mode
             self.resetting = ended
         elif self.mode is AutoresetMode.DISABLED and ended.any():
             inputs, masks = self._read(*self._env.reset(options={"reset_mask": ended}))

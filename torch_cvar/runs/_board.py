@@ -32,11 +32,10 @@ def _layout(config: Config) -> dict[str, Any]:
         title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
         for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
     }
-    has_interval = (
-        config.eval_episodes * config.alpha >= 10 or config.weighs_evaluations or config.eval_steps
-    )
-    if not has_interval:
-        fresh["CVaR"] = ["Multiline", ["evaluation/cvar$"]]
+    if config.eval_episodes * config.alpha < 10 and not config.weighs_evaluations:
+        banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", ["evaluation/cvar$"]]
+        if config.eval_steps:  # It has an interval only while episodes are cheap enough.
+            fresh["CVaR, where it has an interval"] = banded
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
     training = {title: ["Multiline", [f"batch/{key}$"]] for title, key in figures}
     return {"Fresh episodes, with 95% intervals": fresh, "Training episodes": training}

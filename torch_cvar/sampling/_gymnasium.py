@@ -1,12 +1,14 @@
 """Playing episodes of any Gymnasium environment with any policy."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cvar.compiled import one_thread
 from torch_cvar.interface import Environments, Outcome, seeded, tilt_options
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import Warner, widest
@@ -54,7 +56,11 @@ class GymnasiumPlayer:
         batch = _Batch(request, indices, steps, self._envs)
         quick = request.only_returns and not request.seeded_by_block and steps is None
         self._compiled = compiled_acting(self._policy, self._envs.actions) if quick else None
-        with torch.no_grad(), evaluating(self._policy):
+        with (
+            torch.no_grad(),
+            evaluating(self._policy),
+            one_thread if self._compiled else nullcontext(),
+        ):
             for block in blocks:
                 of_globals, of_episodes = block_seeds(request, block, size)
                 with seeded(of_globals, like.device):

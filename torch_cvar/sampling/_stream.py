@@ -65,7 +65,8 @@ class Stream:
             before = global_states()
             self._prepare()
             while True:
-                progress = np.stack([copies.returns, copies.steps], 1)
+                progress = np.empty((self.count, 2))
+                progress[:, 0], progress[:, 1] = copies.returns, copies.steps
                 seen.append(self._legal(copies.inputs.copy(), progress, copies.masks))
                 if steps and enough(steps, episodes):
                     break
@@ -74,7 +75,10 @@ class Stream:
                 done.append((actions, rewards, ended, counted, cut))
                 if copies.weights:
                     weighed.append(copies.weighed)
-                steps, episodes = steps + counted.sum(), episodes + ended.sum()
+                steps, episodes = (
+                    steps + int(np.count_nonzero(counted)),
+                    episodes + int(np.count_nonzero(ended)),
+                )
             copies.between_rollouts(self._cuts.horizon)
             self._watch_generators(before)
         inputs, progresses, masks = zip(*seen, strict=True)
@@ -106,8 +110,8 @@ class Stream:
 
     def _legal(self, inputs: np.ndarray, progress: np.ndarray, masks: np.ndarray | None) -> Any:
         """A copy that is only being reset shows an ended episode, which may hold anything."""
-        idle = ~self._copies.playing
-        if idle.any():
+        if np.count_nonzero(self._copies.playing) < self.count:
+            idle = ~self._copies.playing
             inputs[idle] = 0
             if masks is not None:
                 masks[idle & ~masks.any(1)] = True
