@@ -1,96 +1,97 @@
-"""The learning suite: capped-ppo beside its own mean mode, stock PPO and the exact optimum.
+"""The learning suite. docs/benchmarks.md describes its tasks."""
 
-It needs the `benchmarks` extra. Results are kept in `--run-dir`, so the command resumes.
-"""
-
+import json
 import multiprocessing
-import statistics
+import os
+import sys
+import time
+import warnings
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import Any, Literal
 
-import numpy as np
 import tyro
 
-from optima import optimum
-from results import METHODS, ensure, smoothed, stored
-from tasks import TASKS
-from torch_cvar import Evaluation
-from torch_cvar.evaluation import new_figure
-from torch_cvar.runs import write_figure
+from generated import REPORTING_SEEDS, TUNING_SEEDS
+from report import Report
+from results import Job, Store
+from tasks import HEAVY, PLAIN, TRADE_OFFS, generated_names, task_named
+from torch_cvar import CVaRWarning
+from torch_cvar.runs import OptionError, available_threads, checked_options
 
-_WITH_SB3 = "lake", "cliff", "cartpole", "inventory", "betting"
-
-
-def _wanted(name: str, method: str) -> bool:
-    if method == "stock":
-        return not TASKS[name].ours
-    return method != "sb3" or name in _WITH_SB3
+_SEEDS = {False: range(5), True: range(100, 105)}  # For reporting, and for tuning.
 
 
-def _cell(results: list[Evaluation]) -> str:
-    """The median CVaR, each seed's, and the median half-width of their 95% intervals."""
-    if not results:
-        return ""
-    cvars = [result.cvar for result in results]
-    widths = [np.ptp(result.cvar_interval or (0, 0)) / 2 for result in results]
-    each = ", ".join(f"{cvar:.4g}" for cvar in cvars)
-    return f"**{statistics.median(cvars):.4g}** ({each}; ± {statistics.median(widths):.2g})"
-
-
-def _print_table(folder: Path, names: tuple[str, ...], seeds: tuple[int, ...]) -> None:
-    print("| task |", " | ".join(METHODS.values()), "| optimum |\n" + "|---" * 6 + "|")
-    for name in names:
-        cells = [
-            _cell(
-                [
-                    Evaluation.of(r.returns, TASKS[name].alpha)
-                    for r in stored(folder, name, m, seeds)
-                ]
-            )
-            for m in METHODS
-        ]
-        best = optimum(TASKS[name])
-        print("|", " | ".join([name, *cells, "" if best is None else f"{best:.4g}"]), "|")
-
-
-def _draw(folder: Path, names: tuple[str, ...], seeds: tuple[int, ...]) -> None:
-    figure, axes = new_figure(-(-(len(names) + 1) // 3), 3)
-    lines = {}
-    for name, axis in zip(names, axes, strict=False):
-        steps, floors = np.linspace(0, TASKS[name].steps, 200), []
-        for index, (method, label) in enumerate(METHODS.items()):
-            if rows := [smoothed(r.curve, steps) for r in stored(folder, name, method, seeds)]:
-                median, colour = np.median(rows, 0), f"C{index}"
-                (lines[label],) = axis.plot(steps / 1e6, median, color=colour)
-                axis.fill_between(
-                    steps / 1e6, np.min(rows, 0), np.max(rows, 0), color=colour, alpha=0.2, lw=0
-                )
-                floors.append((median[len(steps) // 5], np.max(rows)))
-        low, high = np.min(floors), np.max(floors)  # The first steps would flatten the rest.
-        axis.set_ylim(low - 0.2 * (high - low), high + 0.05 * (high - low))
-        axis.set_title(f"{name}, alpha = {TASKS[name].alpha:g}", loc="left")
-        axis.set(xlabel="million steps", ylabel="CVaR in training")
-    for axis in axes[len(names) :]:
-        axis.set_axis_off()
-    axes[-1].legend(
-        lines.values(), lines, loc="center", frameon=False, title="median and range of seeds"
-    )
-    write_figure(folder / "suite.png", figure)
+def _parsed(overrides: tuple[str, ...]) -> dict[str, Any]:
+    options = {}
+    for override in overrides:
+        name, _, text = override.partition("=")
+        try:
+            options[name.replace("-", "_")] = json.loads(text)
+        except ValueError:
+            options[name.replace("-", "_")] = text
+    try:
+        return checked_options(options)
+    except OptionError as error:
+        raise SystemExit(f"--set: {error}") from None
 
 
 def main(
-    tasks: tyro.conf.Positional[tuple[str, ...]] = tuple(TASKS),
-    methods: tuple[str, ...] = tuple(METHODS),
-    seeds: tuple[int, ...] = (0, 1, 2),
-    processes: int = 1,
+    tasks: tyro.conf.Positional[tuple[str, ...]] = (),
+    methods: tuple[Literal["cvar", "mean", "stock", "sb3"], ...] = ("cvar",),
+    seeds: tuple[int, ...] = (),
+    heavy: bool = False,
+    tuning: bool = False,
+    instances: int = 4,
+    set: tuple[str, ...] = (),
+    processes: int | None = None,
     run_dir: Path = Path("runs/suite"),
+    keep_stock: bool = False,
 ) -> None:
-    run_dir.mkdir(parents=True, exist_ok=True)
-    jobs = [(run_dir, t, m, s) for s in seeds for m in methods for t in tasks if _wanted(t, m)]
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        pool.starmap(ensure, jobs, chunksize=1)
-    _print_table(run_dir, tasks, seeds)
-    _draw(run_dir, tasks, seeds)
-    print(f"Wrote {run_dir / 'suite.png'}")
+    """Train on each task with each seed, and report. Run it again to resume.
+
+    Args:
+        tasks: Names of tasks, or `trade-offs`, `generated` or `plain`. By default, those three.
+        methods: What to train. The report shows every result that it finds.
+        seeds: By default, five.
+        heavy: Add LunarLander, Hopper and the inventory.
+        tuning: Use other seeds and other generated tasks than those that are reported.
+        instances: Generated tasks of each family.
+        set: Training options for an ablation, as in `--set lr=0.001 hidden=[32,32]`.
+        processes: By default, one for each core.
+        run_dir: Where the results are kept.
+        keep_stock: Add this folder's results of stock PPO to those that come with the suite.
+    """
+    started, store, seeds = time.monotonic(), Store(run_dir, _parsed(set)), seeds or _SEEDS[tuning]
+    tasks = tasks or ("trade-offs", "generated", "plain")
+    groups = {"trade-offs": list(TRADE_OFFS), "plain": list(PLAIN)}
+    if "generated" in tasks:
+        groups["generated"] = generated_names(
+            instances, TUNING_SEEDS if tuning else REPORTING_SEEDS
+        )
+    names = [name for word in tasks for name in groups.get(word, [word])] + list(HEAVY) * heavy
+    names = list(dict.fromkeys(names))
+    longest_first = sorted(names, key=lambda name: -task_named(name).steps)
+    jobs = [
+        Job(name, method, seed) for seed in seeds for method in methods for name in longest_first
+    ]
+    jobs = [job for job in jobs if store.result(job) is None]
+    count, quiet = available_threads(processes), ("ignore", CVaRWarning)
+    if count > 1:
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # For each worker's libraries.
+    kind = ThreadPool if count == 1 else multiprocessing.get_context("spawn").Pool
+    with kind(count, warnings.simplefilter, quiet) as pool:
+        for done, job in enumerate(pool.imap_unordered(store.run, jobs), 1):
+            minutes, cvar = (time.monotonic() - started) / 60, store.result(job).cvar
+            print(f"{done}/{len(jobs)}, {minutes:.1f} min:", *job, f"{cvar:.5g}", file=sys.stderr)
+        pool.map(store.references, names, 1)
+    if keep_stock:
+        store.keep_stock_results()
+    report = Report(store, names, seeds)
+    print(report.tables())
+    report.draw(store.folder / "suite.png")
+    minutes = (time.monotonic() - started) / 60
+    print(f"Wrote {store.folder / 'suite.png'}, after {minutes:.1f} minutes", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,74 +1,114 @@
 """Training one method on one task with one seed, and keeping what came of it."""
 
-import shutil
+import json
+import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from baselines import cvar_ppo, stock_ppo
-from tasks import JUDGING_SEED, TASKS, fresh_returns
-from torch_cvar import train
+from problems import References
+from tasks import JUDGING_SEED, Task, fresh_returns, task_named
+from torch_cvar import Evaluation, Run, train
 
 METHODS = {"cvar": "capped-ppo", "mean": "its mean mode", "stock": "stock PPO", "sb3": "CVaRPPO"}
+STOCK_RESULTS = Path(__file__).with_name("stock_ppo.json")
+
+_CURVE_POINTS = 25
+
+
+class Job(NamedTuple):
+    task: str
+    method: str
+    seed: int
+
+    @property
+    def key(self) -> str:
+        task = task_named(self.task)
+        return f"{self.task}_{task.alpha:g}_{task.steps}_{self.method}_{self.seed}"
 
 
 class Result(NamedTuple):
-    returns: np.ndarray  # Of greedy play, on fresh episodes.
-    curve: np.ndarray  # Rows of steps, seconds, and the CVaR of the latest training episodes.
-    steps: float
-    seconds: float
+    cvar: float  # Of greedy play, on fresh episodes.
+    margin: float  # Half the width of its 95% interval.
+    curve: list[float] | None = None  # The CVaR of training episodes, in equal parts of the run.
+    steps_per_second: float | None = None
 
 
-def trained(name: str, method: str, seed: int, scratch: Path) -> Result:
-    task = TASKS[name]
+def trained_run(task: Task, objective: str, seed: int, folder: str, options: dict[str, Any]) -> Run:
+    own = {"objective": objective, "alpha": task.alpha, "max_env_steps": task.steps, "seed": seed}
+    # These evaluations do not affect the last policy, so they are as few as can be.
+    own |= {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1}
+    return train(task.env, env_kwargs=task.kwargs, run_dir=folder, quiet=True, **own | options)
+
+
+def result_of(task: Task, method: str, seed: int, options: dict[str, Any]) -> Result:
     torch.set_num_threads(1)
     if method in ("stock", "sb3"):
+        from baselines import cvar_ppo, stock_ppo  # Only these need Stable-Baselines3.
+
         model = (stock_ppo if method == "stock" else cvar_ppo)(task, seed)
-        return Result(fresh_returns(task, model.act), np.array(model.curve), *model[2:])
-    shutil.rmtree(scratch, ignore_errors=True)
-    run = train(
-        task.env,
-        env_kwargs=task.kwargs,
-        objective=method,
-        alpha=task.alpha,
-        max_env_steps=task.steps,
-        seed=seed,
-        run_dir=scratch,
-        quiet=True,
-        # The defaults but for the evaluations, which do not affect the last policy.
-        eval_every=10**9,
-        eval_episodes=20,
-        final_episodes=20,
-    )
-    returns = run.evaluate(task.episodes, seed=JUDGING_SEED, greedy=True).returns.numpy()
-    iterations, cvars = run.history["batch/cvar"].T
-    totals = [run.history[f"speed/{k}"][iterations.long() - 1, 1] for k in ("env_steps", "seconds")]
-    return Result(returns, np.stack([*totals, cvars], 1), run.env_steps, float(totals[1][-1]))
+        judged = Evaluation.of(fresh_returns(task, model.act), task.alpha)
+        (steps, _, cvars), rate = np.transpose(model.curve), model.steps / model.seconds
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            run = trained_run(task, method, seed, folder, options)
+            judged = run.evaluate(task.episodes, task.alpha, seed=JUDGING_SEED, greedy=True)
+        iterations, cvars = run.history["batch/cvar"].numpy().T
+        steps = run.history["speed/env_steps"].numpy()[iterations.astype(int) - 1, 1]
+        rate = run.env_steps / run.summary["seconds"]
+    fine = np.interp(np.linspace(0, steps[-1], 20 * _CURVE_POINTS), steps, cvars)
+    curve = [float(f"{value:.5g}") for value in fine.reshape(_CURVE_POINTS, -1).mean(1)]
+    margin = np.ptp(judged.cvar_interval or (0, 0)).item() / 2
+    return Result(float(f"{judged.cvar:.7g}"), float(f"{margin:.2g}"), curve, round(rate))
 
 
-def path_of(folder: Path, name: str, method: str, seed: int) -> Path:
-    return folder / f"{name}-{method}-{seed}.npz"
+class Store:
+    """A folder with a file for each result, so that the benchmark resumes.
+
+    Stock PPO's results do not depend on this library, so those of `stock_ppo.json` are reused.
+    """
+
+    def __init__(self, folder: Path, options: dict[str, Any]) -> None:
+        """Results with other `options` than the defaults get a folder of their own."""
+        label = ",".join(f"{name}={json.dumps(options[name])}" for name in sorted(options))
+        self._shared, self._options = folder, options
+        self.folder = folder / (
+            "".join(c if c.isalnum() or c in "=,._-" else "~" for c in label) or "defaults"
+        )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._stock = json.loads(STOCK_RESULTS.read_text())
+
+    def result(self, job: Job) -> Result | None:
+        path = self._path(job)
+        found = json.loads(path.read_text()) if path.exists() else self._stock.get(job.key)
+        return found and Result(**found)
+
+    def run(self, job: Job) -> Job:
+        result = result_of(task_named(job.task), job.method, job.seed, self._options)
+        _write(self._path(job), result._asdict())
+        return job
+
+    def references(self, name: str) -> References | None:
+        task = task_named(name)
+        if not (path := self._shared / f"{name}_{task.alpha:g}_references.json").exists():
+            _write(path, task.solve(task))
+        return (found := json.loads(path.read_text())) and References(*found)
+
+    def keep_stock_results(self) -> None:
+        """Add this folder's to `stock_ppo.json`."""
+        for path in self._shared.glob("*_stock_*.json"):
+            self._stock[path.stem] = json.loads(path.read_text())
+        lines = [
+            f"{json.dumps(key)}: {json.dumps(self._stock[key])}" for key in sorted(self._stock)
+        ]
+        STOCK_RESULTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+    def _path(self, job: Job) -> Path:
+        return (self._shared if job.method in ("stock", "sb3") else self.folder) / f"{job.key}.json"
 
 
-def ensure(folder: Path, name: str, method: str, seed: int) -> None:
-    if not (path := path_of(folder, name, method, seed)).exists():
-        result = trained(name, method, seed, path.with_suffix(""))
-        np.savez_compressed(partial := path.with_suffix(".partial.npz"), **result._asdict())
-        partial.replace(path)
-
-
-def stored(folder: Path, name: str, method: str, seeds: tuple[int, ...]) -> list[Result]:
-    paths = (path_of(folder, name, method, seed) for seed in seeds)
-    return [Result(**np.load(path)) for path in paths if path.exists()]
-
-
-def smoothed(curve: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The curve's CVaR, averaged over a twentieth of the run, at these steps."""
-    window = np.ones(max(1, len(curve) // 20))
-    means = (
-        np.convolve(curve[:, 2], window)[: len(curve)]
-        / np.convolve(curve[:, 2] * 0 + 1, window)[: len(curve)]
-    )
-    return np.interp(steps, curve[:, 0], means)
+def _write(path: Path, contents: Any) -> None:
+    (partial := path.with_suffix(".partial")).write_text(json.dumps(contents))
+    partial.replace(path)

@@ -1,36 +1,58 @@
-"""Whole training runs of capped-ppo against stock PPO, one after the other on one thread."""
+"""Training speed on one thread, beside stock PPO's in the same process. It needs an idle CPU."""
 
+import subprocess
+import sys
 import tempfile
+import time
+import warnings
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
-import tyro
+import torch
 
-from results import smoothed, trained
+from baselines import stock_ppo
+from results import trained_run
 from tasks import TASKS
-from torch_cvar import conditional_value_at_risk
+from torch_cvar import CVaRWarning, Run
+
+_STOCK_STEPS = 60_000  # Its rate does not change over a run.
+_BESIDE = {"hedging": "lake", "lake": "lake", "pendulum": "pendulum"}  # Stock PPO's task.
+_SHORT_RUN = "train --env Pendulum-v1 --alpha 0.1 --max-env-steps 60000 --run-dir"
 
 
-def main(tasks: tuple[str, ...] = ("lake", "pendulum"), seed: int = 0) -> None:
-    for name in tasks:
-        TASKS[name] = replace(TASKS[name], episodes=1000)  # The suite judges them properly.
-        with tempfile.TemporaryDirectory() as folder:
-            ours, stock = (trained(name, m, seed, Path(folder, m)) for m in ("cvar", "stock"))
-        for label, result in ("capped-ppo", ours), ("stock PPO", stock):
-            cvar = conditional_value_at_risk(result.returns, TASKS[name].alpha)
-            rate = result.steps / result.seconds
-            print(f"{name}, {label}: {result.seconds:.0f} s, {rate:,.0f} steps/s, CVaR {cvar:.4g}")
-        print(
-            f"{name}: {ours.steps / ours.seconds / (stock.steps / stock.seconds):.1f} times as fast"
+def _stock_rate(name: str) -> float:
+    model = stock_ppo(replace(TASKS[name], steps=_STOCK_STEPS), 0)
+    return model.steps / model.seconds
+
+
+def _our_rates(name: str, steps: int) -> tuple[float, float]:
+    """In training alone, and over the whole call with its logs and checkpoints."""
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        run = trained_run(replace(TASKS[name], steps=steps), "cvar", 0, folder, {})
+        return run.env_steps / run.summary["seconds"], run.env_steps / (
+            time.perf_counter() - started
         )
-        level = smoothed(stock.curve, stock.curve[-1:, 0])[0]
-        reached = np.flatnonzero(smoothed(ours.curve, ours.curve[:, 0]) >= level)
-        when = f"after {ours.curve[reached[0], 1]:.0f} s" if len(reached) else "never"
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", CVaRWarning)
+    print("| task | steps a second | stock PPO | ratio | ratio with logs and checkpoints |")
+    print("|---" * 5 + "|")
+    for name, other in _BESIDE.items():
+        _our_rates(name, 2000)  # It loads or compiles the kernels.
+        before, (rate, whole) = _stock_rate(other), _our_rates(name, TASKS[name].steps)
+        stock = (before + _stock_rate(other)) / 2
         print(
-            f"{name}: stock PPO's last CVaR in training, {level:.4g}, is reached {when}", flush=True
+            f"| {name} | {rate:,.0f} | {stock:,.0f} | {rate / stock:.1f} | {whole / stock:.1f} |",
+            flush=True,
         )
+    with tempfile.TemporaryDirectory() as folder:
+        command, started = [sys.executable, "-m", "torch_cvar"], time.perf_counter()
+        subprocess.run([*command, *_SHORT_RUN.split(), folder], check=True, capture_output=True)
+        whole, training = time.perf_counter() - started, Run(folder).summary["seconds"]
+    print(f"A short Pendulum run: {training:.1f} s of training, and {whole - training:.1f} s more")
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    main()

@@ -1,17 +1,133 @@
+"""The benchmark's tasks, against enumeration, simulation and published optima."""
+
+import runpy
+import sys
+from itertools import product
+
+import gymnasium as gym
+import numpy as np
 import pytest
 
 from runs import ROOT
+from torch_cvar import Evaluation
+
+sys.path.append(str(SUITE := ROOT / "benchmarks" / "suite"))
+import generated
+import models
+from problems import END, Problem
+from report import interquartile_mean
+from tasks import TASKS, generated_names, task_named
 
 
-def test_the_tabular_optimum_uses_the_budget(monkeypatch):
+def test_the_optimum_uses_the_budget():
     """A coin pays 0 or 4. Then a sure 1, or a coin of 0 or 6, for the unlucky to toss."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks" / "suite")
-    from optima import tabular_optimum
+    model = [[(0.5, 1, [0, 4])] * 2, [(1, END, 1), (0.5, END, [0, 6])]]
+    problem = Problem.of(lambda state, action: model[state][action], [1, 0], 2, 2, (-9, 12, 1))
+    # The worst half of (0, 6, 5, 5). Always tossing, which has the best mean, gives 2.
+    assert problem.references(0.5) == pytest.approx((2, 2.5))
 
-    first = [(0.5, 1, 0, False), (0.5, 1, 4, False)]
-    model = {
-        0: {0: first, 1: first},
-        1: {0: [(1, 1, 1, True)], 1: [(0.5, 1, 0, True), (0.5, 1, 6, True)]},
-    }
-    # The worst half of (0, 6, 5, 5). Always or never tossing gives 2 or 1.
-    assert tabular_optimum(model, [1, 0], 2, 0.5) == pytest.approx(2.5)
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_optimum_is_the_best_of_all_policies_with_memory(seed):
+    random = np.random.default_rng(seed)
+    chances, rewards = random.dirichlet([1, 1], (2, 2)), random.integers(-5, 6, (2, 2, 2))
+
+    def outcomes(state, action):
+        return chances[state, action], [0, 1], rewards[state, action]
+
+    def cvar(first, *second):
+        paths = [
+            (
+                rewards[0, first, a] + rewards[a, second[a], b],
+                chances[0, first, a] * chances[a, second[a], b],
+            )
+            for a, b in product(range(2), repeat=2)
+        ]
+        returns, masses = np.transpose(sorted(paths))
+        return returns @ np.diff(np.minimum(masses.cumsum(), 0.4), prepend=0) / 0.4
+
+    best = max(cvar(*plan) for plan in product(range(2), repeat=3))
+    assert Problem.of(outcomes, [1, 0], 2, 2, (-15, 15, 1)).cvar(0.4) == pytest.approx(best)
+
+
+def played(task, act, episodes=4000):
+    envs = gym.make_vec(task.env, episodes, **task.kwargs)
+    (seen, _), returns, going, step = envs.reset(seed=0), 0, np.ones(episodes, bool), 0
+    while going.any():
+        seen, rewards, terminated, truncated, _ = envs.step(act(seen, step))
+        returns, going, step = (
+            returns + going * rewards,
+            going & ~(terminated | truncated),
+            step + 1,
+        )
+    return Evaluation.of(returns, task.alpha)
+
+
+def assert_near(result, cvar):
+    assert abs(result.cvar - cvar) <= np.ptp(result.cvar_interval) + 1e-6 * abs(cvar)
+
+
+def table_of(name):
+    if name in TASKS:
+        return {"ridge": models.ridge, "luck": models.push_your_luck}.get(
+            name, models.resource_gathering
+        )()
+    return generated.instance(*task_named(name).kwargs.values()).table
+
+
+@pytest.mark.parametrize(
+    "name", ["ridge", "luck", "gathering", *generated_names(1, generated.TUNING_SEEDS)]
+)
+def test_a_tables_best_mean_policy_plays_as_it_was_solved(name):
+    task, table = task_named(name), table_of(name)
+    policy = table.problem.best_mean_policy()[0]
+
+    def act(seen, step):
+        if table.features is not None:
+            rows, index = np.unique(seen, axis=0, return_inverse=True)
+            seen = (rows[:, None] == np.float32(table.features)).all(2).argmax(1)[index]
+        actions = policy[step, seen]
+        return actions[:, None] / (table.problem.actions - 1) if table.continuous else actions
+
+    bold, optimum = task.solve(task)
+    assert_near(played(task, act), bold)
+    assert optimum > bold
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "rule", "act"),
+    [
+        ("reserve", models.reserve, lambda state: state >= 28, lambda seen: 1 * (seen[:, 0] > 0.7)),
+        ("trading", models.trading, lambda state: 11, lambda seen: np.full(len(seen), 11)),
+        ("fishing", models.fishing, lambda state: 20, lambda seen: np.maximum(seen + 0.5, 0) - 1),
+    ],
+)
+def test_a_fixed_rule_has_the_same_cvar_on_the_grid_as_in_the_environment(name, model, rule, act):
+    problem, task = model(), TASKS[name]
+    policy = rule(np.arange(len(problem.starts))) + np.zeros(
+        (problem.horizon, len(problem.starts)), int
+    )
+    assert_near(played(task, lambda seen, _: act(seen)), problem.cvar(task.alpha, policy))
+
+
+def test_generated_tasks_are_fixed_by_their_seeds_and_keep_the_two_ranges_apart():
+    assert not set(generated.TUNING_SEEDS) & set(generated.REPORTING_SEEDS)
+    first, again = (generated.instance.__wrapped__("hazards", 3) for _ in range(2))
+    assert np.array_equal(first.table.problem.rewards, again.table.problem.rewards)
+    assert generated.references("stakes", 1001) is None  # Staking nothing is its best policy.
+
+
+def test_the_interquartile_mean_drops_a_quarter_at_each_end():
+    centre, low, high = interquartile_mean([np.array([-9.0, 1, 2, 3]), np.array([4.0, 5, 6, 99])])
+    assert low < centre == 3.5 < high
+
+
+def test_the_command_takes_overrides_and_resumes(tmp_path, capsys):
+    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
+    options = {"seeds": (0,), "set": ("max_env_steps=3000",), "processes": 1, "run_dir": tmp_path}
+    for trains in True, False:
+        main(("gathering",), **options)
+        printed = capsys.readouterr()
+        assert ("1/1" in printed.err) == trains
+        assert "| gathering, 0.1, 300k | -1 | 1 | **" in printed.out
+    assert (tmp_path / "max_env_steps=3000" / "suite.png").exists()
