@@ -113,9 +113,10 @@ from cvar_envs.tetris import TetrisRules
 from cvar_envs.tetris._rollouts import Player
 theta = np.zeros(33)
 theta[:8] = [-12, 6, -9, -19, -13, -10, -1, -24]
-rules = TetrisRules(height=14, features="extended")
-totals = Player(rules, theta, None, seed=0, greedy=True).play(np.arange(20))
-print(totals.returns.tolist(), totals.log_probs.round(1).tolist(), "torch" in sys.modules)
+for features, count in ("paper", 8), ("extended", 33):
+    rules = TetrisRules(height=14, features=features)
+    totals = Player(rules, theta[:count], None, seed=0, greedy=True).play(np.arange(20))
+    print(totals.returns.tolist(), totals.log_probs.round(1).tolist(), "torch" in sys.modules)
 """
 
 

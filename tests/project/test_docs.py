@@ -12,6 +12,8 @@ from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
 from torch_cvar.training._presets import new_config
 
+pytestmark = pytest.mark.usefixtures("_blank_picture")
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _TRAINING = {"iterations": 2, "episodes": 40, "eval_episodes": 20, "final_episodes": 40}
 SMALL = {

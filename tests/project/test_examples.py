@@ -5,6 +5,8 @@ import pytest
 
 from runs import ROOT
 
+pytestmark = pytest.mark.usefixtures("_blank_picture")
+
 
 @pytest.mark.parametrize(
     ("name", "iterations", "gain"),

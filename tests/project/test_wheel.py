@@ -21,6 +21,6 @@ def test_the_wheel_is_whole_and_trains_from_another_folder(tmp_path):
         "assert m.version('torch-cvar') == torch_cvar.__version__;"
         "sys.exit(m.distribution('torch-cvar').entry_points['torch-cvar'].load()())"
     )
-    command = [sys.executable, "-c", program, "train", *flags(BETTING)]
+    command = [sys.executable, "-c", program, "train", *flags(BETTING | {"algorithm": "gcvar"})]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert Run(tmp_path / "runs" / "betting-cvar").summary["iterations"] == BETTING["iterations"]

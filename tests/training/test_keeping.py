@@ -16,6 +16,7 @@ from toy_envs import Scripted
 pytestmark = pytest.mark.usefixtures("_blank_picture")
 
 GAMBLE = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
+GAMBLE |= {"eval_episodes": 100, "final_episodes": 1000}
 
 
 def test_a_clearly_better_best_policy_is_pointed_out(tmp_path, capsys):

@@ -14,6 +14,7 @@ from toy_envs import Gamble
 pytestmark = pytest.mark.usefixtures("_blank_picture")
 
 GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
+GAMBLE |= {"eval_episodes": 50, "final_episodes": 1000}
 
 
 @pytest.fixture

@@ -72,12 +72,19 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     assert resumed.history["batch/cvar"].equal(unbroken.history["batch/cvar"])
 
 
+SIGNALLED = TETRIS | {"iterations": 40, "eval_every": 20, "checkpoint_seconds": 0, "threads": 1}
+
+
+@pytest.fixture(scope="module")
+def unsignalled(tmp_path_factory):
+    return train(run_dir=tmp_path_factory.mktemp("unbroken"), quiet=True, **SIGNALLED)
+
+
 @pytest.mark.parametrize(
     ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
-def test_a_signal_loses_nothing(tmp_path, number, status):
-    options = TETRIS | {"iterations": 40, "eval_every": 20, "checkpoint_seconds": 0, "threads": 1}
-    with launch(options | {"run_dir": tmp_path / "broken"}) as process:
+def test_a_signal_loses_nothing(tmp_path, number, status, unsignalled):
+    with launch(SIGNALLED | {"run_dir": tmp_path / "broken"}) as process:
         wait_for_iteration(process, tmp_path / "broken", 5)
         process.send_signal(signal.SIGSTOP)
         try:
@@ -92,16 +99,16 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
     assert ("--resume" in output) == (number != signal.SIGKILL)
     assert Run(tmp_path / "broken").summary is None
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
-    assert_same_weights(resumed, train(run_dir=tmp_path / "unbroken", quiet=True, **options))
+    assert_same_weights(resumed, unsignalled)
     assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 53)]
 
 
 @pytest.mark.parametrize("env", ["toy_envs:Countdown", "toy_envs:in_workers"])
 def test_a_terminals_ctrl_c_reaches_the_workers_too_and_the_run_is_saved(tmp_path, env):
     options = {"env": env, "vectorization": "async", "num_envs": 2, "batch_steps": 50}
+    options |= {"checkpoint_seconds": 0.5}
     with launch(options | {"run_dir": tmp_path, "eval_every": 10**6}) as process:
-        assert "Training" in process.stdout.readline()
-        time.sleep(0.5)
+        wait_for_iteration(process, tmp_path, 1)
         os.killpg(process.pid, signal.SIGINT)
         output = process.communicate(timeout=60)[0]
     assert process.returncode == 130

@@ -50,6 +50,6 @@ def test_a_run_resumes_with_another_number_of_ranks(tmp_path):
 
 def test_capped_ppo_learns_on_two_ranks(tmp_path):
     options = {"env": "toy_envs:Gamble-v0", "alpha": 0.2, "episodes": 200, "iterations": 15}
-    finish(launch(options | {"lr": 0.02, "run_dir": tmp_path}, *TORCHRUN))
+    finish(launch(options | {"lr": 0.02, "final_episodes": 500, "run_dir": tmp_path}, *TORCHRUN))
     assert Run(tmp_path).summary["greedy"]["cvar"] > 0.6
     assert Run(tmp_path).env_steps == 200 * 15  # No episode is played twice.
