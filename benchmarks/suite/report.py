@@ -100,7 +100,7 @@ class Report:
         cvars, margin = [r.cvar for r in results], np.median([r.margin for r in results])
         median, known = np.median(cvars), self._references[name]
         if name not in TASKS:  # Its units are arbitrary.
-            each = ", ".join(f"{known.share(cvar):.0%}" for cvar in cvars)
+            each = ", ".join(f"{known.share(cvar):z.0%}" for cvar in cvars)
             width = margin / (known.optimum - known.best_mean)
             return f"**{known.share(median):.0%}** ({each}; ± {width:.0%})"
         share = f"**{known.share(median):.0%}**: {median:.4g}" if scored else f"**{median:.4g}**"
@@ -108,6 +108,7 @@ class Report:
 
     def _summary(self) -> str:
         rows = [["share of the gain", "interquartile mean", "tasks at 90% or more", "worst seed"]]
+        listed = []
         for title, names in self._groups.items():
             for method in self._methods(names):
                 shares = {
@@ -115,6 +116,9 @@ class Report:
                     for name in names
                     if (runs := self._results[method, name])
                 }
+                if shares in listed:  # It has results in only one of the groups.
+                    continue
+                listed.append(shares)
                 by_task = [np.array([*each.values()]) for each in shares.values()]
                 good = sum(np.median(each) >= 0.9 for each in by_task)
                 worst = min((v, name, seed) for name in shares for seed, v in shares[name].items())

@@ -191,6 +191,12 @@ def test_harmless_state_and_chance_get_no_warning(env):
     assert evaluate(sampler(env), 100, 0.2).episodes == 100
 
 
+def test_a_factory_with_no_spare_copy_still_works():
+    for make in (lambda pop: pop), (lambda pop: SyncVectorEnv([pop] * 4)):
+        left = [Scripted() for _ in range(4)]
+        assert evaluate(sampler(make(left.pop), num_envs=4), 20, 0.5).mean == 3
+
+
 def test_independent_rare_outcomes_are_not_taken_for_shared_luck():
     random = np.random.default_rng(0)
     for size, chance in (2, 0.01), (4, 0.01), (32, 0.002), (32, 0.5):

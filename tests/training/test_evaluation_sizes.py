@@ -33,8 +33,8 @@ def test_a_given_count_is_exact_even_on_resuming(tmp_path):
 
 def test_a_longer_run_gets_longer_evaluations():
     short, long = (new_config({"env": "Pendulum-v1", "max_env_steps": n}) for n in (60_000, 10**6))
-    assert (short.final_steps, long.final_steps) == (40_000, 500_000)
-    assert (short.eval_steps, long.eval_steps) == (5000, 25_000)
+    assert (short.final_steps, long.final_steps) == (30_000, 500_000)
+    assert (short.eval_steps, long.eval_steps) == (4000, 25_000)
 
 
 def test_only_a_long_evaluation_shows_its_progress(tmp_path, capsys, monkeypatch):

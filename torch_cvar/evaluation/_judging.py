@@ -16,7 +16,7 @@ from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.sampling import EpisodeSampler
 
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
-_LENGTH_EPISODES, _RESET_STEPS = 8, 10  # Seeding a single copy costs about this many steps.
+_LENGTH_EPISODES, _RESET_STEPS = 4, 10  # Seeding a single copy costs about this many steps.
 
 
 def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:

@@ -147,6 +147,7 @@ class Environments:
         several = has_spares and min(self.block_size(episodes), episodes) > 1
         # A much longer evaluation reaches further into the sequence, so it is tried anew.
         if several and not self._carries_state and episodes > 2 * self._probed:
+            self._reader(self.block_size(episodes))  # The copies that play get the first pick.
             with ExitStack() as cleanup:
                 self._carries_state = self._trials.carries_state(self._spares(cleanup), episodes)
             self._probed = episodes
@@ -219,7 +220,10 @@ class Environments:
         """Two new copies, as they would be played."""
         inner = self.first.unwrapped
         for index in 0, 1:
-            env = made(inner.env_fns[index] if self.fixed else self.make, index)
+            try:
+                env = made(inner.env_fns[index] if self.fixed else self.make, index)
+            except Exception:  # A factory may have only so many to give.
+                return
             in_use = getattr(inner, "envs", ()) if self.fixed else self._singles
             if any(env.unwrapped is each.unwrapped for each in in_use):
                 return

@@ -26,7 +26,7 @@ _UPDATES, _BATCH_STEPS = 300, (512, 32_768)  # A run's aim, and the limits on it
 _EVALUATIONS = 10
 # For the periodic and the closing evaluations: the fewest episodes in the tail, the share of the
 # run's steps that each may take, and the steps that it may take in any case.
-_EVALUATION_SIZES = {"eval": (2, 1 / 40, 5000), "final": (10, 1 / 2, 40_000)}
+_EVALUATION_SIZES = {"eval": (2, 1 / 40, 4000), "final": (10, 1 / 2, 25_000)}
 _FEWEST_JUDGED, _MOST_JUDGED = 20, {"eval": 100_000, "final": 1_000_000}
 _FEWEST_WEIGHTED = {"eval": 100, "final": 1000}  # Enough for any tail of conditions.
 _GCVAR_GAMES: dict[str, dict[str, Any]] = {
