@@ -1,5 +1,6 @@
 """Small runs, and ways to look into them."""
 
+import os
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 from torch_cvar import Run
 
 ROOT = Path(__file__).parent.parent
+ONE_THREAD = {"OMP_NUM_THREADS": "1"}  # For a subprocess, as the other tests need the cores too.
 _FEW = {"eval_every": 2, "eval_episodes": 40, "final_episodes": 100, "iterations": 6, "alpha": 0.2}
 TETRIS = _FEW | {
     "env_kwargs": {"height": 10, "max_steps": 80},
@@ -33,7 +35,7 @@ def flags(options):
 def launch(options, *launcher):
     command = [sys.executable, *launcher, ROOT / "train.py", *flags(options)]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command, **output, process_group=0)
+    return subprocess.Popen(command, **output, env=os.environ | ONE_THREAD, process_group=0)
 
 
 def wait_for_iteration(process, directory, iteration):

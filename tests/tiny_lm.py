@@ -79,3 +79,5 @@ if __name__ == "__main__":
         tuner = trainer(folder, own, ours={"tail": tail}, per_device_train_batch_size=12)
         found[tail] = used_advantages(tuner), list(tuner._logs["advantages"])
     (folder / f"{rank}.json").write_text(json.dumps(found))
+    torch.distributed.barrier()  # A rank that leaves first can abort the other's gloo threads.
+    torch.distributed.destroy_process_group()

@@ -10,7 +10,7 @@ import pytest
 from runs import ROOT, flags
 from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
-from torch_cvar.training._presets import new_config
+from torch_cvar.training._presets import _EVALUATION_SIZES, new_config
 
 pytestmark = pytest.mark.usefixtures("_blank_picture")
 
@@ -48,6 +48,8 @@ def check_command(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for kind in "eval", "final":  # The fewest episodes that the defaults allow.
+        monkeypatch.setitem(_EVALUATION_SIZES, kind, (_EVALUATION_SIZES[kind][0], 0, 0))
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.delitem(sys.modules, "shop", raising=False)
     text, namespace = page.read_text(), {}

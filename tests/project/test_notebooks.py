@@ -6,7 +6,7 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
-from runs import ROOT
+from runs import ONE_THREAD, ROOT
 
 
 def outputs(notebook):
@@ -22,7 +22,7 @@ def kernel(tmp_path_factory):
     """One for all the notebooks, as importing torch takes seconds."""
     manager, rivals = AsyncKernelManager(), {"PYTHONPATH": str(ROOT / "benchmarks")}
     run_sync(manager.start_kernel)(
-        cwd=str(tmp_path_factory.mktemp("kernel")), env=os.environ | rivals
+        cwd=str(tmp_path_factory.mktemp("kernel")), env=os.environ | rivals | ONE_THREAD
     )
     yield manager
     run_sync(manager.shutdown_kernel)(now=True)

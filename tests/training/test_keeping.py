@@ -131,8 +131,9 @@ def test_runs_in_threads_do_not_affect_each_other(tmp_path, env):
         options = BETTING | {"env": env, "seed": seed, "quiet": True}
         return train(run_dir=tmp_path / f"{name}-{seed}", **options)
 
+    singly = [run("alone", seed) for seed in (0, 1)]
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(run, ["threaded"] * 2, [0, 1]))
-    for seed, threaded in enumerate(together):
-        assert_same_weights(threaded, alone := run("alone", seed))
+    for threaded, alone in zip(together, singly, strict=True):
+        assert_same_weights(threaded, alone)
         assert threaded.summary["sampled"] == alone.summary["sampled"]

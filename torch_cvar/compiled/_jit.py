@@ -26,6 +26,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
+def _set_threads(library: Any, count: int) -> None:
+    # Newer threadpoolctl lets only the first thread that asked change OpenBLAS's count, and
+    # ignores the others. Their products would then round differently.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread(force=True)
+    library.set_num_threads(count)
+
+
 class _OneThread:
     """Holds BLAS to one thread inside a block. More would be slower on matrices this small.
 
@@ -47,7 +55,7 @@ class _OneThread:
             self._before, self._users = self._before if self._users else counts, self._users + 1
             for library, count in zip(self._libraries, counts, strict=True):
                 if count != 1:  # In every thread, as some libraries keep a count for each thread.
-                    library.set_num_threads(1)
+                    _set_threads(library, 1)
 
     def __exit__(self, *error: object) -> None:
         self._own.depth -= 1
@@ -57,7 +65,7 @@ class _OneThread:
             self._users -= 1
             for library, count in zip(self._libraries, self._before, strict=True):
                 if count != 1 and not self._users:
-                    library.set_num_threads(count)
+                    _set_threads(library, count)
 
 
 one_thread = _OneThread()
