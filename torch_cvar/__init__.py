@@ -9,6 +9,7 @@ from torch_cvar._lazy import on_demand as _on_demand
 
 if TYPE_CHECKING:
     from torch_cvar.evaluation import Evaluation, Replay, evaluate
+    from torch_cvar.importance import fit_proposal
     from torch_cvar.losses import (
         BatchStats,
         ConstrainedCVaRLoss,
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
         value_at_risk,
     )
     from torch_cvar.runs import Run, RunError, load_policy
-    from torch_cvar.sampling import Agent, Episodes, EpisodeSampler, fit_proposal
+    from torch_cvar.sampling import Agent, Episodes, EpisodeSampler
     from torch_cvar.training import train
 
 __version__ = "0.1.0"
@@ -139,7 +140,8 @@ _HOMES = {
         "spectral_risk",
         "value_at_risk",
     ),
-    "sampling": ("Agent", "Episodes", "EpisodeSampler", "fit_proposal"),
+    "sampling": ("Agent", "Episodes", "EpisodeSampler"),
+    "importance": ("fit_proposal",),
     "evaluation": ("Evaluation", "Replay", "evaluate"),
     "runs": ("Run", "RunError", "load_policy"),
     "training": ("train",),

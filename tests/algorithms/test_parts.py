@@ -19,12 +19,12 @@ from torch_cvar import (
     train,
     value_at_risk,
 )
-from torch_cvar.algorithms._actors import AutogradActor, CompiledActor, actor_for
-from torch_cvar.algorithms._cap_search import soft_quantile
-from torch_cvar.algorithms._critic import Critic, Lesson, _shortfalls
-from torch_cvar.algorithms._descent import Descent
-from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._actors import AutogradActor, CompiledActor, actor_for
+from torch_cvar.algorithms.capped._adam import FlatAdam
+from torch_cvar.algorithms.capped._cap_search import soft_quantile
+from torch_cvar.algorithms.capped._critic import Critic, Lesson, _shortfalls
+from torch_cvar.algorithms.capped._inputs import Inputs
 from torch_cvar.compiled import Minibatches, PolicyBatch, generalized_advantages, predict
 from torch_cvar.interface import Actions, Encoder, Environments
 from torch_cvar.policies import RunningScale, network
@@ -113,7 +113,7 @@ def test_an_evaluation_by_the_kernels_plays_as_the_module_does(env, greedy, tmp_
 
 def test_the_descent_is_adam_with_a_clipped_norm():
     ours, theirs = torch.zeros(4, requires_grad=True), torch.zeros(4, requires_grad=True)
-    descent, adam = Descent([ours], Ranks()), torch.optim.Adam([theirs], 0.1, eps=1e-5)
+    descent, adam = FlatAdam([ours], Ranks()), torch.optim.Adam([theirs], 0.1, eps=1e-5)
     for size in 3, 0.1, 1e-5:
         theirs.grad = size * torch.randn(4)
         descent.gradients[0].copy_(theirs.grad)

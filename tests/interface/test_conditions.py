@@ -13,8 +13,9 @@ from scipy import stats
 from torch import distributions as d
 
 from torch_cvar import CVaRWarning
-from torch_cvar.interface import Conditions, Environments, declared
-from torch_cvar.interface._families import _FAMILIES
+from torch_cvar.importance import Conditions, declared
+from torch_cvar.importance._families import _FAMILIES
+from torch_cvar.interface import Environments
 from toy_conditions import Echo
 
 PAIR = torch.tensor([1.0, 3.0])

@@ -12,6 +12,7 @@ LAYERS = [
     "optim",
     "policies",
     "compiled",
+    "importance",
     "interface",
     "sampling",
     "evaluation",
@@ -22,6 +23,7 @@ LAYERS = [
     "integrations",
     "cli",
 ]
+SHARED = "_lazy", "_errors"
 
 
 def imports(package):
@@ -42,15 +44,15 @@ def test_each_layer_imports_only_those_above_it():
     for index, layer in enumerate(LAYERS):
         names = imports(ROOT / "torch_cvar" / layer)
         used = {name.split(".")[1] for name in names if name.startswith("torch_cvar.")}
-        assert used <= {*LAYERS[: index + 1], "_lazy"}, layer
+        assert used <= {*LAYERS[: index + 1], *SHARED}, layer
 
 
-def test_each_package_is_entered_by_its_door():
+def test_each_package_is_imported_through_its_init():
     for layer in LAYERS:
         for name in imports(ROOT / "torch_cvar" / layer):
             outside = name.startswith(("torch_cvar.", "cvar_envs.")) and name.split(".")[1] not in (
                 layer,
-                "_lazy",
+                *SHARED,
             )
             assert not (outside and "._" in name), f"{layer} imports {name}"
 

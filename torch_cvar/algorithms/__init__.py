@@ -1,8 +1,11 @@
 """The update rules. Each takes a policy, a source of experience and its own settings."""
 
-from torch_cvar.algorithms._actors import SPREAD_STEP
-from torch_cvar.algorithms._capped_objective import CappedObjective
-from torch_cvar.algorithms._capped_ppo import (
+from torch_cvar.algorithms._learner import Learner, Purpose, Report, seed_for
+from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
+from torch_cvar.algorithms.capped._actors import SPREAD_STEP
+from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, ContextScale, scaling_rate
+from torch_cvar.algorithms.capped._objective import CappedObjective
+from torch_cvar.algorithms.capped._ppo import (
     ENTROPY,
     EPOCHS,
     CappedPPO,
@@ -10,11 +13,7 @@ from torch_cvar.algorithms._capped_ppo import (
     minibatches,
     warm_up,
 )
-from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, scaling_rate
-from torch_cvar.algorithms._gcvar import GCVaR, GCVaRSettings
-from torch_cvar.algorithms._learner import Purpose, Report, seed_for
-from torch_cvar.algorithms._proposal import ConditionsProposal, Proposal, ProposalSettings
-from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
+from torch_cvar.algorithms.gcvar import GCVaR, GCVaRSettings
 
 __all__ = [
     "ENTROPY",
@@ -24,12 +23,10 @@ __all__ = [
     "CappedObjective",
     "CappedPPO",
     "CappedPPOSettings",
-    "ConditionsProposal",
     "ContextScale",
     "GCVaR",
     "GCVaRSettings",
-    "Proposal",
-    "ProposalSettings",
+    "Learner",
     "Purpose",
     "Ranks",
     "Report",

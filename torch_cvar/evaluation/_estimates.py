@@ -17,7 +17,7 @@ from torch_cvar.evaluation._intervals import (
 )
 from torch_cvar.evaluation._tails import Tail, difference_interval, paired
 from torch_cvar.evaluation._weighted import fills_the_tail, weighted_quantile_interval
-from torch_cvar.interface import Conditions
+from torch_cvar.importance import Conditions
 from torch_cvar.risk import (
     Values,
     Warner,

@@ -10,7 +10,8 @@ from PIL import Image, ImageDraw, ImageFont
 from torch_cvar.evaluation._ids import EpisodeId
 from torch_cvar.evaluation._judging import tilt_of
 from torch_cvar.evaluation._replays import Replay, kernel_steps, start_of, watch_block
-from torch_cvar.interface import Outcome, seeded, tilt_options
+from torch_cvar.importance import tilt_options
+from torch_cvar.interface import Outcome, seeded
 from torch_cvar.sampling import EpisodeSampler
 
 _MARGIN, _HEADER, _PANEL = 10, 46, 400  # Pixels.

@@ -1,16 +1,14 @@
 """One Gymnasium environment as arrays. Past this package, everything is well shaped."""
 
+from torch_cvar._errors import EnvError
 from torch_cvar.interface._actions import Actions
-from torch_cvar.interface._conditions import Conditions
 from torch_cvar.interface._environments import Environments, Vectorization
-from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._expectations import (
     attach_expectations,
     follow_layout,
     layout_of,
     meet_expectations,
 )
-from torch_cvar.interface._families import declared
 from torch_cvar.interface._generators import derived_seed, drawn_from, global_states, seeded
 from torch_cvar.interface._locating import located
 from torch_cvar.interface._making import EnvSource
@@ -18,11 +16,9 @@ from torch_cvar.interface._observations import Encoder, check_finite, leaves, na
 from torch_cvar.interface._readers import Outcome, Singles
 from torch_cvar.interface._statistics import Statistics
 from torch_cvar.interface._tidy import checked_info
-from torch_cvar.interface._tilts import reported_log_ratio, tilt_options
 
 __all__ = [
     "Actions",
-    "Conditions",
     "Encoder",
     "EnvError",
     "EnvSource",
@@ -34,7 +30,6 @@ __all__ = [
     "attach_expectations",
     "check_finite",
     "checked_info",
-    "declared",
     "derived_seed",
     "drawn_from",
     "follow_layout",
@@ -44,7 +39,5 @@ __all__ = [
     "located",
     "meet_expectations",
     "named_values",
-    "reported_log_ratio",
     "seeded",
-    "tilt_options",
 ]

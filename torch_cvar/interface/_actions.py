@@ -10,8 +10,8 @@ from gymnasium import Space, spaces
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
+from torch_cvar._errors import EnvError
 from torch_cvar.interface._distributions import Choices, Continuous, Mixed
-from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._layouts import Part
 from torch_cvar.interface._masks import check_some_action
 from torch_cvar.interface._observations import check_finite, leaves, name_of

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_cvar.importance import Weights
 from torch_cvar.interface._generators import seed_step
 from torch_cvar.interface._readers import Singles
 from torch_cvar.interface._vector import Vector
-from torch_cvar.interface._weights import Weights
 
 _SEEDS = 2**31
 _LEAST_ROUND, _ROUND_EPISODES = 256, 10

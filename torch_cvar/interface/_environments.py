@@ -10,11 +10,11 @@ import psutil
 from gymnasium.vector import VectorEnv
 
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
+from torch_cvar._errors import EnvError
+from torch_cvar.importance import Conditioned, Conditions, Weights
 from torch_cvar.interface._actions import Actions
 from torch_cvar.interface._chains import layers
-from torch_cvar.interface._conditions import Conditioned, Conditions
 from torch_cvar.interface._copies import Copies, SingleCopies, VectorCopies
-from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._limits import declared_limits, wrapper_limit
 from torch_cvar.interface._locating import located
 from torch_cvar.interface._making import EnvSource, factory_of, made, native_factory
@@ -25,7 +25,6 @@ from torch_cvar.interface._statistics import Statistics, normalizers, scales_rew
 from torch_cvar.interface._tidy import Tidy, has_own_wrappers, tidied
 from torch_cvar.interface._trials import Trials
 from torch_cvar.interface._vector import Vector
-from torch_cvar.interface._weights import Weights
 from torch_cvar.interface._workers import close_vector, in_workers
 from torch_cvar.risk import Warner
 

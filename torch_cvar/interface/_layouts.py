@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_cvar.interface._errors import EnvError
+from torch_cvar._errors import EnvError
 
 _CHANNEL_MOVES = (2, 0, 1), (1, 2, 0)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from torch_cvar.interface._errors import EnvError
+from torch_cvar._errors import EnvError
 
 
 def _places(module: str) -> list[Path]:

@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
-from torch_cvar.interface._errors import BATCH_ADVICE, EnvError
+from torch_cvar._errors import BATCH_ADVICE, EnvError
 from torch_cvar.interface._generators import derived_seed, seeded
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv

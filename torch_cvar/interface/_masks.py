@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.interface._errors import EnvError
+from torch_cvar._errors import EnvError
 
 
 def _flat(mask: Any) -> np.ndarray:

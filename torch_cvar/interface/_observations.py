@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
-from torch_cvar.interface._errors import BATCH_ADVICE, EnvError, NotFiniteError
+from torch_cvar._errors import BATCH_ADVICE, EnvError, NotFiniteError
 from torch_cvar.interface._layouts import Part, matched
 
 _LEAST_SIDE, _MOST_CHANNELS = 12, 16  # Of an image.

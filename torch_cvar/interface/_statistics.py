@@ -8,8 +8,8 @@ import gymnasium as gym
 import torch
 from gymnasium.vector import AsyncVectorEnv
 
+from torch_cvar._errors import EnvError
 from torch_cvar.interface._chains import layers
-from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._workers import has_failed
 
 _NORMALIZERS = gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation

@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from cvar_envs.wrappers import as_number
+from torch_cvar._errors import BATCH_ADVICE, EnvError, NotFiniteError
 from torch_cvar.interface._chains import layers, overriding
-from torch_cvar.interface._errors import BATCH_ADVICE, EnvError, NotFiniteError
 from torch_cvar.interface._generators import OwnGenerators, seed_globals
 from torch_cvar.interface._limits import wrapper_limit
 

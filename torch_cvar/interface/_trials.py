@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from torch_cvar.importance import Conditions
 from torch_cvar.interface._actions import Actions
 from torch_cvar.interface._chains import layers, overriding
-from torch_cvar.interface._conditions import Conditions
 from torch_cvar.interface._generators import drawn_from, global_states, seeded
 from torch_cvar.interface._observations import Encoder
 from torch_cvar.interface._readers import Singles

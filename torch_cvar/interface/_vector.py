@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
+from torch_cvar._errors import EnvError
 from torch_cvar.interface._actions import Actions
 from torch_cvar.interface._chains import layers, overriding
-from torch_cvar.interface._errors import EnvError
 from torch_cvar.interface._masks import batched_masks, joined_masks
 from torch_cvar.interface._observations import Encoder, as_array
 from torch_cvar.interface._readers import Outcome

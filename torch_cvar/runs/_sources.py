@@ -8,7 +8,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from torch_cvar.interface import Environments, EnvSource, Statistics, declared, located
+from torch_cvar.importance import declared
+from torch_cvar.interface import Environments, EnvSource, Statistics, located
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import OptionError
 

@@ -1,11 +1,10 @@
-"""Playing whole episodes or a stream of steps, and choosing a proposal for importance sampling."""
+"""Playing whole episodes or a stream of steps."""
 
+from torch_cvar.importance import fit_proposal
 from torch_cvar.sampling._acting import CompiledPolicy, InputScaling, as_network, context_of
 from torch_cvar.sampling._agent import Agent
 from torch_cvar.sampling._autograd import evaluating, like_policy, trainable
-from torch_cvar.sampling._cross_entropy import Drawn, fitted_tilt
 from torch_cvar.sampling._episodes import Episodes
-from torch_cvar.sampling._proposals import fit_proposal
 from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._sampler import EpisodeSampler
 from torch_cvar.sampling._seeds import block_seeds
@@ -15,7 +14,6 @@ from torch_cvar.sampling._stream import Experience, Rollout, Stream
 __all__ = [
     "Agent",
     "CompiledPolicy",
-    "Drawn",
     "EpisodeSampler",
     "Episodes",
     "Experience",
@@ -30,7 +28,6 @@ __all__ = [
     "context_of",
     "evaluating",
     "fit_proposal",
-    "fitted_tilt",
     "like_policy",
     "trainable",
 ]

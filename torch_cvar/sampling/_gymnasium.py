@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.compiled import one_thread
-from torch_cvar.interface import Environments, Outcome, seeded, tilt_options
+from torch_cvar.importance import TiltReports, tilt_options
+from torch_cvar.interface import Environments, Outcome, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import Warner, widest
 from torch_cvar.sampling._acting import compiled_acting
@@ -20,7 +21,6 @@ from torch_cvar.sampling._independence import copies_move_together
 from torch_cvar.sampling._request import Played, Request, on_device, share
 from torch_cvar.sampling._seeds import ActionNoise, block_seeds
 from torch_cvar.sampling._steps import Steps, Transitions
-from torch_cvar.sampling._tilts import TiltReports
 
 
 class _Batch:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cvar.importance import Drawn
 from torch_cvar.risk import widest
-from torch_cvar.sampling._cross_entropy import Drawn
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._steps import Steps
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cvar.importance import Drawn, fit_proposal, fitted_tilt
 from torch_cvar.interface import (
     Environments,
     EnvSource,
@@ -18,10 +19,8 @@ from torch_cvar.interface import (
 from torch_cvar.losses import RiskLoss
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import trainable
-from torch_cvar.sampling._cross_entropy import Drawn, fitted_tilt
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._gymnasium import GymnasiumPlayer
-from torch_cvar.sampling._proposals import fit_proposal
 from torch_cvar.sampling._request import Played, Request
 
 _ROUNDS, _PILOT = 4, 0xF17  # Of the cross-entropy method, and what sets their seeds apart.

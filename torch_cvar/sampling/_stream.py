@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_cvar.importance import Drawn
 from torch_cvar.interface import Environments, drawn_from, global_states, seeded
 from torch_cvar.risk import Warner
-from torch_cvar.sampling._cross_entropy import Drawn
 from torch_cvar.sampling._cuts import Cuts
 
 # Given inputs, each episode's (return, steps) so far and any masks, it gives a row of actions each.

@@ -1,20 +1,22 @@
 """From a run's options to an update rule, which knows nothing of them."""
 
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import nn
 
 from torch_cvar.algorithms import (
     CappedPPO,
     CappedPPOSettings,
-    ConditionsProposal,
     GCVaR,
     GCVaRSettings,
-    Proposal,
-    ProposalSettings,
+    Learner,
     Purpose,
     Ranks,
     seed_for,
 )
+from torch_cvar.importance import ConditionsProposal, Proposal, ProposalSettings
 from torch_cvar.interface import EnvError, Environments
 from torch_cvar.losses import (
     ConstrainedCVaRLoss,
@@ -24,13 +26,28 @@ from torch_cvar.losses import (
     RiskLoss,
     SpectralRiskLoss,
 )
-from torch_cvar.policies import CappedPolicy, LinearSoftmaxPolicy
+from torch_cvar.policies import CappedPolicy, LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.risk import Wang
-from torch_cvar.runs import Config, OptionError
+from torch_cvar.runs import CUSTOM, Config, OptionError
 from torch_cvar.sampling import EpisodeSampler, Stream
 
 _NATIVE_ROLLOUT = 32  # Steps of each copy in an iteration, where copies cost next to nothing.
 _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
+
+
+class LearnerParts(NamedTuple):
+    """What a learner is made from."""
+
+    policy: nn.Module
+    envs: Environments
+    more_envs: Callable[[], Environments]
+    sampler_of: Callable[[Environments, nn.Module], EpisodeSampler]
+    ranks: Ranks
+
+
+def make_learner(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+    """The learner, and the sampler that evaluates its policy."""
+    return {"gcvar": _gcvar, "capped-ppo": _capped_ppo}[config.algorithm](config, parts)
 
 
 def _settings(kind: Any, config: Config, **changes: Any) -> Any:
@@ -57,7 +74,7 @@ def _proposal(config: Config, sampler: EpisodeSampler, ranks: Ranks) -> Proposal
         return None
     settings = _settings(ProposalSettings, config)
     if conditions := sampler.envs.conditions:
-        return ConditionsProposal(settings, conditions, ranks)
+        return ConditionsProposal(settings, conditions, ranks.all_of)
     try:
         sampler.sample(1, 0, tilt=0.0)
     except ValueError as error:
@@ -65,19 +82,20 @@ def _proposal(config: Config, sampler: EpisodeSampler, ranks: Ranks) -> Proposal
     return Proposal(settings)
 
 
-def gcvar(config: Config, sampler: EpisodeSampler, linear: EpisodeSampler, ranks: Ranks) -> GCVaR:
+def _gcvar(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+    policy, built_in = parts.policy, config.policy != CUSTOM
+    if built_in and all(param.is_cpu for param in policy.parameters()):
+        policy.double()  # So that the order of a sum over ranks changes no game.
+    sampler = linear = parts.sampler_of(parts.envs, policy)
+    if built_in and isinstance(policy, MLPSoftmaxPolicy):
+        linear = parts.sampler_of(parts.envs, policy.linear_part())
     if config.linear_iterations and linear is sampler:
         raise OptionError("--linear-iterations needs an environment with per-action features")
     if config.optimizer == "natural" and type(sampler.policy) is not LinearSoftmaxPolicy:
         raise OptionError("--optimizer natural needs --policy linear, over per-action features")
-    return GCVaR(
-        _settings(GCVaRSettings, config, trained=bool(config.init_from)),
-        _criterion(config),
-        sampler,
-        linear,
-        ranks,
-        _proposal(config, sampler, ranks),
-    )
+    settings = _settings(GCVaRSettings, config, trained=bool(config.init_from))
+    proposal = _proposal(config, sampler, parts.ranks)
+    return GCVaR(settings, _criterion(config), sampler, linear, parts.ranks, proposal), sampler
 
 
 def _copies(config: Config, envs: Environments, ranks: Ranks) -> int:
@@ -97,10 +115,10 @@ def _copies(config: Config, envs: Environments, ranks: Ranks) -> int:
     return min(max(wanted, _FEWEST_COPIES), most, batch)
 
 
-def capped_ppo(
-    config: Config, sampler: EpisodeSampler, envs: Environments, ranks: Ranks
-) -> CappedPPO:
-    """`envs` are for training. `sampler` has copies of its own, unless they are borrowed."""
+def _capped_ppo(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+    envs, ranks = parts.envs, parts.ranks
+    # Evaluations get copies of their own, as training's are in the middle of episodes.
+    sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)
     weight = {"mean": 0.0, "mean-cvar": config.cvar_weight}.get(config.objective, 1.0)
     seed = seed_for(config.seed, Purpose.EPISODES, ranks.rank)
     proposal, count = _proposal(config, sampler, ranks), max(1, _copies(config, envs, ranks))
@@ -112,8 +130,9 @@ def capped_ppo(
     def refit(fitted: Proposal, iteration: int) -> int:
         if envs.borrowed:
             stream.interrupt()
-        return fitted.refit(sampler, _criterion(config), iteration)
+        pilot_seed = seed_for(config.seed, Purpose.PILOT, iteration)
+        return fitted.refit(sampler, _criterion(config), pilot_seed)
 
     settings, policy = _settings(CappedPPOSettings, config, cvar_weight=weight), sampler.policy
     assert isinstance(policy, CappedPolicy)
-    return CappedPPO(settings, policy, stream, ranks, proposal, refit)
+    return CappedPPO(settings, policy, stream, ranks, proposal, refit), sampler

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torch_cvar.algorithms import CappedPPO, GCVaR, Purpose, Ranks, seed_for
+from torch_cvar.algorithms import Purpose, Ranks, seed_for
 from torch_cvar.evaluation import Evaluation, Origin, episodes_within, judged
 from torch_cvar.interface import (
     Environments,
@@ -18,7 +18,7 @@ from torch_cvar.interface import (
     layout_of,
     seeded,
 )
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds, reopen_noise
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
 from torch_cvar.runs import (
     CUSTOM,
     Config,
@@ -35,11 +35,10 @@ from torch_cvar.runs import (
 from torch_cvar.sampling import EpisodeSampler
 from torch_cvar.training._best import better_of
 from torch_cvar.training._history import History
-from torch_cvar.training._learners import capped_ppo, gcvar
+from torch_cvar.training._learners import LearnerParts, make_learner
 
 _MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
 _MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
-_BUDGET_MARGIN = 1.05  # gcvar's next batch may be a little longer than the last.
 
 
 class Launch(NamedTuple):
@@ -75,7 +74,8 @@ class Session:
         with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
             self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
         self.policy.load_state_dict(ranks.from_first(self.policy.state_dict))
-        self.learner = self._gcvar(envs) if config.algorithm == "gcvar" else self._capped_ppo(envs)
+        parts = LearnerParts(self.policy, envs, self._environments, self._sampler_of, ranks)
+        self.learner, self._sampler = make_learner(config, parts)
         if stored:
             self._restore(stored)
         elif trained:
@@ -99,10 +99,8 @@ class Session:
         if config.iterations is not None and self.iteration >= self.lead_in + config.iterations:
             return True
         left = (config.max_env_steps or torch.inf) - self.env_steps
-        if isinstance(self.learner, CappedPPO):
-            return left < self.learner.least_steps
         last_batch = self.env_steps - (self.history.last("speed/env_steps", 1) or 0)
-        return left < _BUDGET_MARGIN * last_batch
+        return left < self.learner.steps_needed(int(last_batch))
 
     @property
     def from_python(self) -> bool:
@@ -125,9 +123,7 @@ class Session:
 
     def validate(self) -> Evaluation:
         """Judge the policy on episodes that training never sees, and keep it if it is the best."""
-        # capped-ppo's evaluations are small, so they share their luck, and differ by policy alone.
-        number = self.iteration if self.config.algorithm == "gcvar" else 0
-        seed = seed_for(self.config.seed, Purpose.EVALUATION, number)
+        seed = self.learner.validation_seed(self.iteration)
         count = self._count(self.config.eval_episodes, self.config.eval_steps, False)
         result, statistics = self.evaluate(count, seed), self._statistics.state_dict()
         self.best = better_of(
@@ -151,14 +147,13 @@ class Session:
 
     def commit(self) -> None:
         """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
-        learner = self.learner.state_dict()  # capped-ppo's is a copy already.
         self._committed: dict[str, Any] = {
             "iteration": self.iteration,
             "env_steps": self.env_steps,
             "seconds": self.seconds,
             "shapes": self._shapes,
             "policy": copy.deepcopy(self.policy.state_dict()),
-            "learner": learner if isinstance(self.learner, CappedPPO) else copy.deepcopy(learner),
+            "learner": self.learner.state_dict(),
             "statistics": self._statistics.state_dict(),
             "best": self.best,
         }
@@ -167,8 +162,7 @@ class Session:
         return self._committed | {"history": self.history.until(self._committed["iteration"])}
 
     def _evaluating(self) -> AbstractContextManager[None]:
-        if isinstance(self.learner, CappedPPO) and self._sampler.envs.borrowed:
-            self.learner.stream.interrupt()
+        self.learner.release_environments()
         return self._statistics.frozen()
 
     def _count(self, fewest: int, steps: int, *greedy: bool) -> int:
@@ -198,22 +192,6 @@ class Session:
         follow_layout(self._shapes["layout"], envs.encoder, envs.actions)
         return EpisodeSampler(envs, policy, self._launch.threads, max_steps=self.config.max_steps)
 
-    def _capped_ppo(self, envs: Environments) -> CappedPPO:
-        # Evaluations get copies of their own, as training's are in the middle of episodes.
-        self._sampler = self._sampler_of(
-            envs if envs.borrowed else self._environments(), self.policy
-        )
-        return capped_ppo(self.config, self._sampler, envs, self.ranks)
-
-    def _gcvar(self, envs: Environments) -> GCVaR:
-        built_in = self._launch.module is None
-        if built_in and self._launch.device.type == "cpu":
-            self.policy.double()  # So that the order of a sum over ranks changes no game.
-        self._sampler = linear = self._sampler_of(envs, self.policy)
-        if isinstance(self.policy, MLPSoftmaxPolicy) and built_in:
-            linear = self._sampler_of(envs, self.policy.linear_part())
-        return gcvar(self.config, self._sampler, linear, self.ranks)
-
     def _take(self, kept: dict[str, Any]) -> None:
         self.policy.load_state_dict(kept["policy"])
         if kept["statistics"] is not None:
@@ -226,15 +204,14 @@ class Session:
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise OptionError(f"the policy of --init-from does not fit: {reason}") from error
-        if isinstance(self.learner, CappedPPO):
-            self.learner.start_from_trained(0)
-            if self.config.iterations != 0:
-                reopen_noise(self.policy)
+        self.learner.start_from_trained(0)
+        if self.config.iterations != 0:
+            self.learner.restore_exploration()
 
     def _restore(self, checkpoint: dict[str, Any]) -> None:
         try:
             self._take(checkpoint)
-            if checkpoint["learner"] is None and isinstance(self.learner, CappedPPO):
+            if checkpoint["learner"] is None:
                 if checkpoint["iteration"]:
                     self.learner.start_from_trained(checkpoint["env_steps"])
             else:

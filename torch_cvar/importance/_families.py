@@ -13,7 +13,7 @@ import torch
 from torch import distributions
 from torch.distributions import Distribution
 
-from torch_cvar.interface._errors import EnvError
+from torch_cvar._errors import EnvError
 
 Declared = dict[str, Any]  # {"family": its class's name, each parameter: a number or nested lists}
 

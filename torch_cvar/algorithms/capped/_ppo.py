@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._actors import actor_for
-from torch_cvar.algorithms._capped_objective import CappedObjective
-from torch_cvar.algorithms._inputs import Inputs
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
-from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._actors import actor_for
+from torch_cvar.algorithms.capped._inputs import Inputs
+from torch_cvar.algorithms.capped._objective import CappedObjective
 from torch_cvar.compiled import Minibatches, PolicyBatch, one_thread
+from torch_cvar.importance import Proposal
 from torch_cvar.interface import check_finite, seeded
-from torch_cvar.policies import CappedPolicy
+from torch_cvar.policies import CappedPolicy, reopen_noise
 from torch_cvar.sampling import Rollout, Stream
 
 EPOCHS, ENTROPY = 4, 0.15
@@ -65,8 +65,8 @@ class CappedPPO:
         refit: Callable[[Proposal, int], int] = lambda proposal, iteration: 0,
     ) -> None:
         """`refit` fits the proposal when that is due, and gives the steps that it took."""
-        self._proposal, self._refit = proposal, refit
-        self._settings, self.stream, self._ranks = settings, stream, ranks
+        self._policy, self._proposal, self._refit = policy, proposal, refit
+        self._settings, self._stream, self._ranks = settings, stream, ranks
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._actor = actor_for(policy.actor, self._actions, ranks)
         self._inputs = inputs = Inputs(policy, encoder, stream.time_limit, ranks)
@@ -83,14 +83,23 @@ class CappedPPO:
         self._updates = self._env_steps = 0
         self._brake = 1.0  # The share of the step size that the actor can bear.
 
-    @property
-    def least_steps(self) -> int:
-        return self.stream.count * self._ranks.size
+    def steps_needed(self, last_steps: int) -> float:
+        return self._stream.count * self._ranks.size
+
+    def validation_seed(self, iteration: int) -> int:
+        """The evaluations are small, so all play the same episodes and differ by policy alone."""
+        return seed_for(self._settings.seed, Purpose.EVALUATION)
+
+    def release_environments(self) -> None:
+        if self._stream.envs.borrowed:
+            self._stream.interrupt()
 
     def start_from_trained(self, env_steps: int) -> None:
-        """Take the policy as it now is, after this many steps of the budget."""
         self._inputs.settle()
         self._env_steps = env_steps
+
+    def restore_exploration(self) -> None:
+        reopen_noise(self._policy)
 
     def step(self, iteration: int, progress: float) -> Report:
         settings, objective = self._settings, self._objective
@@ -100,11 +109,11 @@ class CappedPPO:
         if proposal:
             pilot_steps = self._refit(proposal, iteration) if proposal.is_due(self._updates) else 0
             self._env_steps += pilot_steps
-            self.stream.retilt(proposal.tilt)
+            self._stream.retilt(proposal.tilt)
         log_probs: list[np.ndarray] = []
         with one_thread:
             act = partial(self._act, random, log_probs)
-            rollout = self.stream.collect(act, self._enough(), int(random.integers(2**62)))
+            rollout = self._stream.collect(act, self._enough(), int(random.integers(2**62)))
         steps = self._ranks.total(int(rollout.experience.counted.sum()))
         fresh = objective.follow(rollout.experience, progress)
         lr = step_size(settings.lr, settings.schedule, iteration, progress) * objective.step_share
@@ -123,8 +132,8 @@ class CappedPPO:
     def state_dict(self) -> dict[str, Any]:
         """Every rank must call it, since each has episodes under way."""
         return {name: part.state_dict() for name, part in self._parts().items()} | {
-            "streams": self._ranks.all_of(self.stream.state_dict()),
-            "copies": self.stream.count,
+            "streams": self._ranks.all_of(self._stream.state_dict()),
+            "copies": self._stream.count,
             "brake": self._brake,
             "updates": self._updates,
             "env_steps": self._env_steps,
@@ -138,11 +147,11 @@ class CappedPPO:
         self._brake = state["brake"]
         self._updates, self._env_steps = state["updates"], state["env_steps"]
         # With other numbers of ranks or copies, the episodes under way are dropped.
-        if (len(state["streams"]), state["copies"]) == (self._ranks.size, self.stream.count):
-            self.stream.load_state_dict(state["streams"][self._ranks.rank])
+        if (len(state["streams"]), state["copies"]) == (self._ranks.size, self._stream.count):
+            self._stream.load_state_dict(state["streams"][self._ranks.rank])
 
     def _parts(self) -> dict[str, Any]:
-        parts = {"actor": self._actor.descent, "objective": self._objective, "inputs": self._inputs}
+        parts = {"actor": self._actor.adam, "objective": self._objective, "inputs": self._inputs}
         return parts | ({"proposal": self._proposal} if self._proposal else {})
 
     def _enough(self) -> Callable[[int, int], bool]:
@@ -154,7 +163,7 @@ class CappedPPO:
 
         def enough(steps: int, episodes: int) -> bool:
             full = steps >= settings.batch_steps / ranks or episodes >= most
-            return (full and episodes >= wanted) or steps + self.stream.count > left
+            return (full and episodes >= wanted) or steps + self._stream.count > left
 
         return enough
 

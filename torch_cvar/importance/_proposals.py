@@ -1,16 +1,15 @@
 """The proposal that either update rule samples from, and its fitting as training goes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._learner import Purpose, seed_for
-from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.interface import Conditions
+from torch_cvar.importance._conditions import Conditions
+from torch_cvar.importance._cross_entropy import Drawn, fitted_tilt
 from torch_cvar.losses import RiskLoss
-from torch_cvar.sampling import Drawn, EpisodeSampler, fitted_tilt
 
 _WINDOW, _REFIT_AFTER = 1000, 100  # Episodes.
 _RATE = 0.5
@@ -22,10 +21,16 @@ class ProposalSettings:
     """Each has the meaning of the training option of its name."""
 
     alpha: float
-    seed: int = 0
     tilt: float | None = None
     refit_every: int = 20
     refit_episodes: int = 2000
+
+
+class TiltFitter(Protocol):
+    def tilt_and_steps(
+        self, criterion: RiskLoss, episodes: int, seed: int, initial: Any, /
+    ) -> tuple[Any, int]:
+        """The tilt that suits these plain episodes, and the steps that they took."""
 
 
 class Proposal:
@@ -39,9 +44,8 @@ class Proposal:
         """Whether this update needs `refit` first."""
         return self._settings.tilt is None and step % self._settings.refit_every == 0
 
-    def refit(self, sampler: EpisodeSampler, criterion: RiskLoss, iteration: int) -> int:
+    def refit(self, sampler: TiltFitter, criterion: RiskLoss, seed: int) -> int:
         """Give the steps that it took. Every rank fits the same episodes, and so the same tilt."""
-        seed = seed_for(self._settings.seed, Purpose.PILOT, iteration)
         count, alpha = self._settings.refit_episodes, criterion.alpha
         criterion.alpha = max(alpha, min(_PILOT_TAIL / count, _WIDEST_TAIL))
         try:
@@ -66,16 +70,22 @@ class Proposal:
 class ConditionsProposal(Proposal):
     """It follows the training episodes, and so costs no steps of its own."""
 
-    def __init__(self, settings: ProposalSettings, conditions: Conditions, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        settings: ProposalSettings,
+        conditions: Conditions,
+        gather: Callable[[Drawn], list[Drawn]],
+    ) -> None:
+        """`gather` gives every rank's episodes, from this rank's."""
         super().__init__(settings)
-        self._conditions, self._ranks, self.tilt = conditions, ranks, conditions.tilt_of()
+        self._conditions, self._gather, self.tilt = conditions, gather, conditions.tilt_of()
         self._recent, self._fresh = Drawn(np.zeros((0, conditions.size)), *np.zeros((2, 0))), 0
 
     def is_due(self, step: int) -> bool:
         return False
 
     def follow(self, drawn: Drawn) -> None:
-        parts = self._ranks.all_of(drawn)
+        parts = self._gather(drawn)
         self._fresh += sum(len(part.returns) for part in parts)
         kept, joined = max(_WINDOW, self._fresh), Drawn.joined([self._recent, *parts])
         self._recent = Drawn(*(column[-kept:] for column in joined))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.interface._tilts import reported_log_ratio, tilt_options
+from torch_cvar.importance._tilts import reported_log_ratio, tilt_options
 
 
 class Weights:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._context import SETTLED_UPDATES, ContextScale, scaling_rate
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, ContextScale, scaling_rate
 from torch_cvar.interface import Encoder
 from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, RunningScale, coarsened
 from torch_cvar.sampling import InputScaling

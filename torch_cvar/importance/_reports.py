@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cvar.interface import Conditions, reported_log_ratio
+from torch_cvar.importance._conditions import Conditions
+from torch_cvar.importance._tilts import reported_log_ratio
 
 
 class TiltReports:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_cvar.interface import Conditions
+from torch_cvar.importance._conditions import Conditions
 from torch_cvar.risk import quantile, silent
 
 _ELITE, _FEWEST = 0.05, 10  # While the true tail holds fewer episodes, the fit is to these.

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._cap_search import CapSearch
-from torch_cvar.algorithms._critic import Critic, Lesson
-from torch_cvar.algorithms._curiosity import Curiosity
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._cap_search import CapSearch
+from torch_cvar.algorithms.capped._critic import Critic, Lesson
+from torch_cvar.algorithms.capped._curiosity import Curiosity
 from torch_cvar.compiled import Minibatches, generalized_advantages
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
 from torch_cvar.risk import effective_size

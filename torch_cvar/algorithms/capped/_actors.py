@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_cvar.algorithms._descent import Descent
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._adam import FlatAdam
 from torch_cvar.compiled import Minibatches, PolicyBatch, ppo_minibatches
 from torch_cvar.interface import Actions, seeded
 from torch_cvar.policies import GaussianPolicy, unclipped
@@ -29,7 +29,7 @@ class Epoch(NamedTuple):
 class Actor(Protocol):
     """Inputs are standardised float32 rows, and an action is a row too."""
 
-    descent: Descent
+    adam: FlatAdam
 
     def sample(
         self, inputs: np.ndarray, masks: Masks, random: np.random.Generator
@@ -42,24 +42,24 @@ class Actor(Protocol):
 def actor_for(module: nn.Module, actions: Actions, ranks: Ranks) -> Actor:
     all_trained = all(param.requires_grad for param in module.parameters())
     if all_trained and (policy := CompiledPolicy.if_it_fits(module, actions)):
-        return CompiledActor(policy, _descent(module, policy.params, ranks))
+        return CompiledActor(policy, _adam(module, policy.params, ranks))
     params = trainable(module)
     if len({(param.dtype, param.device) for param in params}) != 1:
         raise ValueError("the policy needs trainable parameters, all of one dtype and device")
-    return AutogradActor(module, actions, _descent(module, params, ranks))
+    return AutogradActor(module, actions, _adam(module, params, ranks))
 
 
-def _descent(module: nn.Module, params: list[Tensor], ranks: Ranks) -> Descent:
-    descent = Descent(params, ranks)
+def _adam(module: nn.Module, params: list[Tensor], ranks: Ranks) -> FlatAdam:
+    adam = FlatAdam(params, ranks)
     for head in module.modules():
         if isinstance(head, GaussianPolicy) and (log_std := head.parts()[1]).requires_grad:
-            descent.scale_lr(log_std, SPREAD_STEP)
-    return descent
+            adam.scale_lr(log_std, SPREAD_STEP)
+    return adam
 
 
 class CompiledActor:
-    def __init__(self, policy: CompiledPolicy, descent: Descent) -> None:
-        self._policy, self.descent, self._trainer = policy, descent, descent.trainer(policy.network)
+    def __init__(self, policy: CompiledPolicy, adam: FlatAdam) -> None:
+        self._policy, self.adam, self._trainer = policy, adam, adam.trainer(policy.network)
         policy.network = self._trainer.network
 
     def sample(
@@ -82,9 +82,9 @@ class CompiledActor:
 
 
 class AutogradActor:
-    def __init__(self, module: nn.Module, actions: Actions, descent: Descent) -> None:
+    def __init__(self, module: nn.Module, actions: Actions, adam: FlatAdam) -> None:
         self._module, self._actions, self._params = module, actions, trainable(module)
-        self.descent, self._seed = descent, 0
+        self.adam, self._seed = adam, 0
 
     @torch.no_grad()
     def sample(
@@ -103,11 +103,11 @@ class AutogradActor:
         self._seed += 1
         with seeded(self._seed), torch.enable_grad():  # An entropy with no formula is sampled.
             for start, end in pairwise(minibatches.edges):
-                for slot in self.descent.gradients:
+                for slot in self.adam.gradients:
                     slot.zero_()
                 if len(rows := minibatches.rows[start:end]):
                     log_ratios[rows], entropy = self._backward(batch, rows)
-                norm = self.descent.step(lr)
+                norm = self.adam.step(lr)
         return Epoch(log_ratios, entropy, norm)
 
     def _backward(self, batch: PolicyBatch, rows: np.ndarray) -> tuple[np.ndarray, float]:
@@ -123,7 +123,7 @@ class AutogradActor:
         surrogate = torch.minimum(ratios * advantages, clipped * advantages)
         loss = -batch.share * (surrogate + batch.bonus * entropy).sum()
         gradients = torch.autograd.grad(loss, self._params, materialize_grads=True)
-        for slot, gradient in zip(self.descent.gradients, gradients, strict=True):
+        for slot, gradient in zip(self.adam.gradients, gradients, strict=True):
             slot.copy_(gradient)
         return log_ratios.detach().cpu().double().numpy(), entropy.mean().item()
 

@@ -6,7 +6,7 @@ See docs/importance-sampling.md.
 import math
 from typing import Any
 
-from torch_cvar.interface._errors import EnvError
+from torch_cvar._errors import EnvError
 
 
 def tilt_options(tilt: Any) -> dict[str, Any] | None:

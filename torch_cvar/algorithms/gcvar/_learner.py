@@ -1,5 +1,6 @@
 """The paper's update rule: sample episodes, step along the estimator, and project."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
-from torch_cvar.algorithms._proposal import Proposal
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.importance import Proposal
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss, PolicyGradientLoss, RiskLoss
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
 from torch_cvar.policies import (
@@ -23,6 +24,7 @@ from torch_cvar.sampling import Episodes, EpisodeSampler, Request, trainable
 
 _WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
 _PILOT_EPISODES = 16
+_BATCH_MARGIN = 1.05  # The next batch may be a little longer than the last.
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class GCVaR:
             episodes = stage.sampler.sample(count, seed, shard=self._ranks.shard)
         else:
             if proposal.is_due(step):
-                pilot_steps += proposal.refit(stage.sampler, stage.criterion, iteration)
+                pilot_seed = seed_for(settings.seed, Purpose.PILOT, iteration)
+                pilot_steps += proposal.refit(stage.sampler, stage.criterion, pilot_seed)
             request = Request(count, seed, tilt=proposal.tilt, shard=self._ranks.shard)
             played = stage.sampler.play(request)
             episodes = played.episodes
@@ -128,13 +131,29 @@ class GCVaR:
         step -= settings.linear_iterations * (stage is self._stages["main"])
         return self._update(stage, episodes, step, progress, pilot_steps)
 
+    def steps_needed(self, last_steps: int) -> float:
+        return _BATCH_MARGIN * last_steps
+
+    def validation_seed(self, iteration: int) -> int:
+        return seed_for(self._settings.seed, Purpose.EVALUATION, iteration)
+
+    def release_environments(self) -> None:
+        """No episode is under way between iterations."""
+
+    def start_from_trained(self, env_steps: int) -> None:
+        """Its settings already say whether the policy is trained."""
+
+    def restore_exploration(self) -> None:
+        """The policy keeps its noise."""
+
     def state_dict(self) -> dict[str, Any]:
         optimizers = {name: stage.optimizer.state_dict() for name, stage in self._stages.items()}
-        return {
+        state = {
             "optimizers": optimizers,
             "criterion": self.criterion.state_dict(),
             "tilt": self._proposal.state_dict() if self._proposal else 0.0,
         }
+        return copy.deepcopy(state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, stage in self._stages.items():

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 import torch_cvar.compiled as compiled
-from torch_cvar.algorithms._cap_search import softplus
-from torch_cvar.algorithms._descent import Descent
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._adam import FlatAdam
+from torch_cvar.algorithms.capped._cap_search import softplus
 from torch_cvar.policies import network
 from torch_cvar.sampling import as_network
 
@@ -45,7 +45,7 @@ class Critic:
         self._layers, self._ranks = network(inputs, _HIDDEN, 4, output_gain=0), ranks
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
         params, layout = as_network(self._layers, [])
-        self._descent = Descent(params, ranks)
+        self._descent = FlatAdam(params, ranks)
         self._trainer = self._descent.trainer(layout)
         self._shift, self._scale = np.zeros(2), np.zeros(2)  # Zero until there is any reward.
 

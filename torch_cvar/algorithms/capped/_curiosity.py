@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_cvar.algorithms._critic import Critic, Lesson
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._critic import Critic, Lesson
 from torch_cvar.compiled import Minibatches, generalized_advantages
 from torch_cvar.policies import CONTEXT_SIZE
 from torch_cvar.sampling import Experience

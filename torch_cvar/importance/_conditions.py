@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from torch_cvar.interface._families import CHOICES, declared, from_normals, probabilities
+from torch_cvar.importance._families import CHOICES, declared, from_normals, probabilities
 
 # The shares of a proposal's episodes from the true, the widened and the fitted distribution.
 _TRUE, _WIDENED, _FITTED = 0.3, 0.2, 0.5

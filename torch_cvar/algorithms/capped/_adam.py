@@ -17,7 +17,7 @@ def _pieces(flat: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
     return [part.view(param.shape) for part, param in zip(parts, params, strict=True)]
 
 
-class Descent:
+class FlatAdam:
     """Adam with a clipped norm, on parameters that it moves into one vector.
 
     torch's optimizers spend longer on their bookkeeping than on a small network's arithmetic.
