@@ -1,4 +1,4 @@
-"""The compiled gradients and recursions, against autograd and plain loops."""
+"""The actors and their inputs, against autograd and the modules themselves."""
 
 import copy
 
@@ -9,7 +9,6 @@ import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.nn.functional import softplus
 
 from torch_cvar import (
     CappedPolicy,
@@ -17,15 +16,14 @@ from torch_cvar import (
     GaussianPolicy,
     evaluate,
     train,
-    value_at_risk,
 )
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped._actors import AutogradActor, CompiledActor, actor_for
 from torch_cvar.algorithms.capped._adam import FlatAdam
-from torch_cvar.algorithms.capped._cap_search import soft_quantile
-from torch_cvar.algorithms.capped._critic import Critic, Lesson, _shortfalls
+from torch_cvar.algorithms.capped._caps import CapDistribution
+from torch_cvar.algorithms.capped._context import ContextScale
 from torch_cvar.algorithms.capped._inputs import Inputs
-from torch_cvar.compiled import Minibatches, PolicyBatch, generalized_advantages, predict
+from torch_cvar.compiled import Minibatches, PolicyBatch, predict
 from torch_cvar.interface import Actions, Encoder, Environments
 from torch_cvar.policies import RunningScale, network
 from torch_cvar.policies._layers import with_tanh
@@ -38,8 +36,7 @@ RANDOM = np.random.default_rng
 def far_gaussian(tanh):
     policy = GaussianPolicy(5, [0.0, -np.inf], [3200.0, np.inf], (7, 6))
     policy.parts()[0][-1].weight.data *= 300  # So that some means lie past the bounds.
-    if tanh:
-        policy.widen_for_ppo()
+    policy.widen_for_ppo(tanh=tanh)
     return policy
 
 
@@ -55,17 +52,18 @@ POLICIES = [
 @pytest.mark.parametrize(("space", "make"), POLICIES)
 def test_the_compiled_actor_steps_as_autograd_does(space, make):
     modules, actions, random = [module := make(), copy.deepcopy(module)], Actions(space), RANDOM(0)
-    modules[1].register_forward_hook(
-        lambda *_: None
-    )  # A hook must run, so this one is not compiled.
+    modules[1].register_forward_hook(lambda *_: None)  # So that this one is not compiled.
     quick, slow = (actor_for(each, actions, Ranks()) for each in modules)
     assert (type(quick), type(slow)) == (CompiledActor, AutogradActor)
     inputs, advantages = np.float32(random.normal(size=(41, 5))), np.float32(random.normal(size=41))
     masks = (random.random((41, 5)) < 0.5) | [1, 0, 1, 0, 0] != 0 if actions.sizes else None
     chosen, log_probs = quick.sample(inputs, masks, random)
+    for actor in quick, slow:
+        again = actor.log_probs(inputs, masks, chosen, np.arange(41))
+        assert again == pytest.approx(log_probs, abs=1e-3)
     older = log_probs + np.float32(random.normal(0, 0.2, 41))  # So that some ratios are clipped.
     masks = np.zeros((0, 0), bool) if masks is None else masks
-    batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2)
+    batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2, 0.4)
     for lr, parts in (0.0, 1), (0.01, 3), (0.01, 3):
         minibatches = Minibatches.of([random.permutation(41)], parts)
         ours, theirs = (actor.train(batch, minibatches, lr) for actor in (quick, slow))
@@ -123,63 +121,6 @@ def test_the_descent_is_adam_with_a_clipped_norm():
     torch.testing.assert_close(ours, theirs)
 
 
-@given(st.integers(0, 999), st.floats(0.5, 1), st.floats(0, 1))
-def test_advantages_are_the_decayed_sums_of_errors(seed, discount, decay):
-    random = RANDOM(seed)
-    rewards, values, ended = random.normal(size=6), random.normal(size=7), random.random(6) < 0.3
-    wanted = np.zeros(6)
-    for start in range(6):
-        for step in range(start, 6):
-            error = rewards[step] + discount * values[step + 1] * (not ended[step]) - values[step]
-            wanted[start] += (discount * decay) ** (step - start) * error
-            if ended[step]:
-                break
-    got = generalized_advantages(*(a[:, None] for a in (rewards, values, ended)), discount, decay)
-    assert got.ravel() == pytest.approx(wanted)
-
-
-def test_the_shortfall_is_a_logistic_expectation():
-    outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 4))), RANDOM(1).normal(size=5)
-    draws = outputs[:, 2] + np.exp(outputs[:, 3] - 1.5) * RANDOM(2).logistic(size=(200_000, 1))
-    wanted = np.minimum(draws - budgets, 0).mean(0)
-    assert _shortfalls(outputs, budgets, 0.0) == pytest.approx(wanted, abs=0.01)
-
-
-def test_the_critics_gradient_is_autograds():
-    critic, random = Critic(3, Ranks()), RANDOM(0)
-    critic._layers[-1].weight.data.normal_(0, 0.1)
-    states, budgets, targets = (np.float32(random.normal(size=s)) for s in ((9, 3), 9, (9, 3)))
-    lesson = Lesson(states, budgets, targets, 0.3, 0.7, random.random(9))
-    critic.learn(lesson, Minibatches.of([np.arange(9)], 1), 0.1, lr=0, plain=0.4)
-    outputs, targets = critic._layers(torch.tensor(states)), torch.tensor(targets)
-    width = torch.hypot((outputs[:, 3] - 1.5).exp(), torch.tensor(0.3))
-    shortfalls = -width * softplus((torch.tensor(budgets) - outputs[:, 2]) / width)
-    errors = 0.4 / 2 * (outputs[:, :2] - targets[:, :2]).square().sum(1)
-    errors = errors + ((shortfalls - targets[:, 2]) / 0.7) ** 2
-    loss = 0.1 * (errors * torch.tensor(lesson.weights)).sum()
-    wanted = torch.autograd.grad(loss, list(critic._layers.parameters()))
-    torch.testing.assert_close(critic._descent.gradients, list(wanted))
-
-
-def test_the_critic_keeps_its_values_when_its_units_change():
-    critic, states = Critic(3, Ranks()), RANDOM(0).normal(size=(50, 3)).astype(np.float32)
-    budgets, targets = np.ones(50), states.astype(float)
-    lesson = critic.lesson(states, budgets, targets, 0.1, 1)
-    critic.learn(lesson, Minibatches.of([np.arange(50)] * 20, 1), 1 / 50, 0.01)
-    before = critic.values(states, budgets, 0.1)
-    assert np.corrcoef(before[:, 0], targets[:, 0])[0, 1] > 0.9
-    critic.lesson(states, budgets, 50 * targets + 100, 0.1, 1)
-    assert critic.values(states, budgets, 0.1) == pytest.approx(before, abs=1e-3)
-
-
-@given(st.integers(0, 999), st.sampled_from([0.015, 0.205, 0.805]))
-def test_a_hard_cap_is_the_var(seed, alpha):
-    returns = RANDOM(seed).exponential(size=100)
-    assert soft_quantile(returns, alpha, 1e-7) == pytest.approx(
-        value_at_risk(returns, alpha).item(), abs=1e-4
-    )
-
-
 def test_a_seldom_firing_input_is_not_blown_up():
     rows = np.c_[
         RANDOM(0).normal(500, 2, 5000), np.arange(5000) == 0, np.full(5000, 7), np.ones(5000)
@@ -193,12 +134,18 @@ def test_a_seldom_firing_input_is_not_blown_up():
 
 def test_the_policy_sees_in_play_what_it_saw_in_training():
     policy = CappedPolicy(torch.nn.Identity(), torch.ones(2, dtype=torch.bool))
-    inputs = Inputs(policy, Encoder(spaces.Box(0, 1, (2,)), spaces.Discrete(2)), 30, Ranks())
+    inputs = Inputs(policy, Encoder(spaces.Box(0, 1, (2,)), spaces.Discrete(2)), Ranks())
     seen = RANDOM(0).normal(100, 5, (30, 2)).astype(np.float32)
     history = np.c_[1e5 * np.arange(30) + RANDOM(1).normal(size=30), np.arange(30)]
-    inputs.fit(seen, history, level=1e5, cap=3e6, progress=0)
-    trained = inputs.standardized(seen, history)
-    assert trained[:, :3].std(0).min() > 0.01
+    caps, context = CapDistribution(np.array([0.1])), ContextScale(Ranks())
+    caps.knots, drawn = 3e6 + np.array([-4.0, 0, 2]), np.full(30, 3e6 - 1)
+    context.follow(history, caps, 30, progress=0)
+    inputs.fit(seen, context, progress=0)
+    policy.cap.fill_(drawn[0])
+    trained = inputs.standardized(seen, history, drawn)
+    assert trained.std(0).min() > 0.1
+    critics = context(history, drawn)  # They may differ by a shift that float32 has rounded.
+    assert np.ptp(trained[:, 2:] - critics, axis=0) == pytest.approx(0, abs=1e-4)
     assert policy(torch.tensor(seen), torch.tensor(history)).numpy() == pytest.approx(
         trained, abs=1e-4
     )

@@ -65,9 +65,53 @@ class Marathon(Scripted):
         return 1 - abs(action[0] - self.target)
 
 
+class Outages(Scripted):
+    """Caution pays 0.6 a step. Boldness pays 1, but loses 20 one time in sixty.
+
+    A bold policy's VaR is the return after one loss. Under that cap the first loss is free, so a
+    cap that follows the VaR stays there. The best CVaR is 12, by caution throughout.
+    """
+
+    length = 20
+
+    def reward(self, action):
+        return 1 - 20.0 * (self.np_random.random() < 1 / 60) if action else 0.6
+
+
+class Pits(Scripted):
+    """A goal that pays 10 lies eight steps away, and at each a wrong move falls into a pit.
+
+    Waiting costs little, so it is far safer than a random walk.
+    """
+
+    observation_space, action_space, length = spaces.Discrete(9), spaces.Discrete(4), 16
+
+    def observe(self):
+        self.place = self.place if self.steps else 0
+        return self.place
+
+    def reward(self, action):
+        if action < 2:
+            self.place = max(self.place - action, 0)
+            return -0.1
+        fell = action - 2 != self.place // 2 % 2
+        self.place += not fell
+        if fell or self.place == 8:
+            self.steps = self.length
+            return -10.0 if fell else 10.0
+        return -0.1
+
+
 @pytest.mark.parametrize(
     ("env", "steps", "least"),
-    [(Lock, 10_000, 1), (Corridor, 40_000, 1), (Ledge, 25_000, 4), (Marathon, 30_000, 400)],
+    [
+        (Lock, 10_000, 1),
+        (Corridor, 40_000, 1),
+        (Ledge, 25_000, 4),
+        (Marathon, 30_000, 400),
+        (Outages, 60_000, 11.9),
+        (Pits, 60_000, 9),
+    ],
 )
 def test_the_defaults_get_past(env, steps, least, tmp_path):
     sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}

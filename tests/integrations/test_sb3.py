@@ -48,7 +48,7 @@ def test_the_risk_is_that_of_raw_whole_episodes(stop_at):
     model, watcher = CVaRPPO("MlpPolicy", env, alpha=0.05, n_steps=8, seed=0), Watcher(stop_at)
     for _ in range(2):
         model.learn(240, watcher, reset_num_timesteps=False)
-    recent = model._judge.objective.search.recent[:, 0].tolist()
+    recent = model._estimator.objective.recent.returns.tolist()
     if stop_at is None:
         assert recent == watcher.returns
         assert watcher.events == ["start", "end"] * 20
@@ -74,7 +74,7 @@ def test_save_load_callbacks_and_tensorboard(tmp_path):
     assert CVaRPPO.load(tmp_path / "rl_model_256_steps").num_timesteps == 256
     loaded = CVaRPPO.load(tmp_path / "model", make_vec_env("CartPole-v1", 3))
     assert (loaded.alpha, loaded.cap) == (0.3, model.cap)
-    for part in "policy", "_judge":
+    for part in "policy", "_estimator":
         torch.testing.assert_close(*(getattr(each, part).state_dict() for each in (loaded, model)))
     observations = np.random.default_rng(0).normal(size=(50, 4))
     assert np.array_equal(

@@ -78,7 +78,7 @@ def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
 
 
 @pytest.mark.parametrize(
-    "pair", [[(1, 0), (1000, 0)], [(1e-3, 0), (1e-7, 0)], [(1, -50), (1, -5000)]]
+    "pair", [[(1e3, 0), (1e6, 0)], [(1e-3, 0), (1e-7, 0)], [(1, -50), (1, -5000)]]
 )
 def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, pair):
     """The first rollout is played before the budget has a scale, so both show it loud or faint."""

@@ -52,6 +52,9 @@ class Learner(Protocol):
     def restore_exploration(self) -> None:
         """Let a trained policy explore again, for a new objective or environment."""
 
+    def tail_caps(self) -> Tensor | None:
+        """Rows of an alpha and its best cap, if the policy is trained for several tails."""
+
     def state_dict(self) -> dict[str, Any]:
         """A copy, which later steps leave as it is. Every rank must call it."""
 

@@ -20,7 +20,7 @@ class _Flags(Subject):
     episodes: int | None = None
     """Fresh episodes for each. None is as many as the first run's closing evaluation."""
     alpha: float | None = None
-    """The tail for the table and histograms. None is the first run's."""
+    """The tail for the table and histograms. None is --for-alpha, or else the first run's."""
     seed: int = 0
     """Fixes the episodes, which all runs share."""
     greedy: bool = False
@@ -51,7 +51,7 @@ def run(arguments: list[str]) -> None:
     for stored in runs.values():
         stored.play_with(**shared)
     episodes = flags.episodes or next(iter(runs.values())).closing_episodes()
-    alpha = flags.alpha or first["alpha"]
+    alpha = flags.alpha or flags.for_alpha or first["alpha"]
     options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
     configs = first, *others
     if all(flags.conditions or c["conditions"] for c in configs) and any(

@@ -20,7 +20,7 @@ class _Flags(Subject):
     episodes: int | None = None
     """None is as many as the run's closing evaluation."""
     alpha: float | None = None
-    """The mass of the worst tail. None is the run's."""
+    """The mass of the worst tail. None is --for-alpha, or else the run's."""
     seed: int = 0
     """Fixes the episodes."""
     greedy: bool = False
@@ -74,6 +74,7 @@ def run(arguments: list[str]) -> None:
     if flags.json:
         report = results[play].as_dict() | {"greedy": flags.greedy, "seed": flags.seed}
         report |= {"env_steps": stored.env_steps, "iterations": stored.iterations}
+        report |= {} if flags.for_alpha is None else {"for_alpha": flags.for_alpha}
         report |= {"tail_conditions": causes} if causes else {}
         print(json.dumps(report | {"best": flags.best} | ({"worst": worst} if worst else {})))
         return

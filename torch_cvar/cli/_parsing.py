@@ -41,6 +41,8 @@ class Subject:
     """Replace these of the environment's keyword arguments, as JSON."""
     conditions: str | None = None
     """Replace these of the run's conditions, as in "surge=Bernoulli(0.01)"."""
+    for_alpha: float | None = None
+    """In a run of --objective frontier, play with the best cap for this tail."""
 
     def subject(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(Subject)}
@@ -48,6 +50,7 @@ class Subject:
     def environment_words(self) -> list[str]:
         kwargs = ["--env-kwargs", json.dumps(self.env_kwargs)] if self.env_kwargs else []
         kwargs += ["--conditions", self.conditions] if self.conditions else []
+        kwargs += [] if self.for_alpha is None else ["--for-alpha", str(self.for_alpha)]
         return (["--env", self.env] if self.env else []) + kwargs
 
 

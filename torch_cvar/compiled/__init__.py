@@ -5,7 +5,7 @@ call `forward`, overwrite the outputs with the loss's slopes, and call `backward
 Then pass it to `Trainer.run`.
 """
 
-from torch_cvar.compiled._arrays import generalized_advantages, standardize
+from torch_cvar.compiled._arrays import decayed_sums, standardize
 from torch_cvar.compiled._jit import kernel, one_thread
 from torch_cvar.compiled._networks import (
     BETAS,
@@ -21,12 +21,22 @@ from torch_cvar.compiled._networks import (
     predict,
     workspace,
 )
-from torch_cvar.compiled._policies import Head, PolicyBatch, act, ppo_minibatches
+from torch_cvar.compiled._policies import (
+    LEAST_LOG_PROB,
+    MOST_LOG_RATIO,
+    Head,
+    PolicyBatch,
+    act,
+    log_probs_of,
+    ppo_minibatches,
+)
 
 __all__ = [
     "BETAS",
     "EPSILON",
+    "LEAST_LOG_PROB",
     "MAX_NORM",
+    "MOST_LOG_RATIO",
     "Adam",
     "Head",
     "Minibatches",
@@ -36,9 +46,10 @@ __all__ = [
     "act",
     "adam_step",
     "backward",
+    "decayed_sums",
     "forward",
-    "generalized_advantages",
     "kernel",
+    "log_probs_of",
     "one_thread",
     "ppo_minibatches",
     "predict",

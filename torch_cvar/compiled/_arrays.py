@@ -1,7 +1,5 @@
 """The loops over a rollout's arrays that NumPy is slow at."""
 
-from typing import Any
-
 import numpy as np
 
 from torch_cvar.compiled._jit import kernel
@@ -26,21 +24,9 @@ def standardize(
 
 
 @kernel
-def _accumulate(errors: np.ndarray, carried: np.ndarray) -> None:
-    for step in range(len(errors) - 2, -1, -1):
-        for k in range(errors.shape[1]):
-            errors[step, k] += carried[step, k] * errors[step + 1, k]
-
-
-def generalized_advantages(
-    rewards: np.ndarray, values: np.ndarray, ended: np.ndarray, discount: Any, decay: Any
-) -> np.ndarray:
-    """Schulman et al.'s GAE, over the first axis. `values` has one more step than the others.
-
-    `decay` may have an entry for each step, which then holds the next one's likelihood ratio too.
-    """
-    going = discount * ~ended
-    advantages = np.ascontiguousarray(rewards + going * values[1:] - values[:-1], np.float64)
-    carried = np.array(np.broadcast_to(going * decay, advantages.shape), np.float64, order="C")
-    _accumulate(advantages.reshape(len(rewards), -1), carried.reshape(len(rewards), -1))
-    return advantages
+def decayed_sums(errors: np.ndarray, decays: np.ndarray) -> np.ndarray:
+    """The recursion of Schulman et al.'s GAE: `sums[i] = errors[i] + decays[i] * sums[i + 1]`."""
+    sums = errors.copy()
+    for i in range(len(sums) - 2, -1, -1):
+        sums[i] += decays[i] * sums[i + 1]
+    return sums

@@ -19,7 +19,8 @@ from torch_cvar.compiled._networks import (
 )
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-_MOST_LOG_RATIO = 10.0
+MOST_LOG_RATIO = 10.0
+LEAST_LOG_PROB = -1e4  # For a stored action that the policy can no longer take.
 
 
 class Head(NamedTuple):
@@ -38,7 +39,10 @@ class Head(NamedTuple):
 
 
 class PolicyBatch(NamedTuple):
-    """One row a step. The loss of a row is `-share * (clipped surrogate + bonus * entropy)`."""
+    """One row a step. Its loss is `-share * (clipped surrogate + bonus * entropy + barrier * b)`.
+
+    `b` is the mean log-probability of the allowed actions, if they are discrete.
+    """
 
     inputs: np.ndarray
     masks: np.ndarray  # With no rows if every action is allowed.
@@ -48,6 +52,7 @@ class PolicyBatch(NamedTuple):
     share: float
     bonus: float
     clip: float
+    barrier: float = 0.0
 
 
 @kernel
@@ -127,13 +132,42 @@ def act(
         return _act(network, head, inputs, masks, _NO_NOISE if noise is None else noise)
 
 
+@kernel
+def _log_probs(
+    network: Network, head: Head, inputs: np.ndarray, masks: np.ndarray, actions: np.ndarray
+) -> np.ndarray:
+    outputs, log_probs = outputs_of(network, inputs), np.zeros(len(inputs), float32)
+    probs, log_stds = np.empty(outputs.shape[1], float32), network.weights[-len(head.centre) :]
+    for i in range(len(inputs) if len(head.choices) else 0):
+        _softmax(outputs[i], masks, i, head, probs)
+        start = 0
+        for k, size in enumerate(head.choices):
+            chosen, start = start + int(actions[i, k]), start + size
+            log_probs[i] += outputs[i, chosen] if probs[chosen] > 0 else LEAST_LOG_PROB
+    for k in range(len(head.centre)):
+        std = math.exp(log_stds[k])
+        constant = log_stds[k] + math.log(head.reach[k]) + _HALF_LOG_TWO_PI
+        for i in range(len(inputs)):
+            z = ((actions[i, k] - head.centre[k]) / head.reach[k] - outputs[i, k]) / std
+            log_probs[i] -= 0.5 * z * z + constant
+    return log_probs
+
+
+def log_probs_of(
+    network: Network, head: Head, inputs: np.ndarray, masks: np.ndarray | None, actions: np.ndarray
+) -> np.ndarray:
+    """Of these rows of actions, as `act` gave them."""
+    with one_thread:
+        return _log_probs(network, head, inputs, _NO_MASKS if masks is None else masks, actions)
+
+
 _NO_MASKS, _NO_NOISE = np.zeros((0, 0), bool), np.zeros((0, 0))
 
 
 @kernel
 def _surrogate(batch: PolicyBatch, row: int, log_prob: float, log_ratios: np.ndarray) -> float:
     """The slope of a row's clipped surrogate in its log-probability."""
-    log_ratios[row] = min(log_prob - batch.log_probs[row], _MOST_LOG_RATIO)
+    log_ratios[row] = min(log_prob - batch.log_probs[row], MOST_LOG_RATIO)
     ratio, advantage = math.exp(float32(log_ratios[row])), batch.advantages[row]
     clipped = (ratio - 1 if advantage > 0 else 1 - ratio) >= batch.clip
     return 0.0 if clipped else batch.share * ratio * advantage
@@ -151,11 +185,15 @@ def _categorical_slopes(
             log_prob, start = log_prob + logs[start + int(batch.actions[row, k])], start + size
         weight, start = _surrogate(batch, row, log_prob, log_ratios), 0
         for k, size in enumerate(head.choices):
-            entropy = 0.0
+            entropy, allowed = 0.0, 0
             for j in range(start, start + size):
                 entropy -= probs[j] * logs[j]
+                allowed += not len(batch.masks) or batch.masks[row, j]
             for j in range(start, start + size):
-                logs[j] = probs[j] * (weight + batch.share * batch.bonus * (logs[j] + entropy))
+                even = (not len(batch.masks) or batch.masks[row, j]) / allowed
+                bonus = batch.bonus * probs[j] * (logs[j] + entropy)
+                bonus += batch.barrier * (probs[j] - even)
+                logs[j] = probs[j] * weight + batch.share * bonus
             logs[start + int(batch.actions[row, k])] -= weight
             total, start = total + entropy, start + size
     return total / len(rows)

@@ -3,8 +3,9 @@
 from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._estimates import Evaluation, difference
 from torch_cvar.evaluation._films import CannotRender, Film
+from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
 from torch_cvar.evaluation._ids import EpisodeId, Origin
-from torch_cvar.evaluation._judging import episodes_within, evaluate, judged
+from torch_cvar.evaluation._judging import episodes_within, evaluate, evaluate_episodes
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
@@ -43,9 +44,12 @@ __all__ = [
     "draw_returns",
     "episodes_within",
     "evaluate",
+    "evaluate_episodes",
     "evaluation_table",
     "finish",
-    "judged",
+    "frontier_figure",
+    "frontier_points",
+    "frontier_table",
     "new_figure",
     "replay",
     "running_figure",

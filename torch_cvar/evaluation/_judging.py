@@ -48,7 +48,7 @@ def _copies(sampler: EpisodeSampler, origin: Origin) -> int | None:
 
 
 @torch.no_grad()
-def judged(
+def evaluate_episodes(
     sampler: EpisodeSampler,
     alpha: float,
     origin: Origin,
@@ -65,7 +65,7 @@ def judged(
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)
     if logs is not None and not fills_the_tail(logs.exp().numpy(), alpha):
         Warner()(f"{len(logs)} weighted episodes cannot fill the tail, so plain ones stand in.")
-        return judged(sampler, alpha, origin._replace(tail=None), shard, joined)
+        return evaluate_episodes(sampler, alpha, origin._replace(tail=None), shard, joined)
     cut = 0 if episodes.cut is None else int(joined(episodes.cut.double()).sum())
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
@@ -110,4 +110,4 @@ def evaluate(
     """
     alpha, seed = checked_alpha(alpha), int(torch.randint(2**62, ())) if seed is None else seed
     tail = alpha if importance_sampling else None
-    return judged(sampler, alpha, Origin(seed, episodes, greedy, tail=tail))
+    return evaluate_episodes(sampler, alpha, Origin(seed, episodes, greedy, tail=tail))

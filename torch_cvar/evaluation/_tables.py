@@ -20,7 +20,7 @@ def with_interval(value: float, interval: Interval) -> str:
     return f"{value:.{digits}f} ({interval[0]:.{digits}f}, {interval[1]:.{digits}f})"
 
 
-def _table(caption: str, *headings: str) -> Table:
+def new_table(caption: str, *headings: str) -> Table:
     table = Table(
         box=box.SIMPLE_HEAD,
         caption=Text(caption, "table.caption"),
@@ -40,7 +40,7 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
         caption += "\nby importance sampling, weighted back to the true conditions"
     if cut := any(row.cut for row in rows.values()):
         caption += "\ncut: episodes that --max-steps ended early"
-    table = _table(caption, "mean", "VaR", "CVaR", *["cut"] * cut)
+    table = new_table(caption, "mean", "VaR", "CVaR", *["cut"] * cut)
     for name, row in rows.items():
         figures = (
             (row.mean, row.mean_interval),
@@ -53,7 +53,7 @@ def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
 
 
 def worst_table(episodes: Sequence[Mapping[str, Any]], caption: str) -> Table:
-    table = _table(caption, "return", "length", *episodes[0].get("conditions", ()))
+    table = new_table(caption, "return", "length", *episodes[0].get("conditions", ()))
     table.columns[0].header = "id"
     for episode in episodes:
         given = (Text(_short(value)) for value in episode.get("conditions", {}).values())
@@ -67,7 +67,7 @@ def _short(value: Any) -> str:
 
 def conditions_table(result: Evaluation, play: str) -> Table:
     tail = f"the worst {100 * result.alpha:g}%"
-    table = _table(f"what makes up the tail of {play} play", "", "all episodes", tail)
+    table = new_table(f"what makes up the tail of {play} play", "", "all episodes", tail)
     for row in result.tail_conditions():
         share = row["figure"] == "share"
         cells = (f"{100 * row[k]:.3g}%" if share else f"{row[k]:.4g}" for k in ("all", "tail"))
@@ -78,7 +78,7 @@ def conditions_table(result: Evaluation, play: str) -> Table:
 def difference_table(rows: Mapping[str, Evaluation]) -> Table:
     """Each row after the first, less the first."""
     (first, baseline), *others = rows.items()
-    table = _table(f"difference from {first}, on shared seeds", "mean", "CVaR", "safer?")
+    table = new_table(f"difference from {first}, on shared seeds", "mean", "CVaR", "safer?")
     for name, row in others:
         gain = difference(row, baseline)
         low, high = gain.cvar_interval or (0, 0)

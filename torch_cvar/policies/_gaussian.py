@@ -112,9 +112,10 @@ class GaussianPolicy(nn.Module):
         each = _ClippedNormal(normal, self._low, self._high) if self.clips else normal
         return Independent(each, self._low.ndim, validate_args=False)
 
-    def widen_for_ppo(self) -> None:
-        """Internal: tanh layers and noise of half the range, with which PPO finds better gaits."""
-        with_tanh(self._network)
+    def widen_for_ppo(self, *, tanh: bool) -> None:
+        """Internal: noise of half the range, with which PPO finds better gaits."""
+        if tanh:
+            with_tanh(self._network)
         nn.init.zeros_(self._log_std)
 
     @torch.no_grad()

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         CHECKPOINT,
         CONFIG,
         FORMAT_VERSION,
+        FRONTIER,
         SUMMARY,
         is_unused,
         locked,
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
         write_figure,
         write_json,
     )
+    from torch_cvar.runs._frontier import cap_for, shown_alphas
     from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
-    from torch_cvar.runs._options import flag, rules_of
     from torch_cvar.runs._run import (
         Run,
         available_threads,
@@ -46,6 +47,7 @@ __all__ = [
     "CONFIG",
     "CUSTOM",
     "FORMAT_VERSION",
+    "FRONTIER",
     "HEADLINE",
     "MOST_JUDGED",
     "SUMMARY",
@@ -57,6 +59,7 @@ __all__ = [
     "RunError",
     "action_bounds",
     "available_threads",
+    "cap_for",
     "check_fit",
     "checked_options",
     "describe",
@@ -73,6 +76,7 @@ __all__ = [
     "read_versioned",
     "rules_of",
     "short_name",
+    "shown_alphas",
     "stored_kwargs",
     "warn_unless_repeated",
     "write_atomically",
@@ -93,6 +97,7 @@ __getattr__ = on_demand(
             "CHECKPOINT",
             "CONFIG",
             "FORMAT_VERSION",
+            "FRONTIER",
             "SUMMARY",
             "is_unused",
             "locked",
@@ -105,6 +110,7 @@ __getattr__ = on_demand(
             "write_figure",
             "write_json",
         ),
+        "_frontier": ("cap_for", "shown_alphas"),
         "_models": ("action_bounds", "check_fit", "describe", "make_policy"),
         "_options": ("flag", "rules_of"),
         "_run": ("Run", "available_threads", "episode_id", "load_policy", "warn_unless_repeated"),

@@ -28,8 +28,8 @@ class MainOptions:
 
     env: str = "tetris"
     """tetris, betting, guarded-maze, hedging, a Gymnasium id, or module:Class."""
-    objective: Literal["cvar", "mean", "mean-cvar", "wang", "constrained"] = "cvar"
-    """What to maximise."""
+    objective: Literal["cvar", "mean", "mean-cvar", "wang", "constrained", "frontier"] = "cvar"
+    """What to maximise. frontier is the CVaR of every tail from --alpha up to the mean."""
     algorithm: Literal["gcvar", "capped-ppo"] = "gcvar"
     """The paper's method, or PPO on the capped return."""
     policy: Literal["linear", "mlp", "custom"] = "linear"

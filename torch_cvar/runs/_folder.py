@@ -20,6 +20,7 @@ from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
 
 FORMAT_VERSION = 3
 CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"
+FRONTIER = "frontier.png"
 _CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
 
 

@@ -28,4 +28,7 @@ def _from_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 def _from_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
     # Its evaluations keep their episodes, so that a seed gives the figures that it gave before.
-    return checkpoint | {"shapes": checkpoint["shapes"] | {"layout": None}, "seeded_by_block": True}
+    changes = {"shapes": checkpoint["shapes"] | {"layout": None}, "seeded_by_block": True}
+    # Its capped-ppo had a single cap and another critic. The policy goes on with new ones.
+    capped = "objective" in (checkpoint["learner"] or {})
+    return checkpoint | changes | ({"learner": None} if capped else {})

@@ -35,7 +35,7 @@ def describe(envs: Environments, config: Config) -> dict[str, Any]:
         "per_action": per_action,
         "standardized": measured[: encoder.shape[1]] if per_action else measured,
         "logits": sum(actions.sizes),
-        "tanh": config.algorithm == "capped-ppo",  # In a network of continuous actions.
+        "tanh": False,  # Format 2 had tanh layers in capped-ppo's networks of continuous actions.
         "images": [] if per_action else [tuple(image) for image in encoder.images],
         "layout": layout_of(encoder, actions),
     }
@@ -87,20 +87,21 @@ def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None
 
 def _actor(config: Config, shapes: dict[str, Any], size: int) -> nn.Module:
     hidden = config.hidden if config.policy == "mlp" else ()
+    wide = config.algorithm == "capped-ppo"
     if shapes["per_action"]:
         return MLPSoftmaxPolicy(size, hidden) if hidden else LinearSoftmaxPolicy(size)
     if shapes["images"] and hidden:
         features = ImageFeatures(size, shapes["images"])
-        return nn.Sequential(features, _head(shapes, features.outputs, hidden))
-    return _head(shapes, size, hidden)
+        return nn.Sequential(features, _head(shapes, features.outputs, hidden, wide))
+    return _head(shapes, size, hidden, wide)
 
 
-def _head(shapes: dict[str, Any], size: int, hidden: tuple[int, ...]) -> nn.Module:
+def _head(shapes: dict[str, Any], size: int, hidden: tuple[int, ...], wide: bool) -> nn.Module:
     if "low" not in shapes:
         return CategoricalPolicy(size, shapes["logits"], hidden)
     values = GaussianPolicy(size, shapes["low"], shapes["high"], hidden)
-    if shapes["tanh"]:
-        values.widen_for_ppo()
+    if wide:
+        values.widen_for_ppo(tanh=shapes["tanh"])
     if not shapes["logits"]:
         return values
     return MixedPolicy(CategoricalPolicy(size, shapes["logits"], hidden), values)

@@ -9,13 +9,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, judged, replay
+from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, evaluate_episodes, replay
 from torch_cvar.interface import EnvSource, attach_expectations, seeded
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
 from torch_cvar.runs._errors import OptionError, RunError
 from torch_cvar.runs._export import export
+from torch_cvar.runs._frontier import cap_for
 from torch_cvar.runs._models import check_fit, make_policy
 from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
 from torch_cvar.sampling import EpisodeSampler
@@ -88,8 +89,13 @@ class Run:
     def __repr__(self) -> str:
         return f"Run({str(self.directory)!r})"
 
-    def load_policy(self, policy: nn.Module | None = None, *, best: bool = False) -> nn.Module:
-        """The last policy, on the CPU, or the `best` one by the evaluations during training."""
+    def load_policy(
+        self, policy: nn.Module | None = None, *, best: bool = False, for_alpha: float | None = None
+    ) -> nn.Module:
+        """The last policy, on the CPU, or the `best` one by the evaluations during training.
+
+        In a run of `objective="frontier"`, `for_alpha` sets its cap to the best one for that tail.
+        """
         kept = self._checkpoint["best"] if best else self._checkpoint
         if kept is None:
             raise RunError(
@@ -104,6 +110,9 @@ class Run:
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise RunError(f"the checkpoint does not fit the policy: {reason}") from error
+        if for_alpha is not None:
+            cap = cap_for(for_alpha, kept.get("tail_caps"))
+            loaded.get_buffer("cap").fill_(cap)
         attach_expectations(loaded, self._checkpoint["shapes"]["layout"], kept["statistics"])
         return loaded
 
@@ -116,13 +125,14 @@ class Run:
         env_kwargs: Mapping[str, Any] | None = None,
         best: bool = False,
         conditions: Mapping[str, Any] | str | None = None,
+        for_alpha: float | None = None,
     ) -> EpisodeSampler:
         """A sampler of the trained policy, in the run's environment or in `env`.
 
         The run's own keywords go to a class or function that takes them, unless a `partial` has
         set them. `env_kwargs` replaces any of them, and `conditions` any of the run's.
         """
-        config, loaded = self._config, self.load_policy(policy, best=best)
+        config, loaded = self._config, self.load_policy(policy, best=best, for_alpha=for_alpha)
         drawn = (config.conditions or {}) | (plain_conditions(conditions) or {})
         config = replace(config, conditions=drawn or None)
         kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
@@ -151,13 +161,17 @@ class Run:
         best: bool = False,
         conditions: Mapping[str, Any] | str | None = None,
         importance_sampling: bool | None = None,
+        for_alpha: float | None = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
-        `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's.
+        `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's. With
+        `for_alpha`, a frontier's policy plays for that tail, and `alpha` defaults to it.
         """
         episodes = self.closing_episodes() if episodes is None else episodes
-        alpha = checked_alpha(self._config.alpha if alpha is None else alpha)
+        if for_alpha is not None:
+            cap_for(for_alpha, self._checkpoint.get("tail_caps"))  # So that an error names it.
+        alpha = checked_alpha((for_alpha or self._config.alpha) if alpha is None else alpha)
         if importance_sampling is None:
             importance_sampling = self._config.weighs_evaluations
         elif importance_sampling and not (conditions or self._config.conditions):
@@ -171,8 +185,9 @@ class Run:
             env_kwargs=env_kwargs,
             best=best,
             conditions=conditions,
+            for_alpha=for_alpha,
         ) as sampler:
-            return judged(sampler, alpha, origin)
+            return evaluate_episodes(sampler, alpha, origin)
 
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
@@ -212,7 +227,11 @@ def warn_unless_repeated(played: Replay) -> None:
 
 
 def load_policy(
-    run_dir: str | os.PathLike[str], policy: nn.Module | None = None, *, best: bool = False
+    run_dir: str | os.PathLike[str],
+    policy: nn.Module | None = None,
+    *,
+    best: bool = False,
+    for_alpha: float | None = None,
 ) -> nn.Module:
     """A run's trained policy. If it was your own module, pass one of the same shape to fill."""
-    return Run(run_dir).load_policy(policy, best=best)
+    return Run(run_dir).load_policy(policy, best=best, for_alpha=for_alpha)

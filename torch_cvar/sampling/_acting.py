@@ -30,28 +30,26 @@ def context_of(history: np.ndarray, first: float, later: float) -> np.ndarray:
 
 
 class InputScaling:
-    """What a policy's actor sees, by the scaling that the policy had when this was made.
-
-    Attributes:
-        shift: Of each input. That of the budget has the cap taken out.
-        usual: The usual reward of the first step, and of each later one.
-    """
+    """What a policy's actor sees, by the scaling and the cap that it had when this was made."""
 
     def __init__(self, policy: CappedPolicy) -> None:
         standardizer, drift = policy.parts()
-        self.shift, scale, self.usual = (
-            part.cpu().double().numpy().copy()
-            for part in (standardizer.shift, standardizer.scale, drift)
+        self._shift, scale = (
+            part.cpu().double().numpy().copy() for part in (standardizer.shift, standardizer.scale)
         )
-        self.shift[-CONTEXT_SIZE] -= policy.cap.item()
-        self._gain, self._usual = (1 / scale).astype(np.float32), self.usual.tolist()
+        self._gain, self._usual = (1 / scale).astype(np.float32), drift.tolist()
+        self._cap = policy.cap.item()
 
-    def __call__(self, observations: np.ndarray, progress: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(observations).reshape(-1, len(self.shift) - CONTEXT_SIZE)
+    def __call__(
+        self, observations: np.ndarray, progress: np.ndarray, caps: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`caps` gives each row a cap in place of the policy's."""
+        rows = np.ascontiguousarray(observations).reshape(-1, len(self._shift) - CONTEXT_SIZE)
         context, per_step = context_of(progress, *self._usual), len(rows) // max(len(progress), 1)
+        context[:, 0] += self._cap if caps is None else caps
         if per_step > 1:  # A row of features for each action.
             context = context.repeat(per_step, 0)
-        inputs = compiled.standardize(rows, context, self.shift, self._gain, INPUT_LIMIT)
+        inputs = compiled.standardize(rows, context, self._shift, self._gain, INPUT_LIMIT)
         flat = math.prod(observations.shape[1:]) == rows.shape[1]
         return inputs if flat else inputs.reshape(*observations.shape[:2], -1)
 
@@ -78,7 +76,7 @@ class CompiledPolicy:
     @classmethod
     def if_it_fits(cls, module: Any, actions: Actions) -> "CompiledPolicy | None":
         kind = GaussianPolicy if actions.low.size else CategoricalPolicy
-        if type(module) is not kind or (actions.low.size and actions.sizes) or _has_hooks(module):
+        if type(module) is not kind or (actions.low.size and actions.sizes) or has_hooks(module):
             return None
         plain = (p.is_cpu and p.dtype == torch.float32 for p in module.parameters())
         found = cls(module, actions) if all(plain) else None
@@ -107,13 +105,13 @@ def as_network(
     return params, compiled.Network(weights, sizes, any(isinstance(x, nn.Tanh) for x in layers))
 
 
-def _has_hooks(policy: nn.Module) -> bool:
+def has_hooks(policy: nn.Module) -> bool:
     return any(part._forward_hooks or part._forward_pre_hooks for part in policy.modules())  # noqa: SLF001
 
 
 def compiled_acting(policy: Any, actions: Actions) -> tuple[InputScaling, CompiledPolicy] | None:
     """The two stages of a built-in `CappedPolicy` as it is now, or None for any other policy."""
-    if type(policy) is not CappedPolicy or _has_hooks(policy):
+    if type(policy) is not CappedPolicy or has_hooks(policy):
         return None
     actor = CompiledPolicy.if_it_fits(policy.actor, actions)
     return (InputScaling(policy), actor) if actor else None

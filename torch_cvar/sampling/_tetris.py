@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from cvar_envs.tetris import PIECES, Player, TetrisEnv, TetrisRules, TetrisVectorEnv
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
+from torch_cvar.sampling._acting import has_hooks
 from torch_cvar.sampling._autograd import from_replay, from_scores
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._request import Played, Request, on_device, share
@@ -44,10 +45,9 @@ class TetrisPlayer:
     ) -> "TetrisPlayer | None":
         # Exact types: a subclass may play otherwise, and so may a hook.
         shallow = type(policy) is MLPSoftmaxPolicy and len(policy.parts()[1]) == 3
-        plain = not (policy._forward_hooks or policy._forward_pre_hooks)  # noqa: SLF001
         if type(env) not in (TetrisEnv, TetrisVectorEnv):
             return None
-        if not (plain and (shallow or type(policy) is LinearSoftmaxPolicy)):
+        if has_hooks(policy) or not (shallow or type(policy) is LinearSoftmaxPolicy):
             return None
         limit = min(env.rules.max_steps, max_steps or env.rules.max_steps)
         rules = dataclasses.replace(env.rules, max_steps=limit)

@@ -1,9 +1,7 @@
 """The best policy of a run, by its evaluations along the way."""
 
-import copy
+from collections.abc import Callable
 from typing import Any
-
-from torch import nn
 
 from torch_cvar.evaluation import Evaluation
 from torch_cvar.risk import Wang, spectral_risk
@@ -30,12 +28,10 @@ def better_of(
     config: Config,
     result: Evaluation,
     iteration: int,
-    policy: nn.Module,
-    statistics: list[dict[str, Any]],
+    snapshot: Callable[[], dict[str, Any]],
 ) -> dict[str, Any]:
     """As a checkpoint keeps it. A tie goes to the later policy."""
     score = _score(config, result)
     if best is not None and score < best["score"]:
         return best
-    weights = copy.deepcopy(policy.state_dict())
-    return {"iteration": iteration, "score": score, "policy": weights, "statistics": statistics}
+    return {"iteration": iteration, "score": score} | snapshot()

@@ -14,8 +14,10 @@ from torch_cvar.evaluation import (
     OnStandardError,
     conditions_table,
     evaluation_table,
+    frontier_table,
     showing_progress,
 )
+from torch_cvar.runs import FRONTIER
 from torch_cvar.training._advice import if_still_improving, if_the_best_is_better, verdict_on_bound
 from torch_cvar.training._session import Session
 
@@ -79,13 +81,16 @@ class Display:
             self._tenths = int(10 * done)
             self.say(f"{done:4.0%}  {text}")
 
-    def finish(self, results: dict[str, Evaluation]) -> None:
+    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None:
         self._bar.update(self._task, completed=1)
         self._stop()
         titles = {"best": "best, greedy"}
         self._console.print(evaluation_table({titles.get(k, k): v for k, v in results.items()}))
         if self._session.config.conditions:
             self._console.print(conditions_table(results["greedy"], "greedy"))
+        if frontier:
+            self._console.print(frontier_table(frontier))
+            self.say(f"Wrote {self._directory / FRONTIER}. Choose a row with --for-alpha.")
         if advice := if_the_best_is_better(self._session, results):
             self.say(advice)
         if (bound := self._session.config.bound) is not None:

@@ -6,16 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torch_cvar.algorithms import (
-    CappedPPO,
-    CappedPPOSettings,
-    GCVaR,
-    GCVaRSettings,
-    Learner,
-    Purpose,
-    Ranks,
-    seed_for,
-)
+from torch_cvar.algorithms import Learner, Purpose, Ranks, seed_for
+from torch_cvar.algorithms.capped import CappedPPO, CappedPPOSettings, Goal
+from torch_cvar.algorithms.gcvar import GCVaR, GCVaRSettings
 from torch_cvar.importance import ConditionsProposal, Proposal, ProposalSettings
 from torch_cvar.interface import EnvError, Environments
 from torch_cvar.losses import (
@@ -133,6 +126,7 @@ def _capped_ppo(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSa
         pilot_seed = seed_for(config.seed, Purpose.PILOT, iteration)
         return fitted.refit(sampler, _criterion(config), pilot_seed)
 
-    settings, policy = _settings(CappedPPOSettings, config, cvar_weight=weight), sampler.policy
+    goal = Goal(config.alpha, weight, config.bound, config.objective == "frontier")
+    settings, policy = _settings(CappedPPOSettings, config, goal=goal), sampler.policy
     assert isinstance(policy, CappedPolicy)
     return CappedPPO(settings, policy, stream, ranks, proposal, refit), sampler

@@ -84,6 +84,7 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
                     recorder.save(at_once=True)
                     break
         results = session.closing_results()
+        frontier = session.frontier_results(results["greedy"])
     except (RunError, MemoryError):
         raise
     except BaseException as error:
@@ -102,7 +103,7 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
         if advice:
             error.add_note(advice)
         raise
-    recorder.finish(results)
+    recorder.finish(results, frontier)
 
 
 def _raised_elsewhere(error: BaseException) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from torch_cvar.algorithms import CappedPPOSettings
+from torch_cvar.algorithms.capped import CappedPPOSettings
 from torch_cvar.runs import (
     Config,
     OptionError,
@@ -62,6 +62,8 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _default_algorithm(given: dict[str, Any]) -> str:
+    if given.get("objective") == "frontier":
+        return "capped-ppo"
     only_gcvar = (
         given.get("env", "tetris") == "tetris"
         or given.get("objective", "cvar") == "wang"
@@ -159,6 +161,8 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
         raise OptionError("--objective constrained needs --bound, the least acceptable CVaR")
     if config.algorithm == "capped-ppo" and config.objective == "wang":
         raise OptionError(f"--objective {config.objective} needs --algorithm gcvar")
+    if config.algorithm == "gcvar" and config.objective == "frontier":
+        raise OptionError("--objective frontier needs --algorithm capped-ppo")
     if config.algorithm == "capped-ppo" and (config.optimizer != "adam" or config.episodes == 1):
         raise OptionError("--algorithm capped-ppo needs --optimizer adam and --episodes 2 or more")
     if config.episodes is None and not config.batch_steps:

@@ -6,9 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.algorithms import Report
-from torch_cvar.evaluation import Evaluation, tail_figure, tail_shares
+from torch_cvar.evaluation import (
+    Evaluation,
+    frontier_figure,
+    frontier_points,
+    tail_figure,
+    tail_shares,
+)
 from torch_cvar.risk import Warner
-from torch_cvar.runs import HEADLINE, SUMMARY, Board, write_checkpoint, write_config, write_json
+from torch_cvar.runs import (
+    FRONTIER,
+    HEADLINE,
+    SUMMARY,
+    Board,
+    write_checkpoint,
+    write_config,
+    write_figure,
+    write_json,
+)
 from torch_cvar.training._advice import resume_command
 from torch_cvar.training._display import Display
 from torch_cvar.training._session import Session
@@ -42,7 +57,7 @@ class Recorder:
 
     def say(self, message: str) -> None: ...
 
-    def finish(self, results: dict[str, Evaluation]) -> None: ...
+    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None: ...
 
 
 class FolderRecorder(Recorder):
@@ -88,7 +103,7 @@ class FolderRecorder(Recorder):
     def say(self, message: str) -> None:
         self._display.say(message)
 
-    def finish(self, results: dict[str, Evaluation]) -> None:
+    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None:
         session, greedy = self._session, results["greedy"]
         summary: dict[str, Any] = {
             "iterations": session.iteration,
@@ -108,6 +123,10 @@ class FolderRecorder(Recorder):
             self._board.add_table(f"{HEADLINE}/conditions", causes, session.iteration)
         if session.config.bound is not None:
             summary["bound_met"] = results["sampled"].cvar >= session.config.bound
+        if frontier:
+            summary["frontier"] = frontier_points(frontier)
+            write_figure(self._directory / FRONTIER, figure := frontier_figure(frontier))
+            self._board.add_figure(f"{HEADLINE}/frontier", figure, session.iteration)
         write_json(self._directory / SUMMARY, summary)
         self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], session.iteration)
         try:
@@ -117,7 +136,7 @@ class FolderRecorder(Recorder):
         except (ArithmeticError, ValueError) as error:  # No picture is worth a run.
             Warner()(f"The tail could not be drawn for TensorBoard: {error}")
         self._board.flush()
-        self._display.finish(results)
+        self._display.finish(results, frontier)
 
     def _write_checkpoint(self) -> None:
         checkpoint = self._session.checkpoint()

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torch_cvar.algorithms import Purpose, Ranks, seed_for
-from torch_cvar.evaluation import Evaluation, Origin, episodes_within, judged
+from torch_cvar.evaluation import Evaluation, Origin, episodes_within, evaluate_episodes
 from torch_cvar.interface import (
     Environments,
     EnvSource,
@@ -25,11 +25,13 @@ from torch_cvar.runs import (
     OptionError,
     RunError,
     action_bounds,
+    cap_for,
     check_fit,
     describe,
     make_environments,
     make_policy,
     read_checkpoint,
+    shown_alphas,
     stored_kwargs,
 )
 from torch_cvar.sampling import EpisodeSampler
@@ -119,16 +121,16 @@ class Session:
         tail = alpha if self.config.weighs_evaluations else None
         origin = Origin(seed, episodes, greedy, tail=tail)
         with self._evaluating():
-            return judged(self._sampler, alpha, origin, self.ranks.shard, self.ranks.joined)
+            return evaluate_episodes(
+                self._sampler, alpha, origin, self.ranks.shard, self.ranks.joined
+            )
 
     def validate(self) -> Evaluation:
         """Judge the policy on episodes that training never sees, and keep it if it is the best."""
         seed = self.learner.validation_seed(self.iteration)
         count = self._count(self.config.eval_episodes, self.config.eval_steps, False)
-        result, statistics = self.evaluate(count, seed), self._statistics.state_dict()
-        self.best = better_of(
-            self.best, self.config, result, self.iteration, self.policy, statistics
-        )
+        result = self.evaluate(count, seed)
+        self.best = better_of(self.best, self.config, result, self.iteration, self._snapshot)
         return result
 
     def closing_results(self) -> dict[str, Evaluation]:
@@ -145,21 +147,40 @@ class Session:
                 self._take(self._committed)
         return results
 
+    def frontier_results(self, greedy: Evaluation) -> dict[float, Evaluation]:
+        """Greedy play for each of a few tails, on the episodes of the closing evaluation."""
+        if (tail_caps := self.learner.tail_caps()) is None:
+            return {}
+        results, seed = {self.config.alpha: greedy}, seed_for(self.config.seed, Purpose.FINAL)
+        try:
+            for alpha in shown_alphas(self.config.alpha)[1:]:
+                self.policy.get_buffer("cap").fill_(cap_for(alpha, tail_caps))
+                results[alpha] = self.evaluate(greedy.episodes, seed, greedy=True)
+        finally:
+            self._take(self._committed)
+        return results
+
     def commit(self) -> None:
         """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
-        self._committed: dict[str, Any] = {
+        self._committed: dict[str, Any] = self._snapshot() | {
             "iteration": self.iteration,
             "env_steps": self.env_steps,
             "seconds": self.seconds,
             "shapes": self._shapes,
-            "policy": copy.deepcopy(self.policy.state_dict()),
             "learner": self.learner.state_dict(),
-            "statistics": self._statistics.state_dict(),
             "best": self.best,
         }
 
     def checkpoint(self) -> dict[str, Any]:
         return self._committed | {"history": self.history.until(self._committed["iteration"])}
+
+    def _snapshot(self) -> dict[str, Any]:
+        """All that it takes to play the policy as it is now."""
+        return {
+            "policy": copy.deepcopy(self.policy.state_dict()),
+            "statistics": self._statistics.state_dict(),
+            "tail_caps": self.learner.tail_caps(),
+        }
 
     def _evaluating(self) -> AbstractContextManager[None]:
         self.learner.release_environments()

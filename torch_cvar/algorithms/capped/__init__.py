@@ -1,1 +1,26 @@
 """The capped objective, and PPO over it. docs/algorithms.md explains the method."""
+
+from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, scaling_rate
+from torch_cvar.algorithms.capped._networks import Fitting
+from torch_cvar.algorithms.capped._objective import CappedObjective, Goal
+from torch_cvar.algorithms.capped._ppo import (
+    CappedPPO,
+    CappedPPOSettings,
+    default_entropy,
+    minibatches,
+)
+from torch_cvar.algorithms.capped._rows import Rows, by_copy
+
+__all__ = [
+    "SETTLED_UPDATES",
+    "CappedObjective",
+    "CappedPPO",
+    "CappedPPOSettings",
+    "Fitting",
+    "Goal",
+    "Rows",
+    "by_copy",
+    "default_entropy",
+    "minibatches",
+    "scaling_rate",
+]

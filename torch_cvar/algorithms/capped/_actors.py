@@ -8,16 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._adam import FlatAdam
-from torch_cvar.compiled import Minibatches, PolicyBatch, ppo_minibatches
+from torch_cvar.compiled import (
+    LEAST_LOG_PROB,
+    MOST_LOG_RATIO,
+    Minibatches,
+    PolicyBatch,
+    log_probs_of,
+    ppo_minibatches,
+)
 from torch_cvar.interface import Actions, seeded
 from torch_cvar.policies import GaussianPolicy, unclipped
 from torch_cvar.sampling import CompiledPolicy, evaluating, like_policy, trainable
 
 Masks = np.ndarray | None
 
-SPREAD_STEP = 5.0  # For a log standard deviation, which has far to go and one weight to do it.
-_MOST_LOG_RATIO = 10
+_FORWARD_ROWS = 1024  # At a time, which bounds the memory of a large module.
 
 
 class Epoch(NamedTuple):
@@ -36,6 +43,11 @@ class Actor(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Actions, which are not clipped to their bounds, and their log-probabilities."""
 
+    def log_probs(
+        self, inputs: np.ndarray, masks: Masks, actions: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Of the actions in these rows."""
+
     def train(self, batch: PolicyBatch, minibatches: Minibatches, lr: float) -> Epoch: ...
 
 
@@ -53,7 +65,7 @@ def _adam(module: nn.Module, params: list[Tensor], ranks: Ranks) -> FlatAdam:
     adam = FlatAdam(params, ranks)
     for head in module.modules():
         if isinstance(head, GaussianPolicy) and (log_std := head.parts()[1]).requires_grad:
-            adam.scale_lr(log_std, SPREAD_STEP)
+            adam.scale_lr(log_std, constants.LOG_STD_LR_SCALE)
     return adam
 
 
@@ -73,6 +85,11 @@ class CompiledActor:
                 float
             )
         return self._policy.act(inputs, masks, noise)
+
+    def log_probs(
+        self, inputs: np.ndarray, masks: Masks, actions: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        return log_probs_of(self._policy.network, self._policy.head, inputs, masks, actions)[rows]
 
     def train(self, batch: PolicyBatch, minibatches: Minibatches, lr: float) -> Epoch:
         log_ratios, entropy = np.zeros(len(batch.inputs)), np.zeros(1)
@@ -98,6 +115,18 @@ class AutogradActor:
         log_probs = choice.log_prob(actions).cpu().float().numpy()
         return actions.reshape(len(inputs), -1).cpu().numpy(), log_probs
 
+    @torch.no_grad()
+    def log_probs(
+        self, inputs: np.ndarray, masks: Masks, actions: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        found = np.empty(len(rows), np.float32)
+        for start in range(0, len(rows), _FORWARD_ROWS):
+            part = rows[start : start + _FORWARD_ROWS]
+            choice = self._distribution(inputs[part], None if masks is None else masks[part])
+            logs = choice.log_prob(self._tensor(actions[part])).cpu().float().numpy()
+            found[start : start + _FORWARD_ROWS] = np.maximum(logs, LEAST_LOG_PROB)
+        return found
+
     def train(self, batch: PolicyBatch, minibatches: Minibatches, lr: float) -> Epoch:
         log_ratios, entropy, norm = np.zeros(len(batch.inputs)), 0.0, 0.0
         self._seed += 1
@@ -117,11 +146,12 @@ class AutogradActor:
         actions, before, advantages = (
             self._tensor(part[rows]) for part in (batch.actions, batch.log_probs, batch.advantages)
         )
-        log_ratios = (choice.log_prob(actions) - before).clamp(max=_MOST_LOG_RATIO)
+        log_ratios = (choice.log_prob(actions) - before).clamp(max=MOST_LOG_RATIO)
         ratios, entropy = log_ratios.exp(), choice.entropy()
         clipped = ratios.clamp(1 - batch.clip, 1 + batch.clip)
         surrogate = torch.minimum(ratios * advantages, clipped * advantages)
-        loss = -batch.share * (surrogate + batch.bonus * entropy).sum()
+        bonuses = batch.bonus * entropy + batch.barrier * choice.barrier()
+        loss = -batch.share * (surrogate + bonuses).sum()
         gradients = torch.autograd.grad(loss, self._params, materialize_grads=True)
         for slot, gradient in zip(self.adam.gradients, gradients, strict=True):
             slot.copy_(gradient)

@@ -3,58 +3,72 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.policies import RunningScale
+from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.sampling import context_of
 
-_LEAST_RATE = 0.05
 SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
+_UNIFORM_STD = 12**-0.5  # Of a uniform distribution of width 1.
 
 
 def scaling_rate(updates: int, progress: float) -> float:
     """It forgets, as inputs can shrink a thousandfold, and comes to rest when the weights do."""
-    return max(_LEAST_RATE, 1 / (updates + 1)) * (1 - progress) if updates else 1
+    return 1 / min(updates + 1, SETTLED_UPDATES) * (1 - progress) if updates else 1
 
 
 class ContextScale:
-    """A network that is shown a loud clock learns when it fails, and not why.
+    """The budget is taken net of the usual reward of a step, so a steady reward does not move it.
 
-    So where episodes end at various times, the step is measured against the time limit, and the
-    budget keeps only the share of its spread that the clock does not explain.
+    The step is measured against the time limit. Scaled to unit variance while episodes are still
+    short, it dominates the inputs, and the network predicts failure from time and not from state.
 
     Attributes:
-        usual: The reward of a step.
+        usual: The usual reward of a step.
+        shift, scale: Of the budget and the step.
+        updates: The batches that the scaling has followed.
     """
 
     def __init__(self, ranks: Ranks) -> None:
-        self._ranks, self._scale = ranks, RunningScale(np.ones(2, dtype=bool))
-        self.usual, self._updates, self._one_length = 0.0, 0, True
+        self._ranks, self.usual, self.updates = ranks, 0.0, 0
+        self.shift, self.scale = np.zeros(2), np.ones(2)
 
-    def fit(
-        self, history: np.ndarray, level: float | None, limit: int | None, progress: float
-    ) -> np.ndarray:
-        """The shift and scale of `context_of`. A `level` means episodes of one length."""
-        if level is None and self._one_length:
-            self._updates, self._one_length = 0, False
-        rate = scaling_rate(self._updates, progress)
-        self._updates += 1
-        if level is None:
-            product, square = self._ranks.mean(history * history[:, 1:]).tolist()
-            self.usual += rate * (product / (square or 1) - self.usual)
-        else:
-            self.usual = level
-        self._scale.update(context_of(history, self.usual, self.usual), rate, self._ranks.mean)
-        shift, (lag, step) = self._scale.shift_and_scale()
-        if level is None:
-            lag, step = np.hypot(lag, self.usual * step), max(step, (limit or 0) / 12**0.5)
-        return np.array([shift, (lag, step)])
+    def __call__(self, progress: np.ndarray, caps: np.ndarray) -> np.ndarray:
+        """Rows of the standardised budget and step, from rows of the return and steps so far."""
+        context = context_of(progress, self.usual, self.usual)
+        context[:, 0] += caps
+        return (context - self.shift) / self.scale
+
+    def start_at(self, usual: float, shift: np.ndarray, scale: np.ndarray) -> None:
+        """Take up the scaling that a trained policy already has."""
+        self.usual, self.shift, self.scale, self.updates = usual, shift, scale, SETTLED_UPDATES
+
+    def follow(
+        self, history: np.ndarray, caps: CapDistribution, limit: int | None, progress: float
+    ) -> None:
+        """`history` has a row of the return and the steps so far, for each step of a rollout."""
+        rate = scaling_rate(self.updates, progress)
+        if self.updates and not caps.width:
+            return
+        self.updates += bool(caps.width)
+        product, square = self._ranks.mean(history * history[:, 1:]).tolist()
+        self.usual += rate * (product / (square or 1) - self.usual)
+        context = context_of(history, self.usual, self.usual)
+        mean = self._ranks.mean(context)
+        lag = self._ranks.mean(np.abs(context[:, 0] - mean[0]))  # A rare loss barely moves this.
+        step = np.sqrt(self._ranks.mean((context[:, 1] - mean[1]) ** 2))
+        budget = np.hypot(lag, _UNIFORM_STD * caps.width or self.usual * step) or 1
+        scale = budget / constants.BUDGET_GAIN, max(step, _UNIFORM_STD * (limit or 1))
+        shift = mean + np.array([caps.middle, 0])
+        self.shift = (1 - rate) * self.shift + rate * shift
+        self.scale = (1 - rate) * self.scale + rate * np.array(scale)
 
     def state_dict(self) -> dict[str, Any]:
-        numbers = {"usual": self.usual, "updates": self._updates, "one_length": self._one_length}
-        return self._scale.state_dict() | numbers
+        fitted = torch.tensor(np.array([self.shift, self.scale]))
+        return {"usual": self.usual, "updates": self.updates, "fitted": fitted}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._scale.load_state_dict(state)
-        self.usual, self._updates = state["usual"], state["updates"]
-        self._one_length = state["one_length"]
+        self.usual, self.updates = state["usual"], state["updates"]
+        self.shift, self.scale = state["fitted"].cpu().numpy()

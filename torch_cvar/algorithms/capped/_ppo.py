@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,33 +10,30 @@ import torch
 
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._actors import actor_for
 from torch_cvar.algorithms.capped._inputs import Inputs
-from torch_cvar.algorithms.capped._objective import CappedObjective
+from torch_cvar.algorithms.capped._networks import Fitting
+from torch_cvar.algorithms.capped._objective import CappedObjective, Goal
+from torch_cvar.algorithms.capped._replay import Played, ReplayBuffer
+from torch_cvar.algorithms.capped._rows import by_copy
 from torch_cvar.compiled import Minibatches, PolicyBatch, one_thread
 from torch_cvar.importance import Proposal
 from torch_cvar.interface import check_finite, seeded
 from torch_cvar.policies import CappedPolicy, reopen_noise
 from torch_cvar.sampling import Rollout, Stream
 
-EPOCHS, ENTROPY = 4, 0.15
-_MINIBATCH_STEPS, _MINIBATCHES = 256, (4, 16)
-_CLIP = 0.2
-_MOST_DIVERGENCE = 0.05  # From the policy that played. Past it, the actor sits out the next epochs.
-_AIMED_DIVERGENCE, _BRAKING = 0.02, (1.1, 0.8)
 _MOST_BATCHES = 10  # Of `episodes` in one iteration, to reach `batch_steps`.
-_WARM_UP = 10
+_KL_LR_FACTORS = 1.1, 0.8  # After an update within the target divergence, and after one past it.
 
 
 @dataclass(frozen=True)
 class CappedPPOSettings:
-    """Each has the meaning of the training option of its name."""
+    """Each but the goal has the meaning of the training option of its name."""
 
-    alpha: float
-    cvar_weight: float = 1.0
-    bound: float | None = None
+    goal: Goal
     seed: int = 0
-    lr: float = 4e-3
+    lr: float = constants.LEARNING_RATE
     schedule: str = "linear"
     entropy: float | None = None
     episodes: int | None = None
@@ -46,12 +42,11 @@ class CappedPPOSettings:
 
 
 def minibatches(steps: int) -> int:
-    return int(np.clip(steps // _MINIBATCH_STEPS, *_MINIBATCHES))
+    return int(np.clip(steps // constants.MINIBATCH_STEPS, *constants.MINIBATCHES))
 
 
-def warm_up(update: int) -> float:
-    """The share of its step size that a trained policy gets, while its critic is new."""
-    return min(1, update / _WARM_UP) ** 2
+def default_entropy(*, discrete: bool) -> float:
+    return constants.ENTROPY if discrete else constants.CONTINUOUS_ENTROPY
 
 
 class CappedPPO:
@@ -69,19 +64,14 @@ class CappedPPO:
         self._settings, self._stream, self._ranks = settings, stream, ranks
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._actor = actor_for(policy.actor, self._actions, ranks)
-        self._inputs = inputs = Inputs(policy, encoder, stream.time_limit, ranks)
+        self._inputs = inputs = Inputs(policy, encoder, ranks)
+        self._replay = ReplayBuffer(encoder, self._actions, ranks)
         blank = inputs.standardized(np.zeros((1, *encoder.shape)), np.zeros((1, 2)))
         with seeded(seed_for(settings.seed, Purpose.WEIGHTS, 1)):
-            self._objective = CappedObjective(
-                inputs.states(blank, None).shape[1],
-                settings.alpha,
-                settings.cvar_weight,
-                settings.bound,
-                ranks,
-                tabular=not encoder.measured.any(),
-            )
-        self._updates = self._env_steps = 0
-        self._brake = 1.0  # The share of the step size that the actor can bear.
+            features = inputs.features(blank, None).shape[1]
+            self._objective = CappedObjective(features, settings.goal, ranks, cap_is_seen=True)
+        self._caps = np.zeros(stream.count)  # Of the episodes under way.
+        self._env_steps, self._kl_lr_scale = 0, 1.0
 
     def steps_needed(self, last_steps: int) -> float:
         return self._stream.count * self._ranks.size
@@ -95,63 +85,72 @@ class CappedPPO:
             self._stream.interrupt()
 
     def start_from_trained(self, env_steps: int) -> None:
-        self._inputs.settle()
+        self._inputs.inherit(self._objective.context)
+        self._objective.inherited = True
+        self._objective.caps.best[:] = self._policy.cap.item()
         self._env_steps = env_steps
 
     def restore_exploration(self) -> None:
         reopen_noise(self._policy)
 
+    def tail_caps(self) -> torch.Tensor | None:
+        caps = self._objective.caps
+        return torch.tensor(np.c_[caps.alphas, caps.best]) if self._settings.goal.frontier else None
+
     def step(self, iteration: int, progress: float) -> Report:
-        settings, objective = self._settings, self._objective
+        settings, objective, proposal = self._settings, self._objective, self._proposal
         seed = seed_for(settings.seed, Purpose.UPDATE, iteration)
-        random = np.random.default_rng([seed, self._ranks.rank])
-        proposal, pilot_steps = self._proposal, 0
+        random, pilot_steps = np.random.default_rng([seed, self._ranks.rank]), 0
         if proposal:
-            pilot_steps = self._refit(proposal, iteration) if proposal.is_due(self._updates) else 0
+            if proposal.is_due(objective.updates):
+                pilot_steps = self._refit(proposal, iteration)
             self._env_steps += pilot_steps
             self._stream.retilt(proposal.tilt)
-        log_probs: list[np.ndarray] = []
         with one_thread:
-            act = partial(self._act, random, log_probs)
-            rollout = self._stream.collect(act, self._enough(), int(random.integers(2**62)))
-        steps = self._ranks.total(int(rollout.experience.counted.sum()))
-        fresh = objective.follow(rollout.experience, progress)
-        lr = step_size(settings.lr, settings.schedule, iteration, progress) * objective.step_share
-        scalars = self._improve(rollout, np.concatenate(log_probs), steps, lr, progress, random)
-        scalars |= objective.scalars()
-        self._updates, self._env_steps = self._updates + 1, self._env_steps + steps
+            rollout, played, caps = self._collect(progress, random)
+            steps = self._ranks.total(int(played.rows.counted.sum()))
+            check_finite(played.observations)
+            had_range = objective.caps.width
+            finished = objective.follow(rollout.experience, progress, self._stream.time_limit)
+            self._inputs.fit(played.observations[played.rows.counted], objective.context, progress)
+            if not had_range:  # These episodes began before there were caps to draw.
+                self._caps = objective.draw_caps(len(self._caps), progress, random)
+                caps = caps[:0]
+            batch, caps = self._with_replay(played, caps, steps, progress, random)
+            lr = step_size(settings.lr, settings.schedule, iteration, progress)
+            scalars = self._improve(batch, caps, lr, progress, random) | objective.scalars()
+        self._policy.cap.fill_(objective.cap)
+        self._env_steps += steps
         scalars = {f"update/{name}": value for name, value in scalars.items()}
         if stats := objective.stats():
             scalars |= {f"batch/{name}": value for name, value in stats.as_dict().items()}
         if proposal and rollout.drawn:
             proposal.follow(rollout.drawn)
             scalars |= proposal.scalars()
-        weights = np.exp(fresh[:, 2]) if proposal else None
-        return Report(steps + pilot_steps, torch.from_numpy(fresh[:, 0]), scalars, weights)
+        weights = np.exp(finished[:, 2]) if proposal else None
+        return Report(steps + pilot_steps, torch.from_numpy(finished[:, 0]), scalars, weights)
 
     def state_dict(self) -> dict[str, Any]:
-        """Every rank must call it, since each has episodes under way."""
+        under_way = self._stream.state_dict(), torch.tensor(self._caps)
         return {name: part.state_dict() for name, part in self._parts().items()} | {
-            "streams": self._ranks.all_of(self._stream.state_dict()),
-            "copies": self._stream.count,
-            "brake": self._brake,
-            "updates": self._updates,
+            "streams": self._ranks.all_of(under_way),
+            "kl_lr_scale": self._kl_lr_scale,
             "env_steps": self._env_steps,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """The policy's own state must be loaded first."""
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
-        self._inputs.refresh()
-        self._brake = state["brake"]
-        self._updates, self._env_steps = state["updates"], state["env_steps"]
+        self._kl_lr_scale, self._env_steps = state["kl_lr_scale"], state["env_steps"]
         # With other numbers of ranks or copies, the episodes under way are dropped.
-        if (len(state["streams"]), state["copies"]) == (self._ranks.size, self._stream.count):
-            self._stream.load_state_dict(state["streams"][self._ranks.rank])
+        if [len(caps) for _, caps in state["streams"]] == [self._stream.count] * self._ranks.size:
+            stream, caps = state["streams"][self._ranks.rank]
+            self._stream.load_state_dict(stream)
+            self._caps = caps.numpy().copy()
 
     def _parts(self) -> dict[str, Any]:
         parts = {"actor": self._actor.adam, "objective": self._objective, "inputs": self._inputs}
+        parts["replay"] = self._replay
         return parts | ({"proposal": self._proposal} if self._proposal else {})
 
     def _enough(self) -> Callable[[int, int], bool]:
@@ -167,67 +166,94 @@ class CappedPPO:
 
         return enough
 
-    def _act(
+    def _collect(
+        self, progress: float, random: np.random.Generator
+    ) -> tuple[Rollout, Played, np.ndarray]:
+        """A rollout, the same as rows, and each row's cap."""
+        log_probs, caps, unused = [], [], np.zeros(0)
+
+        def act(seen: np.ndarray, history: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+            nonlocal unused
+            if count := np.count_nonzero(starting := history[:, 1] == 0):
+                if count > len(unused):  # Many at once, since a draw takes longer than a step.
+                    unused = self._objective.draw_caps(16 * len(seen), progress, random)
+                self._caps = self._caps.copy()
+                self._caps[starting], unused = unused[:count], unused[count:]
+            inputs = self._inputs.standardized(seen, history, self._caps)
+            actions, logs = self._actor.sample(inputs, masks, random)
+            self._actions.check(logs, seen, masks)
+            log_probs.append(logs)
+            caps.append(self._caps)
+            return actions
+
+        rollout = self._stream.collect(act, self._enough(), int(random.integers(2**62)))
+        played = Played.of(rollout, np.array(log_probs))
+        return rollout, played, by_copy(np.array([*caps, self._caps]))
+
+    def _with_replay(
         self,
+        played: Played,
+        caps: np.ndarray,
+        steps: int,
+        progress: float,
         random: np.random.Generator,
-        kept: list[np.ndarray],
-        seen: Any,
-        progress: Any,
-        masks: Any,
-    ) -> np.ndarray:
-        actions, log_probs = self._actor.sample(
-            self._inputs.standardized(seen, progress), masks, random
-        )
-        self._actions.check(log_probs, seen, masks)
-        kept.append(log_probs)
-        return actions
+    ) -> tuple[Played, np.ndarray]:
+        """The new rows and some earlier ones, with a cap drawn for each stretch that has none."""
+        wanted = max(constants.UPDATE_STEPS - steps, 0)
+        batch = self._replay.joined_to(played, wanted // self._ranks.size, random)
+        self._replay.add(played)
+        episodes = batch.rows.episodes()
+        drawn = self._objective.draw_caps(episodes[-1] + 1, progress, random)[episodes]
+        drawn[: len(caps)] = caps
+        return batch, drawn
 
     def _improve(
         self,
-        rollout: Rollout,
-        log_probs: np.ndarray,
-        steps: int,
+        played: Played,
+        caps: np.ndarray,
         lr: float,
         progress: float,
         random: np.random.Generator,
     ) -> dict[str, float]:
-        objective = self._objective
-        seen, history = _flat(rollout.inputs), _flat(rollout.experience.progress)
-        check_finite(seen)
-        rows = np.flatnonzero(rollout.experience.counted)
-        all_masks = None if rollout.masks is None else _flat(rollout.masks)
-        self._inputs.fit(
-            seen[rows], history[rows], objective.common_level, objective.search.cap, progress
-        )
-        inputs = self._inputs.standardized(seen, history)
-        states = self._inputs.states(inputs, all_masks).reshape(*rollout.inputs.shape[:2], -1)
-        advantages, inputs = objective.advantages(rollout.experience, states), inputs[rows]
-        given, discrete = self._settings.entropy, bool(self._actions.sizes)
-        bonus = objective.entropy_share(progress, discrete=discrete, adapted=given is None)
-        bonus *= ENTROPY if given is None else given
-        actor_lr = lr * warm_up(self._updates + 1) if self._inputs.settled else lr
-        parts, divergence = minibatches(steps), 0.0
-        masks = np.zeros((0, 0), bool) if all_masks is None else all_masks[rows]
-        played = inputs, masks, _flat(rollout.actions)[rows], log_probs[rows]
+        """PPO's clipping is about the policy as it is now, and not the one that played the step.
+
+        That is the decoupled objective of Hilton et al., "Batch size-invariance" (2021).
+        """
+        objective, counted = self._objective, np.flatnonzero(played.rows.counted)
+        inputs = self._inputs.standardized(played.observations, played.rows.progress, caps)
+        log_probs = played.log_probs.copy()
+        log_probs[counted] = self._actor.log_probs(inputs, played.masks, played.actions, counted)
+        ratios = np.exp(np.minimum(log_probs - played.log_probs, math.log(constants.MAX_RATIO)))
+        steps = self._ranks.total(len(counted))
+        parts = minibatches(steps)
+        orders = [random.permutation(counted) for _ in range(constants.EPOCHS)]
+        fitting = Fitting(Minibatches.of(orders, parts), parts / steps, lr)
+        features = self._inputs.features(inputs, played.masks)
+        advantages = objective.update(played.rows, features, caps, ratios, fitting)
+        entropy = self._settings.entropy
+        if entropy is None:
+            entropy = default_entropy(discrete=bool(self._actions.sizes))
+        masks = np.zeros((0, 0), bool) if played.masks is None else played.masks
         batch = PolicyBatch(
-            *played, advantages.astype(np.float32), parts / steps, float(bonus), _CLIP
+            inputs,
+            masks,
+            played.actions,
+            log_probs,
+            advantages,
+            constants.LOSS_SCALE * fitting.share,
+            float(entropy * objective.entropy_share()),
+            constants.CLIP,
+            constants.BARRIER * (1 - progress),
         )
-        orders = [random.permutation(len(rows)) for _ in range(EPOCHS)]
-        objective.learn(Minibatches.of(orders, parts), batch.share, lr)
-        for order in orders:
-            epoch = self._actor.train(batch, Minibatches.of([order], parts), self._brake * actor_lr)
-            divergence = self._ranks.mean(np.expm1(epoch.log_ratios) - epoch.log_ratios).item()
-            if divergence > _MOST_DIVERGENCE:
-                break
-        aim = _AIMED_DIVERGENCE * (1 - objective.ample * progress)
-        self._brake = min(1, self._brake * _BRAKING[divergence > aim])
+        actor_lr = lr * objective.step_share * self._kl_lr_scale
+        epoch = self._actor.train(batch, fitting.minibatches, actor_lr)
+        moved = epoch.log_ratios[counted]
+        divergence = self._ranks.mean(np.expm1(moved) - moved, ratios[counted]).item()
+        factor = _KL_LR_FACTORS[divergence > constants.TARGET_KL * (1 - progress)]
+        self._kl_lr_scale = min(1, self._kl_lr_scale * factor)
         return {
             "gradient_norm": epoch.gradient_norm,
             "entropy": epoch.entropy,
             "divergence": divergence,
             "step_size": lr,
         }
-
-
-def _flat(steps: np.ndarray) -> np.ndarray:
-    return steps.reshape(-1, *steps.shape[2:])

@@ -146,6 +146,9 @@ class GCVaR:
     def restore_exploration(self) -> None:
         """The policy keeps its noise."""
 
+    def tail_caps(self) -> None:
+        """It trains for one tail."""
+
     def state_dict(self) -> dict[str, Any]:
         optimizers = {name: stage.optimizer.state_dict() for name, stage in self._stages.items()}
         state = {

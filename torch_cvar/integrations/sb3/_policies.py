@@ -10,10 +10,10 @@ from stable_baselines3.common.distributions import (
 )
 from torch import Tensor
 
-from torch_cvar.algorithms import SPREAD_STEP
 from torch_cvar.policies import action_units, pulled_inside
 
 _HOME = "torch_cvar.integrations.sb3"  # Saved models refer to the classes by this path.
+_LOG_STD_UNIT = 5.0  # It makes the noise learn faster. Saved models depend on it.
 
 
 class _ScaledNoise(StateDependentNoiseDistribution):
@@ -43,7 +43,7 @@ class ScaledPolicy(policies.ActorCriticPolicy):
         """Internal: in the action's units. Under gSDE, there is one for each latent feature."""
         if isinstance(self.action_dist, StateDependentNoiseDistribution):
             return self.action_dist.get_std(self.log_std)
-        return (SPREAD_STEP * self.log_std).exp() * action_units(*self._bounds(self.log_std))[1]
+        return (_LOG_STD_UNIT * self.log_std).exp() * action_units(*self._bounds(self.log_std))[1]
 
     def _bounds(self, like: Tensor) -> list[Tensor]:
         space: Any = self.action_space
@@ -58,7 +58,7 @@ class ScaledPolicy(policies.ActorCriticPolicy):
         super()._build(lr_schedule)
         if given is not None and isinstance(self.action_dist, DiagGaussianDistribution):
             reach = action_units(*self._bounds(self.log_std))[1]
-            self.log_std.data.copy_((given - reach.log()) / SPREAD_STEP)
+            self.log_std.data.copy_((given - reach.log()) / _LOG_STD_UNIT)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._given
@@ -72,7 +72,7 @@ class ScaledPolicy(policies.ActorCriticPolicy):
             return self.action_dist.proba_distribution(
                 centre + reach * offsets, self.log_std, latent_pi
             )
-        log_std = SPREAD_STEP * self.log_std
+        log_std = _LOG_STD_UNIT * self.log_std
         offsets = pulled_inside(offsets, log_std, low, high)
         return self.action_dist.proba_distribution(centre + reach * offsets, log_std + reach.log())
 

@@ -15,10 +15,10 @@ from stable_baselines3.common.utils import LinearSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from torch_cvar.algorithms import ENTROPY, EPOCHS, CappedPPOSettings, minibatches, warm_up
+from torch_cvar.algorithms.capped import CappedPPOSettings, default_entropy, minibatches
 from torch_cvar.integrations.sb3 import _checks
+from torch_cvar.integrations.sb3._estimator import AdvantageEstimator, UpdateSettings
 from torch_cvar.integrations.sb3._features import StandardizedFeatures, suits_standardizing
-from torch_cvar.integrations.sb3._judge import Judge
 from torch_cvar.integrations.sb3._policies import (
     ScaledCnnPolicy,
     ScaledMultiInputPolicy,
@@ -29,13 +29,14 @@ from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.sampling import Experience
 
 _FORMAT_VERSION = 3
+_EARLIER_CRITICS = "_critic", "_judge"  # As formats 1 and 2 name them.
 _DEFAULTS = {
-    "learning_rate": LinearSchedule(CappedPPOSettings.lr, 0, 1),
-    "n_epochs": EPOCHS,
+    "learning_rate": LinearSchedule(4e-3, 0, 1),
+    "n_epochs": 4,
     "gamma": 1.0,
     "normalize_advantage": False,
 }
-_ADAPTED = "ent_coef", "gae_lambda", "learning_rate"  # Unless the user gives them.
+_ADAPTED = "ent_coef", "gae_lambda"  # Unless the user gives them.
 _STOCK_LAMBDA = 0.95
 _LEAST_STEPS = 32  # Of each environment in a rollout.
 _SHORT_CALL = 20  # Rollouts. A shorter learn() is taken for one turn of a loop.
@@ -109,7 +110,7 @@ class CVaRPPO(PPO):
             if getattr(source, kind) != getattr(safer, kind):
                 raise ValueError(f"the model's {kind} is {getattr(source, kind)}, and env's is not")
         safer.policy.load_state_dict(source.policy.state_dict())
-        safer._judge.inherited = True
+        safer._estimator.objective.inherited = True
         return safer
 
     @classmethod
@@ -146,8 +147,8 @@ class CVaRPPO(PPO):
         self.ent_coef *= 1 - self._progress
         if "ent_coef" in self._adapting and not bonus:
             discrete = not isinstance(self.action_space, spaces.Box)
-            share = self._judge.objective.entropy_share(self._progress, discrete=discrete)
-            self.ent_coef = ENTROPY * share
+            share = self._estimator.objective.entropy_share()
+            self.ent_coef = default_entropy(discrete=discrete) * share
         try:
             super().train()
         finally:
@@ -171,15 +172,16 @@ class CVaRPPO(PPO):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto"
     ) -> None:
-        """Internal: as for PPO. A policy of format 1 gets a new critic."""
+        """Internal: as for PPO. A policy of format 1 or 2 gets a new critic."""
         params = load_path_or_dict
         if not isinstance(params, dict):
             params = load_from_zip_file(params, device=device, load_data=False)[1]
-        if "_critic" in params:
-            self._judge = Judge(self.policy, self.alpha)
-            self._judge.inherited = self.cap is not None
-            params = {k: v for k, v in params.items() if not k.startswith("_critic")}
-            params["_judge"] = self._judge.state_dict()
+        if earlier := [name for name in params if name.startswith(_EARLIER_CRITICS)]:
+            self._estimator = AdvantageEstimator(self.policy, self.alpha)
+            self._estimator.objective.inherited = self.cap is not None
+            kept = {k: v for k, v in params.get("_judge", {}).items() if k in ("inputs", "updates")}
+            params = {name: state for name, state in params.items() if name not in earlier}
+            params["_estimator"] = self._estimator.state_dict() | kept
         super().set_parameters(dict(sorted(params.items(), reverse=True)), exact_match, device)
 
     def _policy_defaults(self) -> dict[str, Any]:
@@ -211,13 +213,13 @@ class CVaRPPO(PPO):
         self._format_version, self._progress, self._call = _FORMAT_VERSION, 0.0, (0, np.inf, 0.0)
         _checks.warn_of_value_options(self)
         super()._setup_model()
-        self._judge = Judge(self.policy, self.alpha)
+        self._estimator = AdvantageEstimator(self.policy, self.alpha)
 
     def _setup_learn(self, total_timesteps: int, *rest: Any, **options: Any) -> Any:
         result = super()._setup_learn(total_timesteps, *rest, **options)
         if self.env is not None and self.env.has_attr("_max_episode_steps"):
-            self._judge.time_limit = max(self.env.get_attr("_max_episode_steps"))
-        least, done = _SHORT_CALL * self.n_steps * self.n_envs, self._judge.updates
+            self._estimator.time_limit = max(self.env.get_attr("_max_episode_steps"))
+        least, done = _SHORT_CALL * self.n_steps * self.n_envs, self._estimator.updates
         start = _LOOP_PROGRESS * done / (done + _LOOP_ROLLOUTS)
         if done and total_timesteps < least:
             self._call = self.num_timesteps, np.inf, start
@@ -226,34 +228,35 @@ class CVaRPPO(PPO):
         return result
 
     def _update_learning_rate(self, optimizers: Any) -> None:
-        lr = self._step_size() * (warm_up(self._judge.updates) if self._judge.inherited else 1)
+        lr = self._step_size() * self._estimator.objective.step_share
         self.logger.record("train/learning_rate", lr)
         update_learning_rate(self.policy.optimizer, lr)
 
     def _step_size(self) -> float:
         """By the progress before the rollout: by that after it, a call's last one would be lost."""
-        share = self._judge.objective.step_share if "learning_rate" in self._adapting else 1
-        return share * self.lr_schedule(1 - self._progress)
+        return self.lr_schedule(1 - self._progress)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_judge", "_warn", "_call"]
+        return [*super()._excluded_save_params(), "_estimator", "_warn", "_call"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         state_dicts, variables = super()._get_torch_save_params()
-        return [*state_dicts, "_judge"], variables
+        return [*state_dicts, "_estimator"], variables
 
     def _assign_advantages(self, experience: Experience, infos: list[dict[str, Any]]) -> None:
-        judge, buffer = self._judge, self.rollout_buffer
-        if not judge.updates and _checks.offers_masks(self.env, infos):
+        estimator, buffer = self._estimator, self.rollout_buffer
+        if not estimator.updates and _checks.offers_masks(self.env, infos):
             self._warn(_checks.MASKS)
         unset = "gae_lambda" in self._adapting and self.gae_lambda == _STOCK_LAMBDA
         decay = None if unset else self.gae_lambda
-        buffer.advantages[:] = judge.advantages(experience, self._observed(), self._progress, decay)
+        settings = UpdateSettings(self.n_epochs, self.batch_size, self._step_size(), decay)
+        buffer.advantages[:] = estimator.update(
+            experience, self._observed(), self._progress, settings
+        )
         buffer.returns[:] = 0  # For the policy's own value network, which nothing reads.
-        judge.fit(self.n_epochs, self.batch_size, experience.ended.size, self._step_size())
         longest = int(self._so_far[:, 1].max())
-        if stats := judge.objective.stats():
-            self.cap = judge.objective.search.cap
+        if stats := estimator.objective.stats():
+            self.cap = estimator.objective.cap
             self.logger.record("rollout/ep_rew_var", stats.var)
             self.logger.record("rollout/ep_rew_cvar", stats.cvar)
             self.logger.record("rollout/cap", self.cap)

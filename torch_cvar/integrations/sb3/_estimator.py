@@ -1,82 +1,79 @@
 """The capped objective over a Stable-Baselines3 policy's features."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from stable_baselines3.common.preprocessing import preprocess_obs
 from torch import Tensor
 
-from torch_cvar.algorithms import (
+from torch_cvar.algorithms import Ranks
+from torch_cvar.algorithms.capped import (
     SETTLED_UPDATES,
     CappedObjective,
-    ContextScale,
-    Ranks,
+    Fitting,
+    Goal,
+    Rows,
+    by_copy,
     scaling_rate,
 )
 from torch_cvar.compiled import Minibatches
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
-from torch_cvar.interface import leaves
-from torch_cvar.policies import INPUT_LIMIT, RunningScale
-from torch_cvar.sampling import Experience, context_of
+from torch_cvar.policies import RunningScale
+from torch_cvar.sampling import Experience
 
 
-class Judge:
+class UpdateSettings(NamedTuple):
+    epochs: int
+    batch_size: int
+    lr: float
+    decay: float | None  # GAE's lambda, unless it is left to the objective.
+
+
+class AdvantageEstimator:
     """Its critic sees the return so far, which the policy's own value network cannot.
 
     Attributes:
-        updates: The rollouts judged.
-        inherited: Whether the policy was trained before this judge was made.
+        updates: The rollouts that the policy has learned from.
     """
 
     def __init__(self, policy: Any, alpha: float) -> None:
-        self._policy, self.updates, self.inherited = policy, 0, False
-        tabular = not any(
-            isinstance(part, spaces.Box) for _, part in leaves(policy.observation_space)
-        )
+        self._policy, self.updates = policy, 0
         self.objective = CappedObjective(
-            policy.features_dim + 2, alpha, 1, None, Ranks(alone=True), tabular=tabular
+            policy.features_dim, Goal(alpha), Ranks(alone=True), cap_is_seen=False
         )
-        self._context = ContextScale(Ranks(alone=True))
         self.time_limit: int | None = None
         self._inputs: RunningScale | None = None
 
-    def advantages(
-        self, experience: Experience, observations: Any, progress: float, decay: float | None
+    def update(
+        self, experience: Experience, observations: Any, progress: float, settings: UpdateSettings
     ) -> np.ndarray:
-        """(T, envs), given T + 1 steps' observations as one batch."""
-        self.objective.follow(experience, progress)
+        """Train the critic, and give (T, envs) advantages. `observations` holds T + 1 steps."""
+        self.objective.follow(experience, progress, self.time_limit)
         self._rescale(observations, progress)
-        history, fitted = experience.progress.reshape(-1, 2), self._context
-        shift, scale = fitted.fit(history, self.objective.common_level, self.time_limit, progress)
-        context = (context_of(history, fitted.usual, fitted.usual) - shift) / scale
-        context = context.clip(-INPUT_LIMIT, INPUT_LIMIT)
-        states = np.hstack([self._features(observations).cpu().numpy(), context], dtype=np.float32)
-        states = states.reshape(*experience.progress.shape[:2], -1)
         self.updates += 1
-        return self.objective.advantages(experience, states, decay).reshape(experience.ended.shape)
-
-    def fit(self, epochs: int, batch_size: int, steps: int, lr: float) -> None:
-        """Train the critic on the rollout last judged."""
-        orders = [torch.randperm(steps).numpy() for _ in range(epochs)]
-        self.objective.learn(Minibatches.of(orders, -(-steps // batch_size)), 1 / batch_size, lr)
+        rows, shape = Rows.of(experience), experience.progress.shape[:2]
+        features = by_copy(self._features(observations).cpu().numpy().reshape(*shape, -1))
+        counted, size = np.flatnonzero(rows.counted), settings.batch_size
+        orders = [counted[torch.randperm(len(counted)).numpy()] for _ in range(settings.epochs)]
+        fitting = Fitting(Minibatches.of(orders, -(-len(counted) // size)), 1 / size, settings.lr)
+        episodes, random = rows.episodes(), np.random.default_rng(int(torch.randint(2**62, ())))
+        caps = self.objective.draw_caps(episodes[-1] + 1, progress, random)[episodes]
+        ratios = np.ones(len(features))
+        advantages = self.objective.update(rows, features, caps, ratios, fitting, settings.decay)
+        return advantages.reshape(shape[::-1]).T[:-1]
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "objective": self.objective.state_dict(),
-            "context": self._context.state_dict(),
             "inputs": self._inputs and self._inputs.state_dict(),
             "updates": self.updates,
-            "inherited": self.inherited,
         }
 
     def load_state_dict(self, state: dict[str, Any], strict: bool = True) -> None:
         """The policy's own state must be loaded first."""
         self.objective.load_state_dict(state["objective"])
-        self._context.load_state_dict(state["context"])
-        self.updates, self.inherited = state["updates"], state["inherited"]
-        self._inputs = None
+        self.updates, self._inputs = state["updates"], None
         if state["inputs"]:
             self._inputs = RunningScale(self._policy.features_extractor.standardizer.adaptive.cpu())
             self._inputs.load_state_dict(state["inputs"])
@@ -93,7 +90,7 @@ class Judge:
         rows = extractor.flat(
             preprocess_obs(observations, policy.observation_space, policy.normalize_images)
         )
-        rate = scaling_rate(self.updates + SETTLED_UPDATES * self.inherited, progress)
+        rate = scaling_rate(self.updates + SETTLED_UPDATES * self.objective.inherited, progress)
         self._inputs.update(rows.cpu().numpy(), rate)
         for each in policy.pi_features_extractor, policy.vf_features_extractor:
             each.standardizer.set(self._inputs.shift_and_scale())

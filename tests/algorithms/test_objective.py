@@ -1,0 +1,138 @@
+"""The parts of the capped objective, against plain loops, sampling, autograd and exact answers."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn.functional import softplus
+
+from torch_cvar import value_at_risk
+from torch_cvar.algorithms import Ranks
+from torch_cvar.algorithms.capped import _replay
+from torch_cvar.algorithms.capped._caps import CapDistribution
+from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
+from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
+from torch_cvar.algorithms.capped._networks import Fitting, ValueNetwork
+from torch_cvar.algorithms.capped._recent import RecentEpisodes
+from torch_cvar.algorithms.capped._replay import Played, ReplayBuffer
+from torch_cvar.algorithms.capped._rows import Corrections, Rows
+from torch_cvar.compiled import Minibatches
+from torch_cvar.interface import Actions, Encoder
+
+RANDOM = np.random.default_rng
+
+
+def rows_of(ended, first=0):
+    """One copy's steps. Each row's reward is its number."""
+    numbers, counted = first + np.arange(len(ended), dtype=float), np.ones(len(ended), bool)
+    counted[-1] = False
+    return Rows(np.c_[numbers, numbers], numbers, ended & counted, counted, 0 * numbers)
+
+
+@given(st.integers(0, 999), st.floats(0, 1))
+def test_advantages_are_the_decayed_sums_of_errors_with_truncated_ratios(seed, decay):
+    random = RANDOM(seed)
+    rows, errors, ratios = rows_of(random.random(8) < 0.3), *random.lognormal(size=(2, 8))
+    wanted = np.zeros(7)
+    for start in range(7):
+        for step in range(start, 7):
+            trace = np.minimum(ratios[start + 1 : step + 1], 1).prod()
+            wanted[start] += decay ** (step - start) * trace * errors[step]
+            if rows.ended[step]:
+                break
+    assert Corrections.of(rows, ratios).advantages(errors, decay)[:7] == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("leak", [0.0, 0.3, 1.0])
+def test_a_value_is_the_expected_utility_of_a_logistic_return(leak):
+    outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 2))), RANDOM(1).normal(size=5)
+    draws = outputs[:, 0] + np.exp(outputs[:, 1] - 1.5) * RANDOM(2).logistic(size=(400_000, 1))
+    values, slopes = values_and_slopes(outputs, budgets, utility := Utility(1e-6, leak))
+    assert values == pytest.approx(utility(draws - budgets).mean(0), abs=0.01)
+    assert slopes == pytest.approx(np.where(draws < budgets, 1, leak).mean(0), abs=0.01)
+
+
+def test_the_critics_gradient_is_that_of_the_squared_error_over_the_slope():
+    critic, random, utility = ValueNetwork(3, Ranks()), RANDOM(0), Utility(0.3, 0.1)
+    critic._layers[-1].weight.data.normal_(0, 0.1)
+    states, (budgets, targets) = np.float32(random.normal(size=(9, 3))), random.normal(size=(2, 9))
+    fitting, weights = Fitting(Minibatches.of([np.arange(9)], 1), 0.1, 0.0), random.random(9)
+    critic.fit(fit_values, fitting, weights, states, budgets, targets, utility)
+    centre, log_width = critic._layers(torch.tensor(states)).unbind(1)
+    width = torch.hypot((log_width - 1.5).exp(), torch.tensor(0.3))
+    gap = torch.tensor(budgets) - centre
+    values = -0.1 * gap - 0.9 * width * softplus(gap / width)
+    (slopes,) = torch.autograd.grad(values.sum(), centre, retain_graph=True)
+    loss = 0.1 * (torch.tensor(weights) * (values - torch.tensor(targets)) ** 2 / 2 / slopes).sum()
+    wanted = torch.autograd.grad(loss, list(critic._layers.parameters()))
+    torch.testing.assert_close(critic._adam.gradients, list(wanted))
+
+
+def following(returns, alphas):
+    recent, caps = RecentEpisodes(), CapDistribution(np.array(alphas))
+    recent.add(np.c_[returns, np.ones(len(returns))])
+    caps.follow(recent)
+    return caps
+
+
+@given(st.integers(0, 999))
+def test_the_best_cap_for_fixed_returns_is_their_var(seed):
+    returns, alphas = RANDOM(seed).normal(size=2000), np.array([0.02, 0.1, 0.5])
+    caps = following(returns, alphas)
+    values = np.minimum(returns - caps.candidates()[:, None], 0).mean(1)
+    caps.choose(values, 1 / alphas, rate=1)
+    wanted = [value_at_risk(returns, alpha).item() for alpha in alphas]
+    assert caps.best == pytest.approx(wanted, abs=np.diff(caps.candidates()).max())
+
+
+@given(st.floats(1e-6, 1e6), st.floats(-1e3, 1e3), st.floats(0, 1))
+def test_drawn_caps_follow_the_scale_and_level_of_the_returns(scale, level, progress):
+    returns, drawn = RANDOM(0).exponential(size=200), []
+    for factor, shift in (1, 0), (scale, level * scale):
+        caps = following(factor * returns + shift, [0.1])
+        caps.best[:] = caps.middle
+        drawn.append((caps.draw(50, progress, RANDOM(1)) - shift) / factor)
+    assert drawn[1] == pytest.approx(drawn[0], abs=1e-6)
+
+
+def test_caps_span_the_returns_at_first_and_then_close_in():
+    caps = following(returns := RANDOM(0).normal(size=200), [0.1])
+    caps.best[:] = -1
+    first, last = (caps.draw(2000, progress, RANDOM(0)) for progress in (0, 1))
+    assert first.min() < np.quantile(returns, 0.05) < np.quantile(returns, 0.95) < first.max()
+    assert np.median(np.abs(last + 1)) < 0.1
+
+
+@pytest.mark.parametrize(("bias", "least", "most"), [(0, 0, 0.35), (1, 0.9, 1)])
+def test_lambda_rises_where_errors_persist(bias, least, most):
+    rule, random = AdaptiveLambda(Ranks()), RANDOM(0)
+    corrections = Corrections.of(rows_of(np.arange(4000) % 100 == 99), np.ones(4000))
+    for _ in range(30):
+        errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
+        rule.follow(errors, corrections)
+    assert least <= rule.value <= most
+
+
+def test_replay_gives_unbroken_stretches_and_forgets_the_oldest(monkeypatch):
+    monkeypatch.setattr(_replay, "_MOST_BYTES", 30_000)
+    actions, random = spaces.Discrete(2), RANDOM(0)
+    buffer = ReplayBuffer(Encoder(spaces.Box(0, 1e4, (1,)), actions), Actions(actions), Ranks())
+
+    def played(first):
+        rows = rows_of(random.random(100) < 0.1, first)
+        column = np.float32(rows.rewards[:, None])
+        return Played(rows, column, None, column, column[:, 0])
+
+    for first in range(0, 2000, 100):
+        buffer.add(played(first))
+    assert sum(block.numel() for block in buffer.state_dict()["blocks"]) <= 30_000
+    rows, observations, masks, chosen, _ = buffer.joined_to(played(2000), 400, random)
+    assert masks is None
+    assert np.array_equal(observations[:, 0], rows.rewards)
+    assert np.array_equal(chosen[:, 0], rows.rewards)
+    assert np.all(np.diff(rows.rewards)[rows.counted[:-1]] == 1)
+    assert not rows.counted[-1]
+    assert rows.counted.sum() > 350
+    assert 1000 < rows.rewards.min() < 1900

@@ -1,0 +1,73 @@
+"""The distribution from which each episode draws its cap, and the best cap for each tail."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._recent import RecentEpisodes
+
+_CANDIDATES = 33
+
+
+class CapDistribution:
+    """Caps span the returns at first, and later close in on the best one.
+
+    Attributes:
+        alphas: The tails to find a cap for, from the thinnest.
+        best: The best cap for each.
+        knots: The bottom, middle and top of the range. They are equal until returns have differed.
+    """
+
+    def __init__(self, alphas: np.ndarray) -> None:
+        self.alphas, self.best, self.knots = alphas, np.zeros(len(alphas)), np.zeros(3)
+
+    @property
+    def middle(self) -> float:
+        return self.knots[1].item()
+
+    @property
+    def width(self) -> float:
+        """Of the lower part, since a few large wins can put the top arbitrarily far away."""
+        return self.middle - self.knots[0].item()
+
+    def follow(self, recent: RecentEpisodes) -> None:
+        """Move the range toward the returns' own, with a margin for policies yet to be learned."""
+        size, extent = np.abs(recent.returns).max(), np.ptp(recent.returns)
+        if not self.width and (extent <= 1e-9 * size or len(recent) < 8):
+            return
+        knots = recent.quantiles([self.alphas[0] / 2, 0.5, constants.TOP_QUANTILE])
+        before, rate = (self.knots, constants.AVERAGING_RATE) if self.width else (knots, 1)
+        whole = max(extent, before[2] - knots[0])
+        span = max(knots[1] - knots[0], constants.NARROW_WIDTH * whole, 1e-6 * size, 1e-30)
+        knots = knots + span * constants.RANGE_MARGIN * np.array([-1, 0.5, 1])
+        # The top falls slowly. A cautious policy stops showing the returns that others could get.
+        knots[2] = max(knots[2], before[2] + rate * (knots[2] - before[2]))
+        self.knots = self.knots + rate * (knots - self.knots)
+
+    def draw(self, count: int, progress: float, random: np.random.Generator) -> np.ndarray:
+        centres = self.best[random.integers(len(self.best), size=count)]
+        anywhere = self._at(random.random(count)) - centres
+        near = random.normal(size=count) * constants.NARROW_WIDTH * self.width
+        offsets = np.where(random.random(count) < constants.NEAR_SHARE(progress), near, anywhere)
+        return centres + constants.CAP_SPREAD(progress) * offsets
+
+    def candidates(self) -> np.ndarray:
+        return self._at(np.linspace(0, 1, _CANDIDATES))
+
+    def choose(self, values: np.ndarray, factors: np.ndarray, rate: float) -> None:
+        """Move each tail's cap toward the candidate `c` with the best `c + factor * value`."""
+        caps = self.candidates()
+        chosen = caps[(caps + np.outer(factors, values)).argmax(1)]
+        self.best = self.best + rate * (chosen - self.best)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": torch.tensor(self.best), "knots": torch.tensor(self.knots)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best, self.knots = (state[name].cpu().numpy() for name in ("best", "knots"))
+
+    def _at(self, levels: np.ndarray) -> np.ndarray:
+        """Two thirds of the caps lie under the middle."""
+        return np.interp(3 * levels, (0, 2, 3), self.knots)

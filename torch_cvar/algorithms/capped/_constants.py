@@ -1,0 +1,68 @@
+"""Every schedule and tuned number of the method. docs/algorithms.md gives the reasons.
+
+Each is a share or a count, so none depends on the level or the scale of the rewards.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Schedule(NamedTuple):
+    """A value that moves linearly from `first` to `last` between two points of a run's progress."""
+
+    first: float
+    last: float
+    start: float = 0.0
+    end: float = 1.0
+
+    def __call__(self, progress: float) -> float:
+        return float(np.interp(progress, (self.start, self.end), (self.first, self.last)))
+
+
+# The schedules. The step size, the target divergence and both bonuses also fall linearly to zero.
+CAP_SPREAD = Schedule(1, 0.25, 0.4, 0.85)  # Of the drawn caps, as a share of their range.
+NEAR_SHARE = Schedule(0, 0.6, 0.2, 0.85)  # Of the caps that are drawn close to the best one.
+CAP_RATE = Schedule(0.2, 0)  # Of the best cap, toward each update's choice.
+SOFTNESS = Schedule(0.03, 0.003)  # Of the cap, as a share of the range.
+LEAK = Schedule(0.2, 0, 0.3, 0.7)  # The weight of the mean beside the CVaR.
+NOVELTY_SHARE = Schedule(1, 0, 0, 0.2)  # Of novelty in the advantage.
+GUIDE_SHARE = Schedule(0.8, 0, 0.2, 0.4)  # Of the discounted reward in the rest of it.
+BIASED_GUIDE_SHARE = Schedule(0.6, 0, 0.65, 1)  # Its least share, where the critic is biased.
+
+# The caps.
+RECENT_EPISODES = 200
+TOP_QUANTILE = 0.97
+RANGE_MARGIN = 0.3  # Beyond the recent returns' quantiles, on each side.
+NARROW_WIDTH = 0.1  # Of the draws near the best cap, and the least share under the median.
+
+# The inputs.
+BUDGET_GAIN = 1.5
+FLAG_GAIN = 3.0
+AVERAGING_RATE = 0.1  # Of every running average of a batch's figures.
+
+# The critics and the advantages.
+CRITIC_HIDDEN = 64, 64
+LAMBDAS = 0.3, 0.95  # GAE's, for an exact critic and for a biased one. The guide has the second.
+BIAS_CORRELATIONS = 0.025, 0.075  # Of successive errors, for the same two critics.
+CRITIC_LAMBDA = 0.7  # The least, for the critic's own targets.
+SLOPE_POWER = 0.85
+SLOPE_FLOOR = 0.3
+DISCOUNT = 0.99  # The guide's.
+GUIDE_EPISODES = 800  # Its schedule cannot end before this many have been played.
+
+# PPO, with replay.
+LEARNING_RATE = 4e-3
+LOG_STD_LR_SCALE = 5.0  # A log standard deviation has far to go, and one weight to do it with.
+LOSS_SCALE = 0.3  # It keeps most gradients under the norm at which they are clipped.
+ENTROPY = 0.15
+CONTINUOUS_ENTROPY = 0.07
+BARRIER = 0.005
+CLIP = 0.2
+TARGET_KL = 0.02
+MINIBATCH_STEPS = 256
+MINIBATCHES = 4, 64  # The fewest and the most.
+EPOCHS = 2
+UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
+MAX_RATIO = 5.0
+WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.

@@ -1,0 +1,45 @@
+"""GAE's lambda, chosen by how far the critic can be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._rows import Corrections
+
+
+class AdaptiveLambda:
+    """An exact critic's errors are noise, so one says nothing about those that follow.
+
+    Then a low lambda leaves the noise of later steps out of an advantage, at no cost. Errors that
+    do correlate are the critic's own bias, which a high lambda cancels.
+    """
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks, self._correlation = ranks, 0.0
+
+    @property
+    def bias(self) -> float:
+        """From 0, for a critic that seems exact, to 1."""
+        return float(np.interp(self._correlation, constants.BIAS_CORRELATIONS, (0, 1)))
+
+    @property
+    def value(self) -> float:
+        return float(np.interp(self.bias, (0, 1), constants.LAMBDAS))
+
+    def follow(self, errors: np.ndarray, corrections: Corrections) -> float:
+        """Take in each row's temporal-difference error, and give the new value."""
+        weights = corrections.weights
+        errors = errors - self._ranks.mean(errors, weights)
+        later = corrections.advantages(errors, constants.LAMBDAS[1]) - errors
+        product, *squares = self._ranks.mean(np.c_[errors * later, errors**2, later**2], weights)
+        now = product / (np.prod(np.sqrt(squares)) or 1)
+        self._correlation += constants.AVERAGING_RATE * (now.item() - self._correlation)
+        return self.value
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"correlation": self._correlation}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._correlation = state["correlation"]
