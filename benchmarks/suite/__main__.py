@@ -1,12 +1,8 @@
 """The learning suite. docs/benchmarks.md describes its tasks."""
 
 import json
-import multiprocessing
-import os
 import sys
 import time
-import warnings
-from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,10 +10,9 @@ import tyro
 
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from report import Report
-from results import Job, Store
+from results import Job, Store, workers
 from tasks import HEAVY, PLAIN, TRADE_OFFS, generated_names, task_named
-from torch_cvar import CVaRWarning
-from torch_cvar.runs import OptionError, available_threads, checked_options
+from torch_cvar.runs import OptionError, checked_options
 
 _SEEDS = {False: range(5), True: range(100, 105)}  # For reporting, and for tuning.
 
@@ -76,11 +71,7 @@ def main(
         Job(name, method, seed) for seed in seeds for method in methods for name in longest_first
     ]
     jobs = [job for job in jobs if store.result(job) is None]
-    count, quiet = available_threads(processes), ("ignore", CVaRWarning)
-    if count > 1:
-        os.environ.setdefault("OMP_NUM_THREADS", "1")  # For each worker's libraries.
-    kind = ThreadPool if count == 1 else multiprocessing.get_context("spawn").Pool
-    with kind(count, warnings.simplefilter, quiet) as pool:
+    with workers(processes) as pool:
         for done, job in enumerate(pool.imap_unordered(store.run, jobs), 1):
             minutes, cvar = (time.monotonic() - started) / 60, store.result(job).cvar
             print(f"{done}/{len(jobs)}, {minutes:.1f} min:", *job, f"{cvar:.5g}", file=sys.stderr)

@@ -88,7 +88,7 @@ class Report:
             bounds = ["" if value is None else self._number(name, value) for value in known]
             row = [f"{name}, {task.alpha:g}, {task.steps // 1000:,}k", *bounds[not scored :]]
             rows.append(row + [self._cell(method, name, scored) for method in methods])
-        return _markdown(rows)
+        return markdown(rows)
 
     def _number(self, name: str, value: float) -> str:
         return f"{value:.4g}" if name in TASKS else f"{value:.5g}"
@@ -130,9 +130,9 @@ class Report:
                         "{:.0%}, on {} with seed {}".format(*worst),
                     ]
                 )
-        return _markdown(rows) if rows[1:] else ""
+        return markdown(rows) if rows[1:] else ""
 
 
-def _markdown(rows: list[list[str]]) -> str:
+def markdown(rows: list[list[str]]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in rows]
     return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])

@@ -1,7 +1,11 @@
 """Training one method on one task with one seed, and keeping what came of it."""
 
 import json
+import multiprocessing
+import os
 import tempfile
+import warnings
+from multiprocessing.pool import Pool, ThreadPool
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +14,8 @@ import torch
 
 from problems import References
 from tasks import JUDGING_SEED, Task, fresh_returns, task_named
-from torch_cvar import Evaluation, Run, train
+from torch_cvar import CVaRWarning, Evaluation, Run, train
+from torch_cvar.runs import available_threads
 
 METHODS = {"cvar": "capped-ppo", "mean": "its mean mode", "stock": "stock PPO", "sb3": "CVaRPPO"}
 STOCK_RESULTS = Path(__file__).with_name("stock_ppo.json")
@@ -34,6 +39,14 @@ class Result(NamedTuple):
     margin: float  # Half the width of its 95% interval.
     curve: list[float] | None = None  # The CVaR of training episodes, in equal parts of the run.
     steps_per_second: float | None = None
+
+
+def workers(processes: int | None) -> Pool:
+    """By default, a process for each core. A single worker is a thread of this process."""
+    if (count := available_threads(processes)) > 1:
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # For each worker's libraries.
+    kind = ThreadPool if count == 1 else multiprocessing.get_context("spawn").Pool
+    return kind(count, warnings.simplefilter, ("ignore", CVaRWarning))
 
 
 def trained_run(task: Task, objective: str, seed: int, folder: str, options: dict[str, Any]) -> Run:

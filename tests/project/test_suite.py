@@ -10,8 +10,12 @@ import pytest
 
 from runs import ROOT
 from torch_cvar import Evaluation
+from torch_cvar.algorithms.capped import _constants
 
 sys.path.append(str(SUITE := ROOT / "benchmarks" / "suite"))
+sys.path.append(str(SUITE.parent))
+import levee
+
 import generated
 import models
 from problems import END, Problem
@@ -120,6 +124,18 @@ def test_generated_tasks_are_fixed_by_their_seeds_and_keep_the_two_ranges_apart(
 def test_the_interquartile_mean_drops_a_quarter_at_each_end():
     centre, low, high = interquartile_mean([np.array([-9.0, 1, 2, 3]), np.array([4.0, 5, 6, 99])])
     assert low < centre == 3.5 < high
+
+
+@pytest.mark.parametrize("level", [0, 5, 9, 12])
+def test_a_levees_cvar_has_the_closed_form_of_an_exponential_flood(level):
+    var = -np.log(levee.ALPHA)  # Of the flood. Past any height, it rises by 1 more on average.
+    over = var + 1 - level if level < var else np.exp(var - level)
+    assert levee.SITES["exponential"].cvar([level]) == pytest.approx(-level - 20 * over, rel=1e-3)
+
+
+def test_each_ablation_changes_constants_that_exist():
+    for changes in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
+        assert all(getattr(_constants, name) != value for name, value in changes.items())
 
 
 def test_the_command_takes_overrides_and_resumes(tmp_path, capsys):
