@@ -86,6 +86,7 @@ def main(
     for name in sites:
         site, best = SITES[name], SITES[name].optimum()
         options = {"alpha": ALPHA, "conditions": {"flood": site.flood}, "max_env_steps": steps}
+        options["importance_sampling"] = True
         for seed in seeds:
             with tempfile.TemporaryDirectory() as folder:
                 run = train(partial(Levee, site), seed=seed, run_dir=folder, **options | unjudged)
