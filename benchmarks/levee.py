@@ -15,6 +15,7 @@ from scipy import optimize, stats
 from torch import distributions, nn
 
 from torch_cvar import Agent, train
+from torch_cvar.algorithms.capped import _constants
 
 ALPHA, LEVELS = 0.0002, 20
 
@@ -79,8 +80,14 @@ def main(
     sites: tyro.conf.Positional[tuple[str, ...]] = tuple(SITES),
     seeds: tuple[int, ...] = (0, 1, 2),
     steps: int = 100_000,
+    thin_tails: bool = True,
 ) -> None:
-    """Print how much worse than the optimum each policy's CVaR is, and its levels."""
+    """Print how much worse than the optimum each policy's CVaR is, and its levels.
+
+    `--no-thin-tails` takes out the learner's part of that name, as an ablation.
+    """
+    if not thin_tails:
+        _constants.THIN_TAIL = 0
     torch.set_num_threads(1)
     unjudged = {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1, "quiet": True}
     for name in sites:

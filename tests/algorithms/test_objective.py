@@ -11,6 +11,7 @@ from torch.nn.functional import softplus
 from torch_cvar import value_at_risk
 from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped import _replay
+from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
@@ -103,6 +104,28 @@ def test_caps_span_the_returns_at_first_and_then_close_in():
     first, last = (caps.draw(2000, progress, RANDOM(0)) for progress in (0, 1))
     assert first.min() < np.quantile(returns, 0.05) < np.quantile(returns, 0.95) < first.max()
     assert np.median(np.abs(last + 1)) < 0.1
+
+
+@pytest.mark.parametrize("thin_tail", [False, True])
+def test_only_a_thin_tails_range_leaves_out_disasters_under_the_best_cap(thin_tail):
+    returns, recent = np.r_[-1000, RANDOM(0).normal(size=199)], RecentEpisodes()
+    recent.add(np.c_[returns, np.ones(200), np.r_[-3, np.zeros(199)]])
+    caps = CapDistribution(np.array([1e-4]))
+    caps.best[:] = -5
+    for _ in range(100):
+        caps.follow(recent, thin_tail=thin_tail)
+    assert -20 < caps.knots[0] < -5 if thin_tail else caps.knots[0] < -1000
+
+
+def test_greedy_weights_match_their_expectation_over_the_second_draw():
+    chances, actions = np.array([0.7, 0.28, 0.02]), Actions(spaces.Discrete(3))
+    module = torch.nn.Linear(1, 3)
+    module.bias.data = torch.tensor(chances).log().float()
+    inputs, taken = np.zeros((30_000, 1), np.float32), np.arange(30_000) % 3
+    actor, logs = actor_for(module, actions, Ranks()), np.log(chances)[taken]
+    weights = greedy_weights(actor, inputs, None, logs, np.arange(30_000), RANDOM(0))
+    wanted = np.minimum(chances[:, None] / chances, 1) ** 2 @ chances
+    assert weights.reshape(-1, 3).mean(0) == pytest.approx(wanted, rel=0.2)
 
 
 @pytest.mark.parametrize(("bias", "least", "most"), [(0, 0, 0.35), (1, 0.9, 1)])

@@ -61,6 +61,27 @@ def actor_for(module: nn.Module, actions: Actions, ranks: Ranks) -> Actor:
     return AutogradActor(module, actions, _adam(module, params, ranks))
 
 
+def greedy_weights(
+    actor: Actor,
+    inputs: np.ndarray,
+    masks: Masks,
+    log_probs: np.ndarray,
+    rows: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Weights from 0 to 1, under which the actions in these rows are closer to greedy play.
+
+    Each is the squared ratio of the action's probability to that of a second draw in the same
+    state, up to 1. So a state keeps at least half its weight, however many actions it has.
+    """
+    weights = np.ones(len(inputs))
+    for start in range(0, len(rows), _FORWARD_ROWS):
+        part = rows[start : start + _FORWARD_ROWS]
+        _, others = actor.sample(inputs[part], None if masks is None else masks[part], random)
+        weights[part] = np.exp(2 * np.minimum(log_probs[part] - others, 0))
+    return weights
+
+
 def _adam(module: nn.Module, params: list[Tensor], ranks: Ranks) -> FlatAdam:
     adam = FlatAdam(params, ranks)
     for head in module.modules():

@@ -32,12 +32,19 @@ class CapDistribution:
         """Of the lower part, since a few large wins can put the top arbitrarily far away."""
         return self.middle - self.knots[0].item()
 
-    def follow(self, recent: RecentEpisodes) -> None:
-        """Move the range toward the returns' own, with a margin for policies yet to be learned."""
+    def follow(self, recent: RecentEpisodes, *, thin_tail: bool = False) -> None:
+        """Move the range toward the returns' own, with a margin for policies yet to be learned.
+
+        A `thin_tail` of training episodes holds only the disasters of exploration and of bold caps,
+        so the range then starts from the best cap, where that is higher.
+        """
         size, extent = np.abs(recent.returns).max(), np.ptp(recent.returns)
         if not self.width and (extent <= 1e-9 * size or len(recent) < 8):
             return
         knots = recent.quantiles([self.alphas[0] / 2, 0.5, constants.TOP_QUANTILE])
+        if thin_tail and self.width:
+            knots[0] = np.clip(self.best[0], knots[0], knots[1])
+            extent = max(knots[2] - knots[0], recent.deviation)
         before, rate = (self.knots, constants.AVERAGING_RATE) if self.width else (knots, 1)
         whole = max(extent, before[2] - knots[0])
         span = max(knots[1] - knots[0], constants.NARROW_WIDTH * whole, 1e-6 * size, 1e-30)

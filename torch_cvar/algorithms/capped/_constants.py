@@ -35,6 +35,7 @@ RECENT_EPISODES = 200
 TOP_QUANTILE = 0.97
 RANGE_MARGIN = 0.3  # Beyond the recent returns' quantiles, on each side.
 NARROW_WIDTH = 0.1  # Of the draws near the best cap, and the least share under the median.
+THIN_TAIL = 0.01  # Under this alpha, the random actions of exploration can fill the whole tail.
 
 # The inputs.
 BUDGET_GAIN = 1.5

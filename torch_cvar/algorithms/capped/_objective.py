@@ -77,6 +77,12 @@ class CappedObjective:
         return self.caps.best[0].item()
 
     @property
+    def thin_tail(self) -> bool:
+        """Whether exploration alone could fill the tail, and so hide the best cap."""
+        thin = self._goal.alpha < constants.THIN_TAIL
+        return thin and self._cap_is_seen and self._cvar_weight() > 0
+
+    @property
     def step_share(self) -> float:
         """What to multiply the actor's step size by."""
         return warm_up(self.updates) if self.inherited else 1
@@ -90,7 +96,7 @@ class CappedObjective:
         self._progress, self.updates, had_range = progress, self.updates + 1, self.caps.width
         if self.recent:
             self._mean_length = self.recent.lengths.mean().item()
-            self.caps.follow(self.recent)
+            self.caps.follow(self.recent, thin_tail=self.thin_tail)
         else:
             self._mean_length = max(self._ranks.all_of(history[:, 1].max().item())) + 1
         if not had_range and not (self.inherited and self.context.updates):
@@ -113,6 +119,7 @@ class CappedObjective:
         ratios: np.ndarray,
         fitting: Fitting,
         decay: float | None = None,
+        kept: np.ndarray | None = None,
     ) -> np.ndarray:
         """Train the critics, move the best cap, and give each row an advantage of about unit size.
 
@@ -123,13 +130,17 @@ class CappedObjective:
             ratios: Of each action's probability now, to that when it was taken.
             fitting: The critics' minibatches and step size.
             decay: GAE's lambda for the actor, in place of the default.
+            kept: How much each row's action counts for the critic, if not all count in full.
         """
         corrections = Corrections.of(rows, ratios)
         corrections.weights[:] /= self._ranks.mean(corrections.weights[rows.counted])
         states, budgets = self._states(features, rows.progress, caps)
         advantages = np.zeros(len(caps))
         if self.caps.width:
-            advantages = self._capped(rows, states, budgets, caps, corrections, fitting, decay)
+            valued = corrections if kept is None else corrections.thinned(kept)
+            advantages = self._capped(
+                rows, states, budgets, caps, corrections, valued, fitting, decay
+            )
             self._choose_cap(rows, features)
         shares = self._guide_shares()
         if any(shares):
@@ -222,9 +233,11 @@ class CappedObjective:
         budgets: np.ndarray,
         caps: np.ndarray,
         corrections: Corrections,
+        valued: Corrections,
         fitting: Fitting,
         decay: float | None,
     ) -> np.ndarray:
+        """`valued` are the corrections toward the policy whose value the critic learns."""
         utility, weights = self._utility(), corrections.weights
         values, slopes = values_and_slopes(self._critic(states), budgets, utility)
         later, excess = following(values), rows.progress[:, 0] + rows.rewards - caps
@@ -238,8 +251,8 @@ class CappedObjective:
         gains = corrections.advantages(errors, least if decay is None else decay) / scales
         gains = weights * (gains - self._ranks.mean(gains, weights))
         size = self._size.follow(gains[rows.counted])
-        targets = values + corrections.advantages(errors, max(least, constants.CRITIC_LAMBDA))
-        precisions = constants.LOSS_SCALE * weights / (scales * size)
+        targets = values + valued.advantages(errors, max(least, constants.CRITIC_LAMBDA))
+        precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
         self._critic.fit(fit_values, fitting, precisions, states, budgets, targets, utility)
         return gains / size
 

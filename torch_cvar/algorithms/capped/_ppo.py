@@ -11,7 +11,7 @@ import torch
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
-from torch_cvar.algorithms.capped._actors import actor_for
+from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
 from torch_cvar.algorithms.capped._inputs import Inputs
 from torch_cvar.algorithms.capped._networks import Fitting
 from torch_cvar.algorithms.capped._objective import CappedObjective, Goal
@@ -229,7 +229,10 @@ class CappedPPO:
         orders = [random.permutation(counted) for _ in range(constants.EPOCHS)]
         fitting = Fitting(Minibatches.of(orders, parts), parts / steps, lr)
         features = self._inputs.features(inputs, played.masks)
-        advantages = objective.update(played.rows, features, caps, ratios, fitting)
+        kept = None
+        if objective.thin_tail:
+            kept = greedy_weights(self._actor, inputs, played.masks, log_probs, counted, random)
+        advantages = objective.update(played.rows, features, caps, ratios, fitting, kept=kept)
         entropy = self._settings.entropy
         if entropy is None:
             entropy = default_entropy(discrete=bool(self._actions.sizes))

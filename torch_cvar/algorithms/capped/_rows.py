@@ -62,6 +62,10 @@ class Corrections(NamedTuple):
         weights = ratios * np.exp(rows.log_weights) * rows.counted
         return cls(weights, traces * (rows.counted & ~rows.ended))
 
+    def thinned(self, kept: np.ndarray) -> "Corrections":
+        """For a policy that takes each row's action only `kept` times as often, from 0 to 1."""
+        return Corrections(self.weights * kept, self.traces * following(kept))
+
     def advantages(self, errors: np.ndarray, decay: float) -> np.ndarray:
         """Generalised advantage estimates, from each row's temporal-difference error."""
         return decayed_sums(errors, decay * self.traces)
