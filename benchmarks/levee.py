@@ -2,6 +2,7 @@
 
 import itertools
 import tempfile
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from gymnasium import spaces
 from scipy import optimize, stats
 from torch import distributions, nn
 
-from torch_cvar import Agent, train
+from torch_cvar import Agent, CVaRWarning, train
 from torch_cvar.algorithms.capped import _constants
 
 ALPHA, LEVELS = 0.0002, 20
@@ -89,6 +90,7 @@ def main(
     if not thin_tails:
         _constants.THIN_TAIL = 0
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", CVaRWarning)  # Of the closing evaluation, which is not used.
     unjudged = {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1, "quiet": True}
     for name in sites:
         site, best = SITES[name], SITES[name].optimum()

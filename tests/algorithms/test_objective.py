@@ -106,15 +106,19 @@ def test_caps_span_the_returns_at_first_and_then_close_in():
     assert np.median(np.abs(last + 1)) < 0.1
 
 
-@pytest.mark.parametrize("thin_tail", [False, True])
-def test_only_a_thin_tails_range_leaves_out_disasters_under_the_best_cap(thin_tail):
+@pytest.mark.parametrize(
+    ("thin_tail", "alpha", "value", "bottom"),
+    [(False, 1e-4, -50, -1000), (True, 1e-4, -50, -50), (True, 5e-3, -300, -300)],
+)
+def test_a_thin_tails_range_starts_from_the_best_value(thin_tail, alpha, value, bottom):
+    """The disaster's chance is 1 in 4,000, so it lies in the range of the thinner tail alone."""
     returns, recent = np.r_[-1000, RANDOM(0).normal(size=199)], RecentEpisodes()
     recent.add(np.c_[returns, np.ones(200), np.r_[-3, np.zeros(199)]])
-    caps = CapDistribution(np.array([1e-4]))
-    caps.best[:] = -5
+    caps = CapDistribution(np.array([alpha]))
+    caps.best[:], caps.value = -5, value
     for _ in range(100):
         caps.follow(recent, thin_tail=thin_tail)
-    assert -20 < caps.knots[0] < -5 if thin_tail else caps.knots[0] < -1000
+    assert 1.4 * bottom < caps.knots[0] < bottom
 
 
 def test_greedy_weights_match_their_expectation_over_the_second_draw():

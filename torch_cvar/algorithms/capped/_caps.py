@@ -17,11 +17,13 @@ class CapDistribution:
     Attributes:
         alphas: The tails to find a cap for, from the thinnest.
         best: The best cap for each.
+        value: The latest estimate of the best CVaR for the first.
         knots: The bottom, middle and top of the range. They are equal until returns have differed.
     """
 
     def __init__(self, alphas: np.ndarray) -> None:
         self.alphas, self.best, self.knots = alphas, np.zeros(len(alphas)), np.zeros(3)
+        self.value = -np.inf
 
     @property
     def middle(self) -> float:
@@ -35,16 +37,17 @@ class CapDistribution:
     def follow(self, recent: RecentEpisodes, *, thin_tail: bool = False) -> None:
         """Move the range toward the returns' own, with a margin for policies yet to be learned.
 
-        A `thin_tail` of training episodes holds only the disasters of exploration and of bold caps,
-        so the range then starts from the best cap, where that is higher.
+        A `thin_tail` of training episodes holds only the disasters of exploration and of bold caps.
+        The range then starts from the best value. No lower cap can beat that, as no cap is worth
+        more than itself.
         """
         size, extent = np.abs(recent.returns).max(), np.ptp(recent.returns)
         if not self.width and (extent <= 1e-9 * size or len(recent) < 8):
             return
         knots = recent.quantiles([self.alphas[0] / 2, 0.5, constants.TOP_QUANTILE])
         if thin_tail and self.width:
-            knots[0] = np.clip(self.best[0], knots[0], knots[1])
-            extent = max(knots[2] - knots[0], recent.deviation)
+            knots[0] = np.clip(min(self.value, self.best[0]), recent.returns.min(), knots[1])
+            extent = knots[2] - knots[0]
         before, rate = (self.knots, constants.AVERAGING_RATE) if self.width else (knots, 1)
         whole = max(extent, before[2] - knots[0])
         span = max(knots[1] - knots[0], constants.NARROW_WIDTH * whole, 1e-6 * size, 1e-30)
@@ -66,14 +69,17 @@ class CapDistribution:
     def choose(self, values: np.ndarray, factors: np.ndarray, rate: float) -> None:
         """Move each tail's cap toward the candidate `c` with the best `c + factor * value`."""
         caps = self.candidates()
-        chosen = caps[(caps + np.outer(factors, values)).argmax(1)]
-        self.best = self.best + rate * (chosen - self.best)
+        worth = caps + np.outer(factors, values)
+        self.best = self.best + rate * (caps[worth.argmax(1)] - self.best)
+        self.value = worth[0].max().item()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": torch.tensor(self.best), "knots": torch.tensor(self.knots)}
+        arrays = {"best": torch.tensor(self.best), "knots": torch.tensor(self.knots)}
+        return arrays | {"value": self.value}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best, self.knots = (state[name].cpu().numpy() for name in ("best", "knots"))
+        self.value = state["value"]
 
     def _at(self, levels: np.ndarray) -> np.ndarray:
         """Two thirds of the caps lie under the middle."""

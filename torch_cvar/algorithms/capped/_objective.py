@@ -80,7 +80,7 @@ class CappedObjective:
     def thin_tail(self) -> bool:
         """Whether exploration alone could fill the tail, and so hide the best cap."""
         thin = self._goal.alpha < constants.THIN_TAIL
-        return thin and self._cap_is_seen and self._cvar_weight() > 0
+        return thin and self._cap_is_seen and self._cvar_weight() == 1
 
     @property
     def step_share(self) -> float:

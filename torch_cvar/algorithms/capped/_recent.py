@@ -33,11 +33,6 @@ class RecentEpisodes:
         weights = np.exp(logs - logs.max()) + 1e-300
         return weights / weights.sum()
 
-    @property
-    def deviation(self) -> float:
-        """The standard deviation of the returns, under the true distribution."""
-        return float(np.sqrt(np.cov(self.returns, aweights=self.weights, ddof=0)))
-
     def add(self, finished: np.ndarray) -> None:
         self.total += len(finished)
         table = np.vstack([self._table, finished]) if len(self) else finished
