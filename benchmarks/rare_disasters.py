@@ -47,7 +47,7 @@ def race(weighted: bool, budgets: tuple[int, ...], seeds: tuple[int, ...]) -> No
             + ", ".join(f"{share:.1%}" for share in shares),
             flush=True,
         )
-        if np.median(shares) >= 0.95:
+        if min(shares) >= 0.8:
             return
 
 
