@@ -271,7 +271,8 @@ class CappedObjective:
             values = self._ranks.mean(each.reshape(-1, len(caps)), np.exp(rows.log_weights[starts]))
         if self._cvar_weight():
             rate = constants.CAP_RATE(self._progress) * self.step_share
-            self.caps.choose(unit * values, self._tail_slopes(), rate)
+            # Values from the returns themselves have none of a critic's errors to average out.
+            self.caps.choose(unit * values, self._tail_slopes(), rate if self._cap_is_seen else 1)
 
     def _centred_rewards(self, rows: Rows) -> np.ndarray:
         """Shaped by the usual return to come at each step (Ng et al., 1999).
