@@ -80,7 +80,8 @@ def main(
                 cells.append(f"{np.median(shares[-1]):z.0%}")
             else:
                 cells.append(f"{np.median(cvars):.4g}")
-        form = "{:.0%} ({:.0%}, {:.0%})" if len(seeds) > 1 else "{:.0%}"  # One has no interval.
+        # The interval resamples the seeds, so it needs more than one.
+        form = "{:.0%} ({:.0%}, {:.0%})" if len(seeds) > 1 else "{:.0%}"
         overall = form.format(*interquartile_mean(shares)) if shares else ""
         rows.append([part, *cells, overall])
     print(markdown(rows))

@@ -17,7 +17,7 @@ class CapDistribution:
     Attributes:
         alphas: The tails to find a cap for, from the thinnest.
         best: The best cap for each.
-        value: The latest estimate of the best CVaR for the first.
+        value: The latest estimate of the best CVaR, for the thinnest tail.
         knots: The bottom, middle and top of the range. They are equal until returns have differed.
     """
 
@@ -38,8 +38,8 @@ class CapDistribution:
         """Move the range toward the returns' own, with a margin for policies yet to be learned.
 
         A `thin_tail` of training episodes holds only the disasters of exploration and of bold caps.
-        The range then starts from the best value. No lower cap can beat that, as no cap is worth
-        more than itself.
+        The range then starts from the best CVaR so far. The objective at a cap `c` is at most `c`,
+        so no lower cap can do better.
         """
         size, extent = np.abs(recent.returns).max(), np.ptp(recent.returns)
         if not self.width and (extent <= 1e-9 * size or len(recent) < 8):

@@ -31,7 +31,7 @@ from torch_cvar.sampling import Experience
 _FORMAT_VERSION = 3
 _EARLIER_CRITICS = "_critic", "_judge"  # As formats 1 and 2 name them.
 _DEFAULTS = {
-    "learning_rate": LinearSchedule(4e-3, 0, 1),
+    "learning_rate": LinearSchedule(CappedPPOSettings.lr, 0, 1),
     "n_epochs": 4,
     "gamma": 1.0,
     "normalize_advantage": False,
