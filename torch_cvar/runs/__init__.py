@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     )
     from torch_cvar.runs._frontier import cap_for, shown_alphas
     from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
+    from torch_cvar.runs._options import flag, rules_of
     from torch_cvar.runs._run import (
         Run,
         available_threads,
