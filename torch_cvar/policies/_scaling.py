@@ -52,6 +52,12 @@ class RunningScale:
         follow(second, squares)
         follow(fourth, np.square(squares, out=squares))
 
+    def contract(self, columns: np.ndarray, centres: np.ndarray, factor: float) -> None:
+        """As if all earlier values of these columns had been this factor as far from `centres`."""
+        factors = np.where(columns[self._columns], factor, 1)
+        self._moments[0] += (1 - factors) * (centres[self._columns] - self._moments[0])
+        self._moments[1:] *= factors**2, factors**4
+
     def shift_and_scale(self) -> np.ndarray:
         """(2, columns). A column that has not varied is scaled by its own size, or not at all."""
         mean, second, fourth = self._moments

@@ -26,7 +26,7 @@ NEAR_SHARE = Schedule(0, 0.6, 0.2, 0.85)  # Of the caps that are drawn close to 
 CAP_RATE = Schedule(0.2, 0)  # Of the best cap, toward each update's choice.
 SOFTNESS = Schedule(0.03, 0.003)  # Of the cap, as a share of the range.
 LEAK = Schedule(0.2, 0, 0.3, 0.7)  # The weight of the mean beside the CVaR.
-NOVELTY_SHARE = Schedule(1, 0, 0, 0.2)  # Of novelty in the advantage.
+NOVELTY_SHARE = Schedule(1, 0, 0, 0.1)  # Of novelty in the advantage.
 GUIDE_SHARE = Schedule(0.8, 0, 0.2, 0.4)  # Of the discounted reward in the rest of it.
 BIASED_GUIDE_SHARE = Schedule(0.6, 0, 0.65, 1)  # Its least share, where the critic is biased.
 

@@ -11,12 +11,14 @@ from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.sampling import context_of
 
 SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
+CATCH_UP_UPDATES = 5  # The same, while it catches up with an input that has moved far.
+_MOST_OFFSET = 1.5  # Of the standardised budget, before its scaling has to catch up.
 _UNIFORM_STD = 12**-0.5  # Of a uniform distribution of width 1.
 
 
-def scaling_rate(updates: int, progress: float) -> float:
-    """It forgets, as inputs can shrink a thousandfold, and comes to rest when the weights do."""
-    return 1 / min(updates + 1, SETTLED_UPDATES) * (1 - progress) if updates else 1
+def scaling_rate(updates: int, progress: float, memory: int = SETTLED_UPDATES) -> float:
+    """It forgets the inputs of early policies, and comes to rest when the weights do."""
+    return 1 / min(updates + 1, memory) * (1 - progress) if updates else 1
 
 
 class ContextScale:
@@ -49,7 +51,10 @@ class ContextScale:
         self, history: np.ndarray, caps: CapDistribution, limit: int | None, progress: float
     ) -> None:
         """`history` has a row of the return and the steps so far, for each step of a rollout."""
-        rate = scaling_rate(self.updates, progress)
+        # Returns that improve a hundredfold would leave the budget far off centre for half the run.
+        offset = self._ranks.mean(self(history, np.array(caps.middle))[:, 0])
+        memory = CATCH_UP_UPDATES if abs(offset) > _MOST_OFFSET else SETTLED_UPDATES
+        rate = scaling_rate(self.updates, progress, memory)
         if self.updates and not caps.width:
             return
         self.updates += bool(caps.width)

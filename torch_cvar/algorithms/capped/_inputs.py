@@ -8,10 +8,17 @@ import torch
 
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
-from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, ContextScale, scaling_rate
+from torch_cvar.algorithms.capped._context import (
+    CATCH_UP_UPDATES,
+    SETTLED_UPDATES,
+    ContextScale,
+    scaling_rate,
+)
 from torch_cvar.interface import Encoder
 from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, RunningScale, coarsened
 from torch_cvar.sampling import InputScaling
+
+_NARROW = 1 / 3  # Of its running spread, for an input to count as having shrunk in a batch.
 
 
 class Inputs:
@@ -29,6 +36,7 @@ class Inputs:
         self._measured = self._standardizer.adaptive[:-CONTEXT_SIZE].cpu().numpy()
         self._scale = RunningScale(self._measured, self._images)
         self._updates, self._inherited = 0, False
+        self._narrow_batches = np.zeros(self._size, np.int64)  # In a row, for each input.
         self.standardized = InputScaling(policy)
 
     def inherit(self, context: ContextScale) -> None:
@@ -50,7 +58,8 @@ class Inputs:
 
     def fit(self, observations: np.ndarray, context: ContextScale, progress: float) -> None:
         rate, fitted = scaling_rate(self._updates, progress), self._current()
-        self._scale.update(observations.reshape(-1, self._size), rate, self._ranks.mean)
+        self._scale.update(rows := observations.reshape(-1, self._size), rate, self._ranks.mean)
+        self._forget_early_spread(rows, progress)
         self._updates += 1
         columns = np.flatnonzero(self._measured | (not self._inherited))
         fitted[:, columns] = self._scale.shift_and_scale()[:, columns]
@@ -62,14 +71,33 @@ class Inputs:
         self.standardized = InputScaling(self._policy)
 
     def state_dict(self) -> dict[str, Any]:
-        numbers = {"updates": self._updates, "inherited": self._inherited}
+        numbers: dict[str, Any] = {"updates": self._updates, "inherited": self._inherited}
+        numbers["narrow_batches"] = torch.tensor(self._narrow_batches)
         return {"scale": self._scale.state_dict()} | numbers
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The policy's own state must be loaded first."""
         self._scale.load_state_dict(state["scale"])
         self._updates, self._inherited = state["updates"], state["inherited"]
+        self._narrow_batches = state["narrow_batches"].cpu().numpy()
         self.standardized = InputScaling(self._policy)
+
+    def _forget_early_spread(self, rows: np.ndarray, progress: float) -> None:
+        """A stock or a queue can be a hundred times larger under random play than under good play.
+
+        A running average would take most of the run to forget that. It cannot simply be faster,
+        since a batch may hold only one part of the episodes.
+        """
+        if self._images or not self._measured.any():
+            return
+        (batch := RunningScale(self._measured)).update(rows, 1, self._ranks.mean)
+        centres, spreads = batch.shift_and_scale()
+        # A sensor that is idle in this batch has not shrunk, and must keep its scale.
+        varies = self._ranks.mean(np.abs(rows - centres)) > 1e-6 * spreads
+        narrow = varies & (spreads < _NARROW * self._scale.shift_and_scale()[1])
+        self._narrow_batches = narrow * (self._narrow_batches + 1)
+        factor = 1 - scaling_rate(self._updates, progress, CATCH_UP_UPDATES)
+        self._scale.contract(self._narrow_batches >= SETTLED_UPDATES, centres, factor)
 
     def _current(self) -> np.ndarray:
         parts = self._standardizer.shift, self._standardizer.scale
