@@ -1,14 +1,12 @@
 """Small runs, and ways to look into them."""
 
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import torch
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
+from processes import Forked
 from torch_cvar import Run
 
 ROOT = Path(__file__).parent.parent
@@ -32,16 +30,14 @@ def flags(options):
     return words
 
 
-def launch(options, *launcher):
-    command = [sys.executable, *launcher, ROOT / "train.py", *flags(options)]
-    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command, **output, env=os.environ | ONE_THREAD, process_group=0)
+def launch(options):
+    return Forked(ROOT / "train.py", *flags(options))
 
 
 def wait_for_iteration(process, directory, iteration):
     while not (directory / "checkpoint.pt").exists() or Run(directory).iterations < iteration:
-        assert process.poll() is None, process.stdout.read()
-        time.sleep(0.01)
+        assert process.poll() is None, "the run ended early"
+        time.sleep(0.02)
 
 
 def assert_same_weights(first, second, tolerance=0.0):

@@ -1,6 +1,7 @@
 """A language model of six words, made in place. Run as a script, it is one of several processes."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -72,7 +73,7 @@ def used_advantages(tuner):
 
 
 if __name__ == "__main__":
-    folder, rank, values = Path(sys.argv[1]), int(sys.argv[2]), json.loads(sys.argv[3])
+    folder, rank, values = Path(sys.argv[1]), int(os.environ["RANK"]), json.loads(sys.argv[2])
     found = {}
     for tail in "prompt", "batch":
         own = listed(values[12 * rank :])

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 from torch_cvar._lazy import on_demand as _on_demand
 
 if TYPE_CHECKING:
+    from torch_cvar.any_policy import evaluate_policy
     from torch_cvar.evaluation import Evaluation, Replay, evaluate
     from torch_cvar.importance import fit_proposal
+    from torch_cvar.integrations.vector import CVaRVectorWrapper
     from torch_cvar.losses import (
         BatchStats,
         ConstrainedCVaRLoss,
@@ -60,6 +62,7 @@ __all__ = [
     "BatchStats",
     "Box",
     "CVaRSurrogateLoss",
+    "CVaRVectorWrapper",
     "CVaRWarning",
     "CappedPolicy",
     "CategoricalPolicy",
@@ -87,6 +90,7 @@ __all__ = [
     "conditional_value_at_risk",
     "cvar_advantages",
     "evaluate",
+    "evaluate_policy",
     "fit_proposal",
     "growing_batch_size",
     "load_policy",
@@ -145,6 +149,8 @@ _HOMES = {
     "evaluation": ("Evaluation", "Replay", "evaluate"),
     "runs": ("Run", "RunError", "load_policy"),
     "training": ("train",),
+    "any_policy": ("evaluate_policy",),
+    "integrations.vector": ("CVaRVectorWrapper",),
 }
 __getattr__ = _on_demand(__name__, _HOMES)
 

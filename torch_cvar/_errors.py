@@ -1,4 +1,4 @@
-"""What an environment's own slips raise."""
+"""What the slips of a user's environment or policy raise."""
 
 BATCH_ADVICE = (
     "If it plays a batch of copies at once, make it a gymnasium.vector.VectorEnv, with num_envs, "
@@ -12,3 +12,7 @@ class EnvError(ValueError):
 
 class NotFiniteError(EnvError, FloatingPointError):
     """An environment gave a NaN or an infinity."""
+
+
+class PolicyError(ValueError):
+    """A policy cannot be loaded, does not fit the environment, or gave a wrong action."""

@@ -12,12 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from own_ppo import with_the_wrapper
 from problems import References
 from tasks import JUDGING_SEED, Task, fresh_returns, task_named
 from torch_cvar import CVaRWarning, Evaluation, Run, train
 from torch_cvar.runs import available_threads
 
-METHODS = {"cvar": "capped-ppo", "mean": "its mean mode", "stock": "stock PPO", "sb3": "CVaRPPO"}
+METHODS = {
+    "cvar": "capped-ppo",
+    "mean": "its mean mode",
+    "stock": "stock PPO",
+    "sb3": "CVaRPPO",
+    "wrapper": "the example PPO",
+}
 STOCK_RESULTS = Path(__file__).with_name("stock_ppo.json")
 
 _CURVE_POINTS = 25
@@ -64,6 +71,9 @@ def result_of(task: Task, method: str, seed: int, options: dict[str, Any]) -> Re
         model = (stock_ppo if method == "stock" else cvar_ppo)(task, seed)
         judged = Evaluation.of(fresh_returns(task, model.act), task.alpha)
         (steps, _, cvars), rate = np.transpose(model.curve), model.steps / model.seconds
+    elif method == "wrapper":
+        judged, curve_points, rate = with_the_wrapper(task, seed)
+        steps, cvars = np.transpose(curve_points)
     else:
         with tempfile.TemporaryDirectory() as folder:
             run = trained_run(task, method, seed, folder, options)
@@ -119,7 +129,7 @@ class Store:
         STOCK_RESULTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
     def _path(self, job: Job) -> Path:
-        return (self._shared if job.method in ("stock", "sb3") else self.folder) / f"{job.key}.json"
+        return (self.folder if job.method in ("cvar", "mean") else self._shared) / f"{job.key}.json"
 
 
 def _write(path: Path, contents: Any) -> None:

@@ -120,17 +120,21 @@ def task_named(name: str) -> Task:
     )
 
 
+def first_returns(envs: Any, act: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Of each copy's first episode in a vector environment."""
+    observations, _ = envs.reset(seed=JUDGING_SEED)
+    returns, going = np.zeros(envs.num_envs), np.ones(envs.num_envs, dtype=bool)
+    while going.any():
+        observations, rewards, terminated, truncated, _ = envs.step(act(observations))
+        returns += going * rewards
+        going &= ~(terminated | truncated)
+    return returns
+
+
 def fresh_returns(task: Task, act: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The returns of a policy from another library, which maps observations to actions."""
     if task.env.startswith(("CVaR/", "Suite/")):
-        envs = gym.make_vec(task.env, task.episodes, **task.kwargs)
-        observations, _ = envs.reset(seed=JUDGING_SEED)
-        returns, going = np.zeros(task.episodes), np.ones(task.episodes, dtype=bool)
-        while going.any():
-            observations, rewards, terminated, truncated, _ = envs.step(act(observations))
-            returns += going * rewards
-            going &= ~(terminated | truncated)
-        return returns
+        return first_returns(gym.make_vec(task.env, task.episodes, **task.kwargs), act)
     copies, returns = [task.make() for _ in range(100)], np.zeros(task.episodes)
     for first in range(0, task.episodes, len(copies)):
         indices = range(min(len(copies), task.episodes - first))

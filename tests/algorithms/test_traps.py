@@ -8,8 +8,6 @@ from torch_cvar import train
 from torch_cvar.training._advice import still_rising
 from toy_envs import Gamble, Scripted
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 
 class Lock(Scripted):
     """Pays 1 for five right digits in a row, so nearly all early returns are 0."""

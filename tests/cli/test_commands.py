@@ -80,7 +80,6 @@ def test_sweep_trains_each_value_once(tmp_path, over, option):
     assert main([*command, "--seed", "1"]) == 1
 
 
-@pytest.mark.usefixtures("_blank_picture")
 def test_reproduce_runs_quickly_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setitem(_QUICK, "max_steps", 40)
     command = ["reproduce", "--quick", "--run-dir", str(tmp_path)]

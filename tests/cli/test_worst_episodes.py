@@ -13,8 +13,6 @@ from torch_cvar import CVaRWarning, train
 from torch_cvar.cli import main
 from toy_envs import Scripted
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 UNTRAINED = {"iterations": 0, "final_episodes": 70, "alpha": 0.2}
 
 
@@ -80,7 +78,7 @@ def test_watch_shows_the_worst_and_evaluate_draws_the_tail(tmp_path, capsys):
 
 def test_compare_says_which_is_safer_and_keeps_names_as_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    options = {"alpha": 0.2, "batch_steps": 200, "iterations": 10, "quiet": True}
+    options = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
     options |= {"eval_episodes": 100, "final_episodes": 1000}
     for name, objective in ("_base", "mean"), (r"$\safe$", "cvar"):
         train("toy_envs:Gamble-v0", objective=objective, run_dir=name, **options)

@@ -1,17 +1,14 @@
 import json
 import math
-import os
 import random
-import socket
 import statistics
-import subprocess
-import sys
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from processes import run_ranks
 from torch_cvar import CVaRWarning
 
 # The first prompt's eight answers, and then the second's. The last eight fill a third group.
@@ -140,22 +137,7 @@ def test_it_evaluates_and_resumes_from_a_checkpoint(lm, tmp_path):
 
 def test_two_processes_give_the_advantages_of_one(lm, tmp_path):
     """The second of three groups lies half in each."""
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    meeting |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
-    processes = [
-        subprocess.Popen(
-            [sys.executable, lm.__file__, tmp_path, rank, json.dumps(REWARDS)],
-            env=os.environ | meeting | {"RANK": rank, "LOCAL_RANK": rank},
-        )
-        for rank in "01"
-    ]
-    try:
-        assert [process.wait(200) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_ranks(2, lm.__file__, tmp_path, json.dumps(REWARDS))
     for rank in 0, 1:
         for tail, (used, logged) in json.loads((tmp_path / f"{rank}.json").read_text()).items():
             expected = by_hand(REWARDS, tail=tail)

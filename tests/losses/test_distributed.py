@@ -1,14 +1,13 @@
 """Three real ranks over gloo. Every case runs in the one launch, which is the slow part."""
 
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
 import torch.distributed as dist
 
 import torch_cvar as tc
+from processes import run_ranks
 
 LOSSES = [
     lambda **options: tc.CVaRSurrogateLoss(0.2, **options),
@@ -39,6 +38,13 @@ def check_gradients(rank):
                 assert shared.stats.as_dict() == pytest.approx(whole.stats.as_dict(), abs=1e-5)
 
 
+def check_compiled(rank):
+    criterion, log_probs = tc.CVaRSurrogateLoss(0.5, distributed=True), torch.randn(2)
+    returns = torch.tensor([rank, rank + 3.0])
+    compiled = torch.compile(criterion, backend="eager")
+    torch.testing.assert_close(compiled(log_probs, returns), criterion(log_probs, returns))
+
+
 def check_errors(rank):
     criterion, zeros = tc.CVaRSurrogateLoss(0.5, distributed=True), torch.zeros(2)
     with pytest.raises(ValueError, match="finite"):
@@ -58,17 +64,14 @@ def check_errors(rank):
 
 
 def test_ranks_share_one_objective():
-    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 3"
-    done = subprocess.run(
-        [sys.executable, *launch.split(), __file__], capture_output=True, text=True, timeout=200
-    )
-    assert done.stdout.count("checked") == 3, done.stderr
+    assert all("checked" in output for output in run_ranks(3, __file__))
 
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     torch.manual_seed(0)
     check_gradients(dist.get_rank())
+    check_compiled(dist.get_rank())
     check_errors(dist.get_rank())
     print("checked")
     dist.destroy_process_group()

@@ -12,8 +12,6 @@ from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
 from torch_cvar.training._presets import _EVALUATION_SIZES, new_config
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _TRAINING = {"iterations": 2, "episodes": 40, "eval_episodes": 20, "final_episodes": 40}
 SMALL = {
@@ -51,7 +49,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     for kind in "eval", "final":  # The fewest episodes that the defaults allow.
         monkeypatch.setitem(_EVALUATION_SIZES, kind, (_EVALUATION_SIZES[kind][0], 0, 0))
     monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.delitem(sys.modules, "shop", raising=False)
+    for module in "shop", "rules":
+        monkeypatch.delitem(sys.modules, module, raising=False)
     text, namespace = page.read_text(), {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "python":

@@ -4,8 +4,7 @@ import runpy
 import pytest
 
 from runs import ROOT
-
-pytestmark = pytest.mark.usefixtures("_blank_picture")
+from torch_cvar import train
 
 
 @pytest.mark.parametrize(
@@ -17,9 +16,19 @@ pytestmark = pytest.mark.usefixtures("_blank_picture")
         ("tilted_inventory", 30, 2),
     ],
 )
-def test_each_example_raises_its_cvar(name, iterations, gain):
+def test_each_example_raises_its_cvar(name, iterations, gain, monkeypatch):
+    def with_a_short_ending(*env, **options):
+        return train(*env, **options | {"final_episodes": 100})
+
+    monkeypatch.setattr("torch_cvar.train", with_a_short_ending)
     history = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](iterations)
     assert history[-1] > history[0] + gain
+
+
+def test_the_ppo_example_runs_as_a_script_and_beats_the_best_mean_policy():
+    example = runpy.run_path(str(ROOT / "examples" / "ppo.py"))
+    settings = example["Settings"](total_steps=30_000, rollout_steps=32, epochs=2, episodes=500)
+    assert example["main"](settings).cvar > -5  # Staking everything has a CVaR of -16.
 
 
 def test_the_plain_example_stays_short():

@@ -21,6 +21,7 @@ LAYERS = [
     "training",
     "reproduction",
     "integrations",
+    "any_policy",
     "cli",
 ]
 SHARED = "_lazy", "_errors"
@@ -65,6 +66,12 @@ def test_importing_the_library_loads_nothing_heavy():
     loaded = python("import sys, torch_cvar; print(*sys.modules)").stdout.split()
     assert "torch_cvar" in loaded
     assert not {"numba", "gymnasium", "tensorboard", "matplotlib"} & set(loaded)
+
+
+def test_the_trainer_does_not_wait_for_torchs_compiler():
+    loaded = python("import sys, torch_cvar.training; print(*sys.modules)").stdout.split()
+    assert "torch" in loaded
+    assert "torch._dynamo" not in loaded
 
 
 @pytest.mark.parametrize(("extra", "package"), [("sb3", "stable_baselines3"), ("torchrl",) * 2])

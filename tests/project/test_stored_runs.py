@@ -12,8 +12,6 @@ from torch_cvar import Run, train
 from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.integrations.sb3 import CVaRPPO
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 STORED = Path(__file__).parent
 NAMES = sorted(
     str(path.parent.relative_to(STORED)) for path in STORED.glob("format_*/*/config.json")

@@ -18,6 +18,7 @@ import levee
 
 import generated
 import models
+import own_ppo
 from problems import END, Problem
 from report import interquartile_mean
 from tasks import TASKS, generated_names, task_named
@@ -131,6 +132,15 @@ def test_a_levees_cvar_has_the_closed_form_of_an_exponential_flood(level):
     var = -np.log(levee.ALPHA)  # Of the flood. Past any height, it rises by 1 more on average.
     over = var + 1 - level if level < var else np.exp(var - level)
     assert levee.SITES["exponential"].cvar([level]) == pytest.approx(-level - 20 * over, rel=1e-3)
+
+
+def test_the_docs_diff_leads_back_to_a_risk_neutral_ppo():
+    """On a gamble with the better mean and the worse tail, only that form takes it."""
+    for risk_neutral in True, False:
+        names = own_ppo.example(risk_neutral=risk_neutral)
+        settings = names["Settings"](total_steps=20_000, rollout_steps=32, epochs=2, lr=3e-3)
+        actor, envs = names["train"](gym.make_vec("toy_envs:Gamble-v0", 16), settings)
+        assert actor.greedy(envs.reset()[0].astype(np.float32)).tolist() == [risk_neutral] * 16
 
 
 def test_each_ablation_changes_constants_that_exist():

@@ -9,8 +9,6 @@ from gymnasium import spaces, wrappers
 from torch_cvar import Agent, train
 from toy_envs import Scripted
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 SMALL = {"alpha": 0.5, "iterations": 10, "batch_steps": 200, "lr": 0.01, "quiet": True}
 SMALL |= {"eval_episodes": 4, "final_episodes": 40}
 

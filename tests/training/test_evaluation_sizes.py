@@ -8,8 +8,6 @@ from torch_cvar.evaluation import _progress
 from torch_cvar.training import new_config
 from toy_envs import Scripted
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 TINY = {"iterations": 1, "batch_steps": 50, "alpha": 0.1, "quiet": True}
 
 

@@ -17,8 +17,6 @@ from torch_cvar.cli import main
 from torch_cvar.interface import named_values
 from toy_envs import AnySpaces, Masked
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 SMALL = {"iterations": 2, "episodes": 20, "alpha": 0.5, "eval_episodes": 2, "final_episodes": 2}
 
 

@@ -1,9 +1,11 @@
+import io
 import json
 import shutil
 from fractions import Fraction
 
 import pytest
 import torch
+from PIL import Image
 
 from runs import TETRIS, board
 from torch_cvar import CVaRWarning, Run, RunError, load_policy, train
@@ -38,6 +40,15 @@ def test_tensorboard_gets_every_figure(finished):
     assert "_hparams_/session_start_info" in tags
     last = log.Tensors("weights/holes")[-1].tensor_proto.float_val[0]
     assert last == pytest.approx(load_policy(finished.directory).theta[4].item())
+
+
+@pytest.mark.usefixtures("_real_picture")
+def test_tensorboard_gets_a_picture_of_the_tail(tmp_path):
+    train(run_dir=tmp_path, quiet=True, **TETRIS)
+    (event,) = board(tmp_path).Tensors("Results/tail")
+    picture = Image.open(io.BytesIO(event.tensor_proto.string_val[-1]))
+    assert picture.width > 500
+    assert len(set(picture.tobytes())) > 50
 
 
 def test_the_summary_is_that_of_the_stored_policy(finished):

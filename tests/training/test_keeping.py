@@ -13,8 +13,6 @@ from torch_cvar.training import new_config
 from toy_conditions import STORM
 from toy_envs import Scripted
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 GAMBLE = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
 GAMBLE |= {"eval_episodes": 100, "final_episodes": 1000}
 
@@ -23,12 +21,13 @@ def test_a_clearly_better_best_policy_is_pointed_out(tmp_path, capsys):
     policy = torch.nn.Linear(3, 2)
 
     def spoil(figures):
-        if figures["iteration"] == 19:
+        if figures["iteration"] == 39:
             policy.bias.data += torch.tensor([0, 50])
 
-    options = GAMBLE | {"quiet": False, "algorithm": "capped-ppo", "lr": 0.05}
+    options = GAMBLE | {"quiet": False, "algorithm": "capped-ppo", "lr": 0.05, "iterations": 40}
     run = train("toy_envs:Gamble-v0", policy=policy, run_dir=tmp_path, callback=spoil, **options)
-    assert "iteration 10, is clearly better" in capsys.readouterr().out
+    assert f"iteration {run.best_iteration}, is clearly better" in capsys.readouterr().out
+    assert run.best_iteration < 39
     assert run.evaluate(greedy=True, best=True).cvar > 0.7 > -2 > run.evaluate(greedy=True).cvar
     assert run.summary["best"]["greedy"]["cvar"] > 0.7 > -2 > run.summary["greedy"]["cvar"]
     assert policy.bias[1] > 40

@@ -11,8 +11,6 @@ from torch_cvar import Run, load_policy, train
 from torch_cvar.policies._capped import BudgetWaves
 from toy_envs import Gamble
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
 GAMBLE |= {"eval_episodes": 50, "final_episodes": 1000}
 

@@ -10,8 +10,6 @@ from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
 from torch_cvar.training._recorder import FolderRecorder
 
-pytestmark = pytest.mark.usefixtures("_blank_picture")
-
 STREAM = {
     "iterations": 18,
     "batch_steps": 100,
@@ -86,15 +84,15 @@ def unsignalled(tmp_path_factory):
 def test_a_signal_loses_nothing(tmp_path, number, status, unsignalled):
     with launch(SIGNALLED | {"run_dir": tmp_path / "broken"}) as process:
         wait_for_iteration(process, tmp_path / "broken", 5)
-        process.send_signal(signal.SIGSTOP)
+        os.kill(process.pid, signal.SIGSTOP)
         try:
             with pytest.raises(RunError, match="another process"):
                 train(run_dir=tmp_path / "broken", resume=True)
         finally:
-            process.send_signal(number)
-            process.send_signal(signal.SIGCONT)
-        output = process.communicate()[0]
-    assert process.returncode == status
+            os.kill(process.pid, number)
+            os.kill(process.pid, signal.SIGCONT)
+        ended, output = process.finish()
+    assert ended == status
     assert "Traceback" not in output
     assert ("--resume" in output) == (number != signal.SIGKILL)
     assert Run(tmp_path / "broken").summary is None
@@ -110,8 +108,8 @@ def test_a_terminals_ctrl_c_reaches_the_workers_too_and_the_run_is_saved(tmp_pat
     with launch(options | {"run_dir": tmp_path, "eval_every": 10**6}) as process:
         wait_for_iteration(process, tmp_path, 1)
         os.killpg(process.pid, signal.SIGINT)
-        output = process.communicate(timeout=60)[0]
-    assert process.returncode == 130
+        status, output = process.finish()
+    assert status == 130
     assert f"Saved at iteration {Run(tmp_path).iterations}." in output
     assert Run(tmp_path).iterations > 0
     assert "Traceback" not in output or env == "toy_envs:in_workers"

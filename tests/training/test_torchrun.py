@@ -1,40 +1,47 @@
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
+from processes import run_ranks
+from runs import (
+    BETTING,
+    ONE_THREAD,
+    ROOT,
+    TETRIS,
+    assert_same_weights,
+    flags,
+    logged_steps,
+    wait_for_iteration,
+)
 from torch_cvar import Run, train
 
-TORCHRUN = (
-    "-m",
-    "torch.distributed.run",
-    "--standalone",
-    "--local-addr=127.0.0.1",
-    "--nproc-per-node=2",
-)
+TORCHRUN = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
 
 
-@pytest.fixture(autouse=True)
-def _loopback(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-
-
-def finish(process):
-    output = process.communicate(timeout=200)[0]
-    assert process.returncode == 0, output
-    return output
+def on_two_ranks(options):
+    run_ranks(2, ROOT / "train.py", *flags(options))
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the workers in /proc")
 def test_a_killed_worker_is_restarted_and_the_result_is_that_of_one_process(tmp_path):
     options = TETRIS | {"iterations": 40, "episodes": 101, "checkpoint_seconds": 0}
-    with launch(options | {"run_dir": tmp_path / "two"}, *TORCHRUN, "--max-restarts=2") as process:
+    command = [sys.executable, *TORCHRUN.split(), "--max-restarts=2", ROOT / "train.py"]
+    with subprocess.Popen(
+        [*command, *flags(options | {"run_dir": tmp_path / "two"})],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"},
+    ) as process:
         wait_for_iteration(process, tmp_path / "two", 5)
         workers = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         os.kill(int(workers[-1]), signal.SIGKILL)
-        output = finish(process)
+        output = process.communicate(timeout=200)[0]
+    assert process.returncode == 0, output
     assert (output.count("Resuming"), output.count("fresh episodes")) == (1, 1)
     assert_same_weights(Run(tmp_path / "two"), train(run_dir=tmp_path / "one", **options), 1e-9)
     assert logged_steps(tmp_path / "two", "batch/cvar") == [*range(1, 53)]
@@ -43,13 +50,13 @@ def test_a_killed_worker_is_restarted_and_the_result_is_that_of_one_process(tmp_
 def test_a_run_resumes_with_another_number_of_ranks(tmp_path):
     options = BETTING | {"algorithm": "gcvar", "schedule": "constant"}
     train(run_dir=tmp_path / "mixed", **options | {"iterations": 2})
-    finish(launch({"run_dir": tmp_path / "mixed", "resume": True, "iterations": 4}, *TORCHRUN))
+    on_two_ranks({"run_dir": tmp_path / "mixed", "resume": True, "iterations": 4})
     mixed = train(run_dir=tmp_path / "mixed", resume=True, iterations=6)
     assert_same_weights(mixed, train(run_dir=tmp_path / "one", **options), 1e-6)
 
 
 def test_capped_ppo_learns_on_two_ranks(tmp_path):
     options = {"env": "toy_envs:Gamble-v0", "alpha": 0.2, "episodes": 200, "iterations": 15}
-    finish(launch(options | {"lr": 0.02, "final_episodes": 500, "run_dir": tmp_path}, *TORCHRUN))
+    on_two_ranks(options | {"lr": 0.02, "final_episodes": 500, "run_dir": tmp_path})
     assert Run(tmp_path).summary["greedy"]["cvar"] > 0.6
     assert Run(tmp_path).env_steps == 200 * 15  # No episode is played twice.

@@ -10,13 +10,14 @@ from importlib import import_module
 from typing import Any
 
 from torch_cvar import __version__
+from torch_cvar._errors import EnvError, PolicyError
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "train": "train a policy",
-    "evaluate": "score a run on fresh episodes, and list its worst",
-    "compare": "say which of several runs is safer",
+    "evaluate": "score a run or any policy on fresh episodes, and list its worst",
+    "compare": "say which of several runs or other policies is safer",
     "watch": "show the worst episode, or replay any",
     "export": "write the policy as an ONNX or torch.export file",
     "sweep": "train over several risk levels, and plot the mean against the CVaR",
@@ -50,10 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _reported(error: Exception) -> int | None:
     """Print one line, if the error is no bug but a thing that the user can mend."""
-    from torch_cvar.interface import EnvError
     from torch_cvar.runs import OptionError, RunError
 
-    if isinstance(error, EnvError | OptionError | RunError):
+    if isinstance(error, EnvError | PolicyError | OptionError | RunError):
         message = ". ".join([str(error), *getattr(error, "__notes__", ())])
         return _fail(message, 2 if isinstance(error, OptionError) else 1)
     if isinstance(error, MemoryError) or "can't allocate memory" in str(error):

@@ -3,30 +3,34 @@
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from tyro.conf import Positional
+from tyro.conf import Positional, arg
 
-from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
-from torch_cvar.runs import OptionError, checked_options, flag
+from torch_cvar.cli._parsing import check_sampling, output_path, parse, with_progress
+from torch_cvar.cli._policies import DEFAULT_ALPHA, DEFAULT_EPISODES, AnySubject, evaluator, load
+from torch_cvar.runs import OptionError, flag
 
 
 @dataclass(frozen=True)
-class _Flags(Subject):
-    """Say whether each run is safer than the first, and draw their curves and returns."""
+class _Flags(AnySubject):
+    """Say whether each policy is safer than the first, and draw their curves and returns.
 
-    run_dirs: Positional[list[Path]]
-    """The runs' folders."""
+    A policy that is no run plays in the first run's environment, or in --env.
+    """
+
+    run_dirs: Positional[Annotated[list[str], arg(metavar="POLICY [POLICY ...]")]]
+    """Run folders, module:function, Stable-Baselines3 .zip files, exported files, or random."""
     episodes: int | None = None
-    """Fresh episodes for each. None is as many as the first run's closing evaluation."""
+    """Fresh episodes for each. None is as in the first run's closing evaluation, or else 10,000."""
     alpha: float | None = None
-    """The tail for the table and histograms. None is --for-alpha, or else the first run's."""
+    """The mass of the worst tail. None is --for-alpha, or the first run's, or else 0.05."""
     seed: int = 0
-    """Fixes the episodes, which all runs share."""
+    """Fixes the episodes, which all policies share."""
     greedy: bool = False
     """Take each step's likeliest action."""
     max_steps: int | None = None
-    """Cut every run's episodes here. None is where the first run cuts them."""
+    """Cut all episodes here. None is where the first run cuts them."""
     output: Path = Path("compare.png")
     """The figure's file."""
 
@@ -34,37 +38,38 @@ class _Flags(Subject):
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "compare", arguments)
     check_sampling(flags)
-    checked_options({"max_steps": flags.max_steps})
     if not flags.run_dirs:
-        raise OptionError("name at least one run folder")
+        raise OptionError("name at least one run folder or other policy")
     from rich.console import Console
 
     from torch_cvar.evaluation import IMAGE_TYPES, difference_table, evaluation_table
     from torch_cvar.runs import Run, write_figure
 
-    short = len({folder.name for folder in flags.run_dirs} - {""}) == len(flags.run_dirs)
-    runs = {folder.name if short else str(folder): Run(folder) for folder in flags.run_dirs}
-    output = output_path(flags.output, *IMAGE_TYPES)
-    first, *others = (stored.config for stored in runs.values())
-    _warn_of_differences(flags, [first, *others])
-    shared = _shared_options(flags, [first, *others])
-    for stored in runs.values():
-        stored.play_with(**shared)
-    episodes = flags.episodes or next(iter(runs.values())).closing_episodes()
-    alpha = flags.alpha or flags.for_alpha or first["alpha"]
-    options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
-    configs = first, *others
-    if all(flags.conditions or c["conditions"] for c in configs) and any(
-        c["importance_sampling"] for c in configs
-    ):
-        options["importance_sampling"] = True
+    output, paths = output_path(flags.output, *IMAGE_TYPES), list(map(Path, flags.run_dirs))
+    short = len({path.name for path in paths} - {""}) == len(paths)
+    loaded = load(flags.run_dirs, flags)
+    policies = {Path(name).name if short else name: each for name, each in loaded.items()}
+    runs = {name: each for name, each in policies.items() if isinstance(each, Run)}
+    episodes, alpha, weighted = DEFAULT_EPISODES, DEFAULT_ALPHA, bool(flags.conditions)
+    if configs := [stored.config for stored in runs.values()]:
+        _warn_of_differences(flags, configs)
+        shared = _shared_options(flags, configs)
+        runs = {name: each.playing_with(shared_seeds=True, **shared) for name, each in runs.items()}
+        episodes, alpha = next(iter(runs.values())).closing_episodes(), configs[0]["alpha"]
+        weighted = all(flags.conditions or c["conditions"] for c in configs) and any(
+            c["importance_sampling"] for c in configs
+        )
+    sizes = flags.episodes or episodes, flags.alpha or flags.for_alpha or alpha
+    first_run, results = next(iter(runs.values()), None), {}
     with with_progress():
-        results = {
-            name: stored.evaluate(episodes, alpha, **options) for name, stored in runs.items()
-        }
+        for name, policy in (policies | runs).items():
+            evaluate = evaluator(policy, flags, first_run)
+            results[name] = evaluate(
+                *sizes, greedy=flags.greedy, importance_sampling=weighted or None
+            )
     write_figure(output, _figure(runs, results))
     Console().print(evaluation_table(results))
-    if others and len(results) > 1:
+    if len(results) > 1:
         Console().print(difference_table(results))
     print(f"Wrote {output}")
 
@@ -109,17 +114,17 @@ def _warn(message: str) -> None:
 def _figure(runs: dict[str, Any], results: dict[str, Any]) -> Any:
     from torch_cvar.evaluation import draw_history, draw_returns, finish, new_figure
 
-    figure, axes = new_figure(2, 2)
-    for axis, key, title in (axes[0], "mean", "Mean"), (axes[1], "cvar", "CVaR"):
+    figure, axes = new_figure(1 + bool(runs), 2)
+    for axis, key, title in zip(axes[:-2], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
         marked = set()
-        for index, (name, stored) in enumerate(runs.items()):
+        for name, stored in runs.items():
             label = name if key == "mean" else f"{name} (alpha = {stored.config['alpha']:g})"
             tags = f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"
             points, lows, highs = map(stored.history.get, tags)
-            draw_history(axis, points, lows, highs, label, index)
+            draw_history(axis, points, lows, highs, label, list(results).index(name))
             marked.add(stored.config["warm_start"])
         for order, end in enumerate(sorted(marked - {0})):
             axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")
         finish(axis, f"{title} of sampled play, with 95% intervals", "iteration", "return")
-    draw_returns(axes[2], axes[3], {name: [result] for name, result in results.items()})
+    draw_returns(axes[-2], axes[-1], {name: [result] for name, result in results.items()})
     return figure

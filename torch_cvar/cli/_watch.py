@@ -44,8 +44,8 @@ def run(arguments: list[str]) -> None:
     check_sampling(flags)
     if flags.max_frames < 2:
         raise OptionError(f"--max-frames must be at least 2, got {flags.max_frames}")
-    from torch_cvar.evaluation import IMAGE_TYPES, replay
-    from torch_cvar.runs import Run, episode_id, warn_unless_repeated, write_atomically
+    from torch_cvar.evaluation import IMAGE_TYPES, replay, warn_unless_repeated
+    from torch_cvar.runs import Run, episode_id, write_atomically
 
     stored, options = Run(flags.run_dir), flags.subject()
     output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)

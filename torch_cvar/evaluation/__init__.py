@@ -16,7 +16,13 @@ from torch_cvar.evaluation._plots import (
     new_figure,
 )
 from torch_cvar.evaluation._progress import OnStandardError, showing_progress
-from torch_cvar.evaluation._replays import Replay, replay, running_returns
+from torch_cvar.evaluation._replays import (
+    Replay,
+    evaluate_with_replays,
+    replay,
+    running_returns,
+    warn_unless_repeated,
+)
 from torch_cvar.evaluation._tables import (
     conditions_table,
     difference_table,
@@ -45,6 +51,7 @@ __all__ = [
     "episodes_within",
     "evaluate",
     "evaluate_episodes",
+    "evaluate_with_replays",
     "evaluation_table",
     "finish",
     "frontier_figure",
@@ -57,6 +64,7 @@ __all__ = [
     "showing_progress",
     "tail_figure",
     "tail_shares",
+    "warn_unless_repeated",
     "with_interval",
     "worst_table",
 ]

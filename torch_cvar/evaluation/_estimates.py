@@ -1,8 +1,9 @@
 """The mean, VaR and CVaR of a policy, with 95% confidence intervals."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -31,6 +32,11 @@ from torch_cvar.risk import (
     weighted_mean,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torch_cvar.evaluation._replays import Replay
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -58,6 +64,10 @@ class Evaluation:
     origin: Origin | None = field(default=None, repr=False, compare=False)
     log_weights: Tensor | None = field(default=None, repr=False, compare=False)
     drawn: tuple[Conditions, np.ndarray] | None = field(default=None, repr=False, compare=False)
+    replayer: Callable[[str], "Replay"] | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"replayer": None}  # It holds the policy and the environment.
 
     @classmethod
     def of(
@@ -109,10 +119,24 @@ class Evaluation:
         return tail_rows(*self.drawn, self.returns.numpy(), self.weights(), self.var, self.alpha)
 
     def worst(self, count: int = 5) -> list[dict[str, Any]]:
-        """The worst episodes' `id` for `Run.replay`, `return`, `length` and any `conditions`."""
+        """The worst episodes' `id` for `replay`, `return`, `length` and any `conditions`."""
         if count < 0:
             raise ValueError(f"count must be zero or more, got {count}")
         return [self.episode(index) for index in self.returns.argsort(stable=True)[:count].tolist()]
+
+    def replay(self, id: str) -> "Replay":
+        """Play an episode that `worst` listed, step by step."""
+        if self.replayer is None:
+            raise ValueError(
+                "only a result that comes straight from evaluate_policy or Run.evaluate can replay"
+            )
+        return self.replayer(id)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the returns with their tail, and of the CVaR at every alpha."""
+        from torch_cvar.evaluation._tail_plots import tail_figure  # It imports this module.
+
+        return tail_figure(self, None)
 
     def episode(self, index: int) -> dict[str, Any]:
         """Internal: one episode, as `worst` lists it."""

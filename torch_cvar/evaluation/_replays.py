@@ -4,16 +4,18 @@ import csv
 import io
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import EpisodeId, Origin
-from torch_cvar.evaluation._judging import tilt_of
+from torch_cvar.evaluation._judging import evaluate_episodes, tilt_of
 from torch_cvar.interface import Outcome, named_values
+from torch_cvar.risk import Warner
 from torch_cvar.sampling import EpisodeSampler, block_seeds
 
 
@@ -77,7 +79,7 @@ def watch_block(
     sampler: EpisodeSampler, origin: Origin, position: int, watch: Callable[..., None]
 ) -> None:
     """Play the block of the batch that holds an episode, as the batch did."""
-    size = sampler.envs.block_size(origin.episodes)
+    size = sampler.player.block_size(origin.episodes)
     shard = position // size, -(-origin.episodes // size)
     request = origin.request()._replace(tilt=tilt_of(sampler, origin), shard=shard, watch=watch)
     with torch.no_grad():
@@ -86,7 +88,7 @@ def watch_block(
 
 def start_of(sampler: EpisodeSampler, origin: Origin, position: int) -> tuple[int, int]:
     """The copy that plays an episode, and the seed of that copy's reset."""
-    size = sampler.envs.block_size(origin.episodes)
+    size = sampler.player.block_size(origin.episodes)
     block, copy = divmod(position, size)
     return copy, block_seeds(origin.request(), block, size)[1] + copy
 
@@ -116,6 +118,31 @@ def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:
     for step in steps:  # In order, as the batch added them.
         total += step["reward"]
     return Replay(steps, episode.matches(total, len(steps)))
+
+
+def warn_unless_repeated(played: Replay) -> None:
+    if not played.repeated:
+        Warner()(
+            "The environment did not repeat the episode: its return or length differs from the "
+            "id's. Either the seed does not fix its episodes, or the policy or the environment's "
+            "options have changed since."
+        )
+
+
+def evaluate_with_replays(
+    make_sampler: Callable[[], EpisodeSampler], alpha: float, origin: Origin
+) -> Evaluation:
+    """Its `replay` makes a sampler anew, so no environment stays open."""
+
+    def replayer(text: str) -> Replay:
+        if (episode := EpisodeId.parse(text)).origin != origin:
+            raise ValueError(f"{text!r} is not an episode of this evaluation: see its worst()")
+        with make_sampler() as sampler:
+            warn_unless_repeated(played := replay(sampler, episode))
+        return played
+
+    with make_sampler() as sampler:
+        return replace(evaluate_episodes(sampler, alpha, origin), replayer=replayer)
 
 
 def running_returns(sampler: EpisodeSampler, origin: Origin, count: int) -> np.ndarray:

@@ -65,9 +65,9 @@ def _short(value: Any) -> str:
     return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.4g}"
 
 
-def conditions_table(result: Evaluation, play: str) -> Table:
+def conditions_table(result: Evaluation, subject: str) -> Table:
     tail = f"the worst {100 * result.alpha:g}%"
-    table = new_table(f"what makes up the tail of {play} play", "", "all episodes", tail)
+    table = new_table(f"what makes up the tail of {subject}", "", "all episodes", tail)
     for row in result.tail_conditions():
         share = row["figure"] == "share"
         cells = (f"{100 * row[k]:.3g}%" if share else f"{row[k]:.4g}" for k in ("all", "tail"))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _TYPICAL, _TAIL = "C0", "C3"
 
 
-def tail_figure(result: Evaluation, play: str) -> Figure:
+def tail_figure(result: Evaluation, play: str | None) -> Figure:
     """The histogram with its tail, and the CVaR at every alpha."""
     figure, (counts, curve) = new_figure(1, 2)
     returns = result.returns.numpy()
@@ -32,7 +32,8 @@ def tail_figure(result: Evaluation, play: str) -> Figure:
     counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {result.mean:.4g}")
     counts.set_yscale("log")  # Or a rare disaster would be too short to see.
     counts.set_ylim(bottom=max(weights[returns <= result.var].min(), 1e-4 * tail.sum()) / 2)
-    finish(counts, f"{result.episodes:,} episodes of {play} play", "return", count_label([result]))
+    title = f"{result.episodes:,} episodes" + (f" of {play} play" if play else "")
+    finish(counts, title, "return", count_label([result]))
     alphas, cvars, lows, highs = cvar_by_alpha(result).T
     curve.plot(alphas, cvars, color=_TYPICAL, label="CVaR")
     curve.fill_between(alphas, lows, highs, color=_TYPICAL, alpha=0.25, lw=0, label="95% interval")

@@ -1,1 +1,1 @@
-"""CVaR objectives for other libraries: `sb3` and `torchrl`. Each needs the extra of its name."""
+"""CVaR objectives for other code. `sb3`, `torchrl` and `trl` each need the extra of their name."""

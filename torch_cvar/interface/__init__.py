@@ -6,16 +6,27 @@ from torch_cvar.interface._environments import Environments, Vectorization
 from torch_cvar.interface._expectations import (
     attach_expectations,
     follow_layout,
+    has_expectations,
     layout_of,
     meet_expectations,
 )
 from torch_cvar.interface._generators import derived_seed, drawn_from, global_states, seeded
-from torch_cvar.interface._locating import located
+from torch_cvar.interface._limits import declared_limits
+from torch_cvar.interface._locating import imported, located
 from torch_cvar.interface._making import EnvSource
-from torch_cvar.interface._observations import Encoder, check_finite, leaves, named_values
+from torch_cvar.interface._masks import check_some_action
+from torch_cvar.interface._observations import (
+    Encoder,
+    as_array,
+    check_finite,
+    leaves,
+    name_of,
+    named_values,
+)
 from torch_cvar.interface._readers import Outcome, Singles
-from torch_cvar.interface._statistics import Statistics
-from torch_cvar.interface._tidy import checked_info
+from torch_cvar.interface._statistics import Statistics, normalizers, scales_rewards
+from torch_cvar.interface._tidy import checked_info, checked_reward
+from torch_cvar.interface._vector import declared_mode
 
 __all__ = [
     "Actions",
@@ -27,17 +38,27 @@ __all__ = [
     "Singles",
     "Statistics",
     "Vectorization",
+    "as_array",
     "attach_expectations",
     "check_finite",
+    "check_some_action",
     "checked_info",
+    "checked_reward",
+    "declared_limits",
+    "declared_mode",
     "derived_seed",
     "drawn_from",
     "follow_layout",
     "global_states",
+    "has_expectations",
+    "imported",
     "layout_of",
     "leaves",
     "located",
     "meet_expectations",
+    "name_of",
     "named_values",
+    "normalizers",
+    "scales_rewards",
     "seeded",
 ]

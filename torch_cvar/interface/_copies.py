@@ -214,7 +214,7 @@ class VectorCopies(Copies):
         past, self._actions = self._actions, deque()
         seed_step(self._seed, 0, self.generators)
         options = self.weights.options(0) if self.weights else None
-        self.inputs, self.masks, _, _, info = self._vector.reset(self._seed, options)
+        self.inputs, self.masks, _, _, info, _ = self._vector.reset(self._seed, options)
         self._weigh(np.ones(self.count, dtype=bool), info)
         self.returns[:] = self.steps[:] = self._longest = 0
         self._overdue[:], self.playing = False, np.ones(self.count, dtype=bool)
@@ -234,7 +234,7 @@ class VectorCopies(Copies):
         self._actions.append(actions)
         seed_step(self._seed, len(self._actions), self.generators)
         beginning = self._vector.resetting
-        self.inputs, self.masks, rewards, over, info = self._vector.step(actions)
+        self.inputs, self.masks, rewards, over, info, _ = self._vector.step(actions)
         self._weigh(beginning, info)
         rewards *= self.playing
         self.returns += rewards

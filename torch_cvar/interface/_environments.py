@@ -117,7 +117,7 @@ class Environments:
         return -(-episodes // blocks)
 
     def pool(self, size: int, *, seeds_steps: bool = True) -> SinglePool | VectorPool:
-        reader = self._reader(size)
+        reader = self._reader(self.fixed or size)
         if isinstance(reader, Vector):
             return VectorPool(reader)
         return SinglePool(reader, self.generators if seeds_steps else ())

@@ -29,6 +29,10 @@ def attach_expectations(policy: nn.Module, layout: Layout | None, statistics: An
     vars(policy).update({_LAYOUT: layout, _STATISTICS: statistics or None})
 
 
+def has_expectations(policy: nn.Module) -> bool:
+    return _LAYOUT in vars(policy)
+
+
 def meet_expectations(
     policy: nn.Module, encoder: Encoder, actions: Actions, statistics: Statistics
 ) -> None:

@@ -24,7 +24,8 @@ def _places(module: str) -> list[Path]:
     return places
 
 
-def _imported(module: str, folder: Path | None) -> Any:
+def imported(module: str, folder: Path | None = None) -> Any:
+    """From Python's path or the working folder. `folder` is the run that named it, if one did."""
     if module in sys.modules:
         return sys.modules[module]
     importlib.invalidate_caches()
@@ -49,7 +50,7 @@ def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     module, colon, rest = name.partition(":")
     if not colon:
         return name
-    found = getattr(_imported(module.removesuffix(".py"), folder), rest, None)
+    found = getattr(imported(module.removesuffix(".py"), folder), rest, None)
     if found is None or rest in gym.registry:
         return rest
     is_class = isinstance(found, type) and issubclass(found, gym.Env | gym.vector.VectorEnv)

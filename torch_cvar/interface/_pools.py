@@ -44,15 +44,17 @@ class SinglePool:
         if ended.any():  # A last observation is never used, and may lie outside its space.
             return self._without_ended(copies, observations, np.array(rewards), ended, infos)
         inputs, masks = self._singles.read(copies, observations, infos)
-        return Outcome(inputs, masks, np.array(rewards), ended, infos.__getitem__)
+        return Outcome(
+            inputs, masks, np.array(rewards), ended, infos.__getitem__, lambda: observations
+        )
 
     def _without_ended(
         self, copies: list[int], observations: Any, rewards: Any, ended: np.ndarray, infos: Any
     ) -> Outcome:
         going = np.flatnonzero(~ended).tolist()
-        parts = ([values[row] for row in going] for values in (copies, observations, infos))
+        parts = [[values[row] for row in going] for values in (copies, observations, infos)]
         inputs, masks = self._singles.read(*parts) if going else (np.zeros(0), None)
-        return Outcome(inputs, masks, rewards, ended, infos.__getitem__)
+        return Outcome(inputs, masks, rewards, ended, infos.__getitem__, lambda: parts[1])
 
 
 class VectorPool:
@@ -75,6 +77,16 @@ class VectorPool:
         ended = whole.ended[live]
         going = live[~ended]
         masks = None if whole.masks is None else whole.masks[going]
+
+        def observations() -> list[Any]:
+            each = whole.observations()
+            return [each[copy] for copy in going]
+
         return Outcome(
-            whole.inputs[going], masks, whole.rewards[live], ended, lambda at: whole.info(live[at])
+            whole.inputs[going],
+            masks,
+            whole.rewards[live],
+            ended,
+            lambda at: whole.info(live[at]),
+            observations,
         )

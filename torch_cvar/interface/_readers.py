@@ -17,6 +17,7 @@ class Outcome(NamedTuple):
     rewards: np.ndarray
     ended: np.ndarray
     info: Callable[[int], dict[str, Any]]  # That of one row's step.
+    observations: Callable[[], Sequence[Any]]  # Those behind the inputs, as they were given.
 
 
 class Singles:

@@ -10,7 +10,7 @@ import numpy as np
 from torch_cvar.importance import Conditions
 from torch_cvar.interface._actions import Actions
 from torch_cvar.interface._chains import layers, overriding
-from torch_cvar.interface._generators import drawn_from, global_states, seeded
+from torch_cvar.interface._generators import drawn_from, global_states, seed_globals, seeded
 from torch_cvar.interface._observations import Encoder
 from torch_cvar.interface._readers import Singles
 from torch_cvar.interface._statistics import held_still
@@ -29,7 +29,10 @@ class Trial(NamedTuple):
 
     def matches(self, other: "Trial") -> bool:
         same_size = self.numbers.shape == other.numbers.shape
-        return same_size and np.allclose(self.numbers, other.numbers, 1e-6, 0, equal_nan=True)
+        return same_size and (
+            np.array_equal(self.numbers, other.numbers)  # The usual case, and far quicker.
+            or np.allclose(self.numbers, other.numbers, 1e-6, 0, equal_nan=True)
+        )
 
 
 class Trials:
@@ -42,47 +45,24 @@ class Trials:
         """One episode, with the actions of a `script`, or else legal ones at random."""
         if options is None and self._conditions:
             options = self._conditions.for_trial(seed)
-        random, reader = np.random.default_rng(seed), Singles([env], self._encoder, self._actions)
-        taken, seen, rewards, numbers = list[Any](), [], [], None
         with seeded(seed), held_still(env):
             before = global_states()
-            with suppress(Exception):
-                (observation, info), ends = env.reset(seed=seed, options=options), [False]
-                while not any(ends) and len(taken) < (len(script) if script else _LONGEST):
-                    if script:
-                        action = script[len(taken)]
-                    else:
-                        masks = reader.read([0], [observation], [info])[1]
-                        action = self._actions.for_singles(self._actions.any_legal(random, masks))[
-                            0
-                        ]
-                    seen.append(observation)
-                    observation, reward, *ends, info = env.step(action)
-                    taken.append(action)
-                    rewards.append(reward)
-                numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
-            generators = drawn_from(before)
-        return Trial(
-            taken, np.zeros(0) if numbers is None else numbers, numbers is None, generators
-        )
+            trial = self._episode(env, seed, options, script)
+            return trial._replace(generators=drawn_from(before))
 
     def carries_state(self, spares: Iterator[Any], episodes: int) -> bool:
         """Whether an episode depends on those before it, and in the same way in each new copy.
 
         Such copies repeat each other. Copies that differ by chance of their own do no harm.
         """
-        if (env := next(spares, None)) is None:
+        if (env := next(spares, None)) is None or (first := self.play(env)).failed:
             return False
-        first, repeats = self.play(env), 0
-        steps = max(len(first.actions), 1)
-        most = min(episodes, _MOST_REPEATS, max(_MOST_REPEATED_STEPS // steps, 1))
-        last = first
-        while not first.failed and last.matches(first) and repeats < most:
-            last, repeats = self.play(env, script=first.actions), repeats + 1
+        most = min(episodes, _MOST_REPEATS, max(_MOST_REPEATED_STEPS // len(first.actions), 1))
+        repeats, last = self._repeat(env, first, most)
         if last.matches(first) or (twin := next(spares, env)).unwrapped is env.unwrapped:
             return False
-        again = [self.play(twin, script=first.actions) for _ in range(repeats + 1)]
-        return again[0].matches(first) and again[-1].matches(last)
+        again, twins_last = self._repeat(twin, first, repeats + 1)
+        return again == repeats + 1 and twins_last.matches(last)
 
     def lost_conditions(self, env: gym.Env[Any, Any]) -> list[str]:
         """The conditions that nothing reads and that change nothing, unless that looks meant."""
@@ -116,6 +96,36 @@ class Trials:
             if not lost:
                 break
         return lost
+
+    def _episode(self, env: Any, seed: int, options: Any, script: Any) -> Trial:
+        taken, seen, rewards, numbers = list[Any](), [], [], None
+        if not script:
+            random = np.random.default_rng(seed)
+            reader = Singles([env], self._encoder, self._actions)
+        with suppress(Exception):
+            (observation, info), ends = env.reset(seed=seed, options=options), [False]
+            while not any(ends) and len(taken) < (len(script) if script else _LONGEST):
+                if script:
+                    action = script[len(taken)]
+                else:
+                    masks = reader.read([0], [observation], [info])[1]
+                    action = self._actions.for_singles(self._actions.any_legal(random, masks))[0]
+                seen.append(observation)
+                observation, reward, *ends, info = env.step(action)
+                taken.append(action)
+                rewards.append(reward)
+            numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
+        return Trial(taken, np.zeros(0) if numbers is None else numbers, numbers is None, [])
+
+    def _repeat(self, env: Any, first: Trial, most: int) -> tuple[int, Trial]:
+        """Play a trial again until it differs. Gives the number of repeats, and the last."""
+        repeats, last = 0, first
+        with seeded(0), held_still(env):  # Once, as this takes longer than a short episode.
+            while repeats < most and last.matches(first):
+                options = self._conditions.for_trial(0) if self._conditions else None
+                seed_globals(0)
+                repeats, last = repeats + 1, self._episode(env, 0, options, first.actions)
+        return repeats, last
 
 
 class _Watched(dict[str, Any]):

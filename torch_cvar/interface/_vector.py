@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import iterate
 
 from torch_cvar._errors import EnvError
 from torch_cvar.interface._actions import Actions
@@ -31,7 +32,7 @@ class Vector:
         self.count, self._logits = env.num_envs, sum(actions.sizes)
         of_copies = isinstance(inner, SyncVectorEnv | AsyncVectorEnv)
         self._env = overriding(env, _add_info=_add_info) if of_copies else env
-        self.mode = _declared_mode(env)
+        self.mode = declared_mode(env)
         if of_copies and self.mode is AutoresetMode.SAME_STEP:
             _refuse_conversions(env)
         self.resetting = np.zeros(self.count, dtype=bool)
@@ -66,18 +67,23 @@ class Vector:
             self.mode = None if np.count_nonzero(played & self.resetting) else self.mode
             self.resetting = ended
         elif self.mode is AutoresetMode.DISABLED and ended.any():
-            inputs, masks = self._read(*self._env.reset(options={"reset_mask": ended}))
+            batch, reset_info = self._env.reset(options={"reset_mask": ended})
+            inputs, masks = self._read(batch, reset_info)
             if masks is not None and self.masks is not None:
                 masks = np.where(ended[:, None], masks, self.masks)
             self.masks = self.masks if masks is None else masks
-        return Outcome(inputs, self.masks, rewards, ended, self._step_infos(info, ended))
+        infos = self._step_infos(info, ended)
+        return Outcome(inputs, self.masks, rewards, ended, infos, partial(self._singles, batch))
 
     def _reset(self, seed: int, options: Any) -> Outcome:
         batch, info = self._env.reset(seed=seed, options=options)
         self.resetting = np.zeros(self.count, dtype=bool)
         inputs, self.masks = self._read(batch, info)
-        nothing = np.zeros(self.count)
-        return Outcome(inputs, self.masks, nothing, self.resetting, partial(_info_of, info))
+        infos, singles = partial(_info_of, info), partial(self._singles, batch)
+        return Outcome(inputs, self.masks, np.zeros(self.count), self.resetting, infos, singles)
+
+    def _singles(self, batch: Any) -> list[Any]:
+        return list(iterate(self._env.observation_space, batch))
 
     def _clear_autoresets(self, inner: AsyncVectorEnv, seed: int, options: Any) -> None:
         """Without shared memory, a worker whose episode had ended resets again after `reset`.
@@ -115,7 +121,7 @@ class Vector:
         return self._encoder.of_batch(batch), batched_masks(masks, self._logits)
 
 
-def _declared_mode(env: Any) -> AutoresetMode | None:
+def declared_mode(env: Any) -> AutoresetMode | None:
     *wrappers, inner = layers(env)
     modes = [vars(wrapper).get("autoreset_mode") for wrapper in wrappers]
     # The attribute first: sync environments of one class may share their metadata.

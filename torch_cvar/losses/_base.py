@@ -109,7 +109,9 @@ class RiskLoss(nn.Module):
         """The scalar loss."""
         ranks = world_size(self.process_group)
         if ranks > 1 and self.distributed:
-            return self._across_ranks(ranks, log_probs, returns, mask, log_weights)
+            # As a decorator, `disable` would import the compiler for everyone, which takes seconds.
+            uncompiled = torch.compiler.disable(self._across_ranks)
+            return uncompiled(ranks, log_probs, returns, mask, log_weights)
         if ranks > 1 and self.distributed is None:
             self._warn(
                 "The loss is running in a process group, but takes its quantile and baseline per "
@@ -124,7 +126,6 @@ class RiskLoss(nn.Module):
         given = [f"{name}={getattr(self, name)}" for name in flags if getattr(self, name)]
         return ", ".join([f"alpha={self.alpha}", *given])
 
-    @torch.compiler.disable
     def _across_ranks(self, ranks: int, *inputs: Any) -> Tensor:
         try:
             totals, returns, log_weights = self._checked(*inputs)

@@ -40,7 +40,6 @@ def raise_on_all_ranks(error: Exception, group: Any) -> None:
     _headers(0, False, error, group)
 
 
-@torch.compiler.disable
 def gather(returns: Tensor, log_weights: Tensor | None, group: Any) -> Gathered:
     counts, weighted = _headers(len(returns), log_weights is not None, None, group).T
     weighted = weighted[counts > 0]

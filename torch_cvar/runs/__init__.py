@@ -7,7 +7,8 @@ from torch_cvar._lazy import on_demand
 if TYPE_CHECKING:
     from torch_cvar.runs._board import HEADLINE, Board
     from torch_cvar.runs._config import MOST_JUDGED, Config, MainOptions, checked_options
-    from torch_cvar.runs._errors import OptionError, RunError
+    from torch_cvar.runs._errors import OptionError, RunError, first_line
+    from torch_cvar.runs._exported import ExportedFile
     from torch_cvar.runs._folder import (
         CHECKPOINT,
         CONFIG,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         write_json,
     )
     from torch_cvar.runs._frontier import cap_for, shown_alphas
+    from torch_cvar.runs._greedy import file_inputs
     from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
     from torch_cvar.runs._options import flag, rules_of
     from torch_cvar.runs._run import (
@@ -33,7 +35,6 @@ if TYPE_CHECKING:
         available_threads,
         episode_id,
         load_policy,
-        warn_unless_repeated,
     )
     from torch_cvar.runs._sources import (
         CUSTOM,
@@ -54,6 +55,7 @@ __all__ = [
     "SUMMARY",
     "Board",
     "Config",
+    "ExportedFile",
     "MainOptions",
     "OptionError",
     "Run",
@@ -65,6 +67,8 @@ __all__ = [
     "checked_options",
     "describe",
     "episode_id",
+    "file_inputs",
+    "first_line",
     "flag",
     "is_unused",
     "load_policy",
@@ -79,7 +83,6 @@ __all__ = [
     "short_name",
     "shown_alphas",
     "stored_kwargs",
-    "warn_unless_repeated",
     "write_atomically",
     "write_checkpoint",
     "write_config",
@@ -93,7 +96,7 @@ __getattr__ = on_demand(
     {
         "_board": ("Board", "HEADLINE"),
         "_config": ("Config", "MOST_JUDGED", "MainOptions", "checked_options"),
-        "_errors": ("OptionError", "RunError"),
+        "_errors": ("OptionError", "RunError", "first_line"),
         "_folder": (
             "CHECKPOINT",
             "CONFIG",
@@ -114,7 +117,9 @@ __getattr__ = on_demand(
         "_frontier": ("cap_for", "shown_alphas"),
         "_models": ("action_bounds", "check_fit", "describe", "make_policy"),
         "_options": ("flag", "rules_of"),
-        "_run": ("Run", "available_threads", "episode_id", "load_policy", "warn_unless_repeated"),
+        "_run": ("Run", "available_threads", "episode_id", "load_policy"),
+        "_exported": ("ExportedFile",),
+        "_greedy": ("file_inputs",),
         "_sources": (
             "CUSTOM",
             "make_environments",

@@ -7,3 +7,7 @@ class RunError(Exception):
 
 class OptionError(ValueError):
     """An option has a value that cannot work."""
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:200]

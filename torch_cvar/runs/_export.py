@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_cvar.runs._errors import OptionError
-from torch_cvar.runs._export_check import Examples, first_line
+from torch_cvar.runs._errors import OptionError, first_line
+from torch_cvar.runs._export_check import Examples
 from torch_cvar.runs._folder import write_atomically
 from torch_cvar.runs._greedy import Greedy
 from torch_cvar.sampling import EpisodeSampler, like_policy

@@ -1,25 +1,18 @@
 """Running an exported file on real observations, beside the policy that it was made from."""
 
-import io
-from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_cvar.interface import named_values
-from torch_cvar.runs._errors import OptionError
-from torch_cvar.runs._greedy import module_inputs
+from torch_cvar.runs._errors import OptionError, first_line
+from torch_cvar.runs._exported import ExportedFile
+from torch_cvar.runs._greedy import file_inputs
 from torch_cvar.sampling import EpisodeSampler, Request, evaluating
 
 _EPISODES, _LONGEST, _MOST_ROWS = 16, 1000, 256
 _TOLERANCE = 1e-3  # For log-probabilities, and as a share of a quantity's range or size.
-
-
-def first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0][:200]
 
 
 class Examples:
@@ -35,7 +28,8 @@ class Examples:
         plain = EpisodeSampler(envs, policy, max_steps=max_steps or _LONGEST, compiled=False)
         steps = plain.player.play(Request(_EPISODES, 0, record=True)).steps.all()
         steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
-        self.inputs = module_inputs(steps, policy, envs.encoder.space)
+        progress = steps.progress if getattr(policy, "uses_progress", False) else None
+        self.inputs = file_inputs(envs.encoder.space, steps.inputs, progress, steps.masks)
         with evaluating(policy):
             distribution = envs.actions.of(policy, *steps[:3])
         actions = envs.actions.for_singles(distribution.mode.numpy())
@@ -46,7 +40,7 @@ class Examples:
 
     def check(self, contents: bytes, onnx: bool) -> None:
         try:
-            run = _onnx_runner(contents) if onnx else _torch_runner(contents)
+            run = ExportedFile(contents, onnx=onnx)
             alone = run({name: values[:1] for name, values in self.inputs.items()})
             actions = np.concatenate([alone, run(self.inputs)]).reshape(-1, len(self._allowed))
         except Exception as error:
@@ -80,21 +74,3 @@ class Examples:
             return np.zeros(int(np.prod(space.shape)))
         widths = np.ravel(space.high.astype(np.float64) - space.low)
         return np.where(widths < 1e30, _TOLERANCE * widths + (space.dtype.kind != "f"), np.inf)
-
-
-def _torch_runner(contents: bytes) -> Callable[[dict[str, Tensor]], np.ndarray]:
-    module = torch.export.load(io.BytesIO(contents)).module()
-    return lambda inputs: module(**inputs).detach().numpy()
-
-
-def _onnx_runner(contents: bytes) -> Callable[[dict[str, Tensor]], np.ndarray]:
-    session: Any
-    if find_spec("onnxruntime"):
-        import onnxruntime
-
-        session = onnxruntime.InferenceSession(contents, providers=["CPUExecutionProvider"])
-    else:
-        from onnx.reference import ReferenceEvaluator
-
-        session = ReferenceEvaluator(contents)
-    return lambda inputs: session.run(["action"], {k: v.numpy() for k, v in inputs.items()})[0]

@@ -8,22 +8,23 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torch_cvar.interface import Environments
-from torch_cvar.sampling import Transitions, like_policy
+from torch_cvar.sampling import like_policy
 
 
-def module_inputs(steps: Transitions, policy: nn.Module, space: Any) -> dict[str, Tensor]:
-    """Played steps, as the arguments of `Greedy`."""
-    rows = len(steps.inputs)
+def file_inputs(
+    space: Any, encoded: Tensor, progress: Tensor | None, masks: Tensor | None
+) -> dict[str, Tensor]:
+    """Steps with encoded observations, as the arguments of `Greedy`."""
     if sizes := _one_hot_sizes(space):
-        indices = torch.stack([part.argmax(1) for part in steps.inputs.split(sizes, 1)], 1)
+        indices = torch.stack([part.argmax(1) for part in encoded.split(sizes, 1)], 1)
         observation = indices + torch.tensor(np.ravel(space.start).tolist())
     else:
-        observation = steps.inputs.float()
+        observation = encoded.float()
     shape = observation.shape[1:] if space.shape is None else space.shape
-    inputs = {"observation": observation.reshape(rows, *shape)}
-    if getattr(policy, "uses_progress", False):
-        inputs["return_so_far"], inputs["step"] = steps.progress.float().T.contiguous()
-    return inputs if steps.masks is None else inputs | {"action_mask": steps.masks}
+    inputs = {"observation": observation.reshape(len(encoded), *shape)}
+    if progress is not None:
+        inputs["return_so_far"], inputs["step"] = progress.float().T.contiguous()
+    return inputs if masks is None else inputs | {"action_mask": masks}
 
 
 def _one_hot_sizes(space: Any) -> list[int]:

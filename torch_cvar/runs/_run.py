@@ -4,13 +4,22 @@ import copy
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
-from torch_cvar.evaluation import EpisodeId, Evaluation, Origin, Replay, evaluate_episodes, replay
-from torch_cvar.interface import EnvSource, attach_expectations, seeded
+from torch_cvar.evaluation import (
+    EpisodeId,
+    Evaluation,
+    Origin,
+    Replay,
+    evaluate_with_replays,
+    replay,
+    warn_unless_repeated,
+)
+from torch_cvar.interface import Environments, EnvSource, attach_expectations, seeded
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
@@ -79,9 +88,16 @@ class Run:
         played = (self.summary or {}).get("greedy", {}).get("episodes")
         return played if played and self._config.final_steps else self._config.final_episodes
 
-    def play_with(self, **options: Any) -> None:
-        """Internal: evaluate with these options in place of its own, and on any run's episodes."""
-        self._config, self._seeded_by_block = replace(self._config, **options), False
+    def playing_with(self, *, shared_seeds: bool = False, **options: Any) -> "Run":
+        """Internal: a copy that evaluates with these options.
+
+        With `shared_seeds`, a run of format 1 or 2 plays the episodes that a newer run would.
+        """
+        other = copy.copy(self)
+        own = {"_seeded_by_block": self._seeded_by_block and not shared_seeds}
+        vars(other).update(vars(self), _config=replace(self._config, **options), **own)
+        other.config = self.config | options
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_env": None, "_module": None}  # A lambda cannot be pickled.
@@ -132,12 +148,8 @@ class Run:
         The run's own keywords go to a class or function that takes them, unless a `partial` has
         set them. `env_kwargs` replaces any of them, and `conditions` any of the run's.
         """
-        config, loaded = self._config, self.load_policy(policy, best=best, for_alpha=for_alpha)
-        drawn = (config.conditions or {}) | (plain_conditions(conditions) or {})
-        config = replace(config, conditions=drawn or None)
-        kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
-        source = self._env if env is None else env
-        envs = make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
+        loaded = self.load_policy(policy, best=best, for_alpha=for_alpha)
+        envs = self.environments(env, env_kwargs, conditions)
         if policy is None and self._module is None:
             check_fit(self._checkpoint["shapes"], envs)
         if envs.statistics.state_dict() and not self._checkpoint["statistics"]:
@@ -145,7 +157,18 @@ class Run:
                 "The run stored no statistics for this environment's NormalizeObservation, so the "
                 "policy may see other inputs than in training."
             )
-        return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=config.max_steps)
+        limit = self._config.max_steps
+        return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=limit)
+
+    def environments(
+        self, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None, conditions: Any
+    ) -> Environments:
+        """Internal: where `sampler` plays, given these of its options."""
+        drawn = (self._config.conditions or {}) | (plain_conditions(conditions) or {})
+        config = replace(self._config, conditions=drawn or None)
+        kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
+        source = self._env if env is None else env
+        return make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
 
     def evaluate(
         self,
@@ -178,7 +201,8 @@ class Run:
             raise OptionError("importance sampling in an evaluation needs --conditions to draw")
         tail = alpha if importance_sampling else None
         origin = Origin(seed, episodes, greedy, best, tail, self._seeded_by_block)
-        with self.sampler(
+        make_sampler = partial(
+            self.sampler,
             env=env,
             policy=policy,
             threads=threads,
@@ -186,8 +210,8 @@ class Run:
             best=best,
             conditions=conditions,
             for_alpha=for_alpha,
-        ) as sampler:
-            return evaluate_episodes(sampler, alpha, origin)
+        )
+        return evaluate_with_replays(make_sampler, alpha, origin)
 
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
@@ -215,15 +239,6 @@ def episode_id(text: str) -> EpisodeId:
         raise OptionError(str(error)) from None
     checked_options({"final_episodes": episode.origin.episodes})
     return episode
-
-
-def warn_unless_repeated(played: Replay) -> None:
-    if not played.repeated:
-        Warner()(
-            "The environment did not repeat the episode: its return or length differs from the "
-            "id's. Either the seed does not fix its episodes, or the policy or the environment's "
-            "options have changed since."
-        )
 
 
 def load_policy(

@@ -5,6 +5,7 @@ from torch_cvar.sampling._acting import CompiledPolicy, InputScaling, as_network
 from torch_cvar.sampling._agent import Agent
 from torch_cvar.sampling._autograd import evaluating, like_policy, trainable
 from torch_cvar.sampling._episodes import Episodes
+from torch_cvar.sampling._outside import OutsidePolicy, Situation
 from torch_cvar.sampling._request import Played, Request
 from torch_cvar.sampling._sampler import EpisodeSampler
 from torch_cvar.sampling._seeds import block_seeds
@@ -18,9 +19,11 @@ __all__ = [
     "Episodes",
     "Experience",
     "InputScaling",
+    "OutsidePolicy",
     "Played",
     "Request",
     "Rollout",
+    "Situation",
     "Stream",
     "Transitions",
     "as_network",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_cvar.compiled import one_thread
 from torch_cvar.importance import TiltReports, tilt_options
-from torch_cvar.interface import Environments, Outcome, seeded
+from torch_cvar.interface import Environments, Outcome, check_finite, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy
 from torch_cvar.risk import Warner, widest
 from torch_cvar.sampling._acting import compiled_acting
@@ -18,6 +19,7 @@ from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, 
 from torch_cvar.sampling._cuts import Cuts
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._independence import copies_move_together
+from torch_cvar.sampling._outside import OutsidePolicy, Situation
 from torch_cvar.sampling._request import Played, Request, on_device, share
 from torch_cvar.sampling._seeds import ActionNoise, block_seeds
 from torch_cvar.sampling._steps import Steps, Transitions
@@ -43,13 +45,17 @@ class GymnasiumPlayer:
     def __init__(self, envs: Environments, policy: nn.Module, max_steps: int | None) -> None:
         self._envs, self._policy = envs, policy
         self.cuts = Cuts(envs, max_steps)
-        self._dependent = False
+        self._dependent, self._on_reset = False, None
+        if isinstance(policy, OutsidePolicy):
+            policy.check_fit(envs)
+            self._on_reset = policy.on_reset
+
+    def block_size(self, episodes: int) -> int:
+        """How many run at once."""
+        return 1 if self._on_reset else self._envs.block_size(episodes)
 
     def play(self, request: Request) -> Played:
-        size, like = (
-            request.copies or self._envs.block_size(request.count),
-            like_policy(self._policy),
-        )
+        size, like = request.copies or self.block_size(request.count), like_policy(self._policy)
         blocks = share(-(-request.count // size), request.shard)
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
@@ -88,14 +94,17 @@ class GymnasiumPlayer:
         outcome = pool.reset(len(live), seed, tilt_options(batch.request.tilt))
         batch.reports.begin(first + live, outcome.info)
         step, started = 0, len(live)
+        act = self._act_compiled if self._compiled else self._act
+        if isinstance(self._policy, OutsidePolicy):
+            act = self._act_outside
+        if self._on_reset:
+            self._on_reset()
         while len(live):
             if step == self.cuts.step:
                 batch.cut[first + live] = self.cuts.ours
                 break
             rows = first + live
-            actions = (self._act_compiled if self._compiled else self._act)(
-                batch, rows, outcome, step
-            )
+            actions = act(batch, rows, outcome, step)
             inputs, outcome = outcome.inputs, pool.step(live, actions)
             if batch.request.watch:
                 batch.request.watch(live, inputs, actions, outcome)
@@ -106,6 +115,16 @@ class GymnasiumPlayer:
             live = live[~outcome.ended]
             if batch.request.progress:
                 batch.request.progress(first + started - len(live))
+
+    def _act_outside(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> Any:
+        assert isinstance(self._policy, OutsidePolicy)
+        check_finite(outcome.inputs)
+        progress = np.c_[batch.returns[rows], np.full(len(rows), step)]
+        seen = outcome.observations, outcome.inputs, outcome.masks, progress
+        situation = Situation(
+            *seen, partial(batch.noise.uniforms, rows, step), batch.request.greedy
+        )
+        return self._policy.act(situation, self._envs)
 
     def _act_compiled(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> Any:
         assert self._compiled is not None

@@ -87,7 +87,7 @@ class Display:
         titles = {"best": "best, greedy"}
         self._console.print(evaluation_table({titles.get(k, k): v for k, v in results.items()}))
         if self._session.config.conditions:
-            self._console.print(conditions_table(results["greedy"], "greedy"))
+            self._console.print(conditions_table(results["greedy"], "greedy play"))
         if frontier:
             self._console.print(frontier_table(frontier))
             self.say(f"Wrote {self._directory / FRONTIER}. Choose a row with --for-alpha.")

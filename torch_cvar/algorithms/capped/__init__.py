@@ -1,6 +1,7 @@
 """The capped objective, and PPO over it. docs/algorithms.md explains the method."""
 
 from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, scaling_rate
+from torch_cvar.algorithms.capped._inputs import Inputs
 from torch_cvar.algorithms.capped._networks import Fitting
 from torch_cvar.algorithms.capped._objective import CappedObjective, Goal
 from torch_cvar.algorithms.capped._ppo import (
@@ -18,6 +19,7 @@ __all__ = [
     "CappedPPOSettings",
     "Fitting",
     "Goal",
+    "Inputs",
     "Rows",
     "by_copy",
     "default_entropy",

@@ -1,0 +1,48 @@
+"""A file that `export` wrote. docs/shipping.md lists its inputs."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torch_cvar._errors import PolicyError
+from torch_cvar.any_policy._checked_actions import rows_of_parts
+from torch_cvar.interface import Environments
+from torch_cvar.runs import ExportedFile, file_inputs, first_line
+from torch_cvar.sampling import OutsidePolicy, Situation
+
+
+class ExportedPolicy(OutsidePolicy):
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        try:
+            self._file = ExportedFile(path.read_bytes(), onnx=path.suffix.lower() == ".onnx")
+        except ModuleNotFoundError as error:
+            raise PolicyError(f"to run {path}, pip install onnxruntime") from error
+        except Exception as error:
+            raise PolicyError(f"cannot load {path}: {first_line(error)}") from error
+        known = {"observation", "return_so_far", "step", "action_mask"}
+        if "observation" not in self._file.inputs or not known.issuperset(self._file.inputs):
+            raise PolicyError(
+                f"{path} takes {', '.join(self._file.inputs)}, so torch-cvar did not export it. "
+                "Call it from a function of one observation, and judge that"
+            )
+        self._path = path
+
+    def act(self, situation: Situation, envs: Environments) -> np.ndarray:
+        count, masks = len(situation.inputs), situation.masks
+        if masks is None:
+            masks = np.ones((count, sum(envs.actions.sizes)), bool)
+        parts = map(torch.from_numpy, (situation.inputs, situation.progress, masks))
+        inputs = file_inputs(envs.encoder.space, *parts)
+        try:
+            chosen = self._file({name: inputs[name] for name in self._file.inputs})
+            columns = chosen.reshape(count, envs.actions.width)
+        except Exception as error:
+            raise PolicyError(
+                f"{self._path} does not fit this environment's spaces: {first_line(error)}"
+            ) from error
+        spaces = [space for space, _, _ in envs.actions.layout()]
+        edges = np.cumsum([int(np.prod(space.shape)) for space in spaces])[:-1]
+        pairs = zip(np.split(columns, edges, 1), spaces, strict=True)
+        return rows_of_parts(envs.actions, [part.reshape(count, *s.shape) for part, s in pairs])

@@ -1,0 +1,92 @@
+"""Plain functions, torch modules and random play."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.vector.utils import concatenate, create_empty_array
+from torch import Tensor, nn
+
+from torch_cvar._errors import PolicyError
+from torch_cvar.any_policy._checked_actions import rows_of_batch, rows_of_singles
+from torch_cvar.interface import Environments, check_some_action
+from torch_cvar.sampling import OutsidePolicy, Situation, like_policy
+
+
+def batch_of(situation: Situation, envs: Environments) -> Any:
+    """The observations, as a vector environment would give them."""
+    space, observations = envs.encoder.space, situation.observations()
+    if space.shape is not None and (batch := np.array(observations)).shape[1:] == space.shape:
+        return batch
+    empty: Any = create_empty_array(space, len(observations))
+    return concatenate(space, observations, empty)
+
+
+class FunctionPolicy(OutsidePolicy):
+    def __init__(self, function: Callable[[Any], Any], *, batched: bool) -> None:
+        super().__init__()
+        self._function, self._batched = function, batched
+
+    def act(self, situation: Situation, envs: Environments) -> np.ndarray:
+        if self._batched:
+            chosen = self._function(batch_of(situation, envs))
+            return rows_of_batch(envs.actions, chosen, len(situation.inputs))
+        # Each is copied at once, since a function may fill one array again for each call.
+        chosen = [_copied(self._function(each)) for each in situation.observations()]
+        return rows_of_singles(envs.actions, chosen)
+
+
+def _copied(action: Any) -> Any:
+    if isinstance(action, dict):
+        return {key: _copied(part) for key, part in action.items()}
+    if isinstance(action, Tensor):
+        return action.detach().cpu().numpy().copy()
+    return action.copy() if isinstance(action, np.ndarray | list) else action
+
+
+class ModulePolicy(OutsidePolicy):
+    """From a batch of encoded observations to logits, a distribution or the actions themselves."""
+
+    can_sample = True
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._module = module
+
+    def act(self, situation: Situation, envs: Environments) -> np.ndarray:
+        like, actions, count = like_policy(self._module), envs.actions, len(situation.inputs)
+        output = self._module(torch.from_numpy(situation.inputs).to(like))
+        if isinstance(output, Tensor) and not (actions.sizes and output.is_floating_point()):
+            return rows_of_batch(actions, output, count)
+        masks = None if situation.masks is None else torch.from_numpy(situation.masks)
+        try:
+            choice = actions.distribution(
+                output, count, masks if masks is None else masks.to(like.device)
+            )
+        except ValueError as error:
+            raise PolicyError(f"{error}. It may also return a tensor of actions") from None
+        uniforms = None if situation.greedy else torch.from_numpy(situation.uniforms())
+        chosen = choice.mode if situation.greedy else choice.sample(uniforms)
+        log_probs = choice.log_prob(chosen).cpu().double().numpy()
+        actions.check(log_probs, situation.inputs, situation.masks)
+        return chosen.cpu().numpy()
+
+
+class RandomPolicy(OutsidePolicy):
+    """Uniform over the allowed actions."""
+
+    def check_fit(self, envs: Environments) -> None:
+        if not np.isfinite([envs.actions.low, envs.actions.high]).all():
+            raise PolicyError(f"random play needs bounded actions, got {envs.actions.space}")
+
+    def act(self, situation: Situation, envs: Environments) -> np.ndarray:
+        actions, rows, start = envs.actions, situation.uniforms(), 0
+        check_some_action(situation.masks, actions.sizes)
+        for column, size in enumerate(actions.sizes):
+            allowed = np.ones((1, size)) if situation.masks is None else situation.masks[:, start:]
+            counts, start = allowed[:, :size].cumsum(1), start + size
+            rows[:, column] = (counts <= rows[:, column, None] * counts[:, -1:]).sum(1)
+        low, high = (bound.ravel().astype(float) for bound in (actions.low, actions.high))
+        rows[:, len(actions.sizes) :] = low + rows[:, len(actions.sizes) :] * (high - low)
+        return rows

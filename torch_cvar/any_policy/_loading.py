@@ -1,0 +1,99 @@
+"""Telling which kind of policy an object, a path or a name is."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from torch import nn
+
+from torch_cvar._errors import PolicyError
+from torch_cvar.any_policy._exported import ExportedPolicy
+from torch_cvar.any_policy._functions import FunctionPolicy, ModulePolicy, RandomPolicy
+from torch_cvar.any_policy._sb3 import SB3Policy, is_sb3, load_sb3
+from torch_cvar.interface import has_expectations, imported
+
+_FILES = {".zip": "Stable-Baselines3 model", ".onnx": "exported policy", ".pt2": "exported policy"}
+_IN_A_MODULE = re.compile(r"([\w.]+):([\w.]+)")
+_KINDS = "a run folder, a .onnx, .pt2 or Stable-Baselines3 .zip file, module:function, or random"
+
+
+def is_run(name: str | os.PathLike[str]) -> bool:
+    """Whether to read it as a run: it is a folder, or it names no other kind of policy."""
+    path = Path(name)
+    other = path.suffix.lower() in _FILES or _IN_A_MODULE.fullmatch(str(name)) or name == "random"
+    return path.is_dir() or not (other or path.is_file())
+
+
+def described(name: str) -> str:
+    """What `policy_from` will load for a name."""
+    if kind := _FILES.get(Path(name).suffix.lower()):
+        return f"the {kind} {name}"
+    found = _IN_A_MODULE.fullmatch(name)
+    return f"{found[2]} from the module {found[1]}" if found else name
+
+
+def policy_from(
+    policy: Any,
+    *,
+    batched: bool = False,
+    reset: Callable[[], Any] | None = None,
+    vec_normalize: Any = None,
+) -> nn.Module:
+    """What a sampler can play. The options are those of `evaluate_policy`."""
+    if isinstance(policy, str | os.PathLike):
+        policy = _named(os.fspath(policy))
+    if isinstance(policy, type):
+        policy = policy()
+    if is_sb3(getattr(policy, "__self__", None)):
+        raise PolicyError("pass the Stable-Baselines3 model itself, and not one of its methods")
+    if vec_normalize and not is_sb3(policy):
+        raise PolicyError("vec_normalize is for a Stable-Baselines3 model, which this is not")
+    if is_sb3(policy):
+        playable: Any = SB3Policy(policy, vec_normalize)
+    elif isinstance(policy, RandomPolicy | ExportedPolicy):
+        playable = policy
+    elif isinstance(policy, nn.Module):
+        ours = type(policy).__module__.startswith("torch_cvar.") or has_expectations(policy)
+        if ours or getattr(policy, "uses_progress", False):
+            return policy
+        playable = ModulePolicy(policy)
+    elif callable(policy):
+        playable = FunctionPolicy(policy, batched=batched)
+    else:
+        raise TypeError(
+            f"the policy must be a function, a torch module, a Stable-Baselines3 model, a Run, "
+            f"{_KINDS}; got {type(policy).__name__}"
+        )
+    playable.on_reset = reset or playable.on_reset or _own_reset(policy)
+    return playable
+
+
+def _own_reset(policy: Any) -> Callable[[], Any] | None:
+    """For a method, it is that of the method's object, unless that is an environment."""
+    owner = getattr(policy, "__self__", policy)
+    found = None if isinstance(owner, gym.Env) else getattr(owner, "reset", None)
+    # A recurrent network may have a layer of that name, for its reset gate.
+    return found if callable(found) and not isinstance(found, nn.Module) else None
+
+
+def _named(name: str) -> Any:
+    if (suffix := (path := Path(name)).suffix.lower()) in _FILES:
+        if not path.is_file():
+            raise PolicyError(f"there is no file {path}")
+        return load_sb3(path) if suffix == ".zip" else ExportedPolicy(path)
+    if name == "random":
+        return RandomPolicy()
+    if not (parts := _IN_A_MODULE.fullmatch(name)):
+        raise PolicyError(f"{name} is no policy. Give {_KINDS}")
+    try:
+        found = imported(parts[1].removesuffix(".py"))
+        for attribute in parts[2].split("."):
+            found = getattr(found, attribute)
+    except (ModuleNotFoundError, AttributeError) as error:
+        raise PolicyError(f"cannot load {name}: {error}") from error
+    if not (callable(found) or is_sb3(found)):
+        raise PolicyError(f"{name} is a {type(found).__name__}, and no function or model")
+    return found

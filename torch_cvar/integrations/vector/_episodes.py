@@ -1,0 +1,48 @@
+"""Where each copy of a vector environment is in its episode, in any autoreset mode."""
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from torch_cvar.interface import EnvError
+
+
+class EpisodeTracker:
+    """
+    Attributes:
+        progress: (copies, 2): the return and the steps so far.
+        ended: The copies that show the last observation of an episode, and await their reset.
+    """
+
+    def __init__(self, count: int, mode: AutoresetMode) -> None:
+        self._mode = mode
+        self.progress, self.ended = np.zeros((count, 2)), np.zeros(count, bool)
+
+    @property
+    def under_way(self) -> np.ndarray:
+        return (self.progress[:, 1] > 0) & ~self.ended
+
+    def restart(self, copies: np.ndarray) -> None:
+        self.progress = np.where(copies[:, None], 0.0, self.progress)
+        self.ended = self.ended & ~copies
+
+    def check_ready(self) -> None:
+        if self._mode is AutoresetMode.DISABLED and self.ended.any():
+            raise RuntimeError(
+                "autoreset is disabled, and an episode has ended: before the next step, call "
+                'reset(options={"reset_mask": terminated | truncated})'
+            )
+
+    def step(self, rewards: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the copies for which this was a real step, and those that begin an episode now."""
+        resetting = self.ended
+        if np.count_nonzero(ended & resetting):
+            raise EnvError(
+                "an episode ended in a step that should only have reset its copy. Declare how the "
+                'vector environment resets in metadata["autoreset_mode"]'
+            )
+        self.progress = self.progress.copy()  # The rollout keeps the earlier array.
+        self.progress[:, 0] += rewards
+        self.progress[:, 1] += 1
+        starting = ended if self._mode is AutoresetMode.SAME_STEP else resetting
+        self.progress[starting], self.ended = 0, ended & ~starting
+        return ~resetting, starting

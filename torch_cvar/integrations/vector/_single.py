@@ -1,0 +1,39 @@
+"""A single environment that shows what a policy saw in training."""
+
+from contextlib import suppress
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cvar_envs.wrappers import as_number
+from torch_cvar.interface import Encoder, EnvError, check_finite
+from torch_cvar.sampling import InputScaling
+
+
+class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
+    def __init__(
+        self, env: gym.Env[Any, Any], encoder: Encoder, scaling: InputScaling, space: gym.Space[Any]
+    ) -> None:
+        super().__init__(env)
+        self._encoder, self._scaling, self.observation_space = encoder, scaling, space
+        self._progress = np.zeros((1, 2))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._progress = np.zeros((1, 2))
+        return self._shown(observation), info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._progress += as_number(reward), 1
+        if not (terminated or truncated):
+            return self._shown(observation), reward, terminated, truncated, info
+        shown = np.zeros(self.observation_space.shape or (), np.float32)
+        with suppress(EnvError):  # A last observation is never used, and may lie outside its space.
+            shown = self._shown(observation)
+        return shown, reward, terminated, truncated, info
+
+    def _shown(self, observation: Any) -> np.ndarray:
+        check_finite(row := self._encoder.of_singles([observation]).reshape(1, -1))
+        return self._scaling(row, self._progress)[0]

@@ -1,0 +1,223 @@
+"""The wrapper itself: it records each step, and shows the policy its budget."""
+
+import math
+from numbers import Real
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from torch import Tensor
+
+from torch_cvar.integrations.vector._episodes import EpisodeTracker
+from torch_cvar.integrations.vector._learner import Learner
+from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
+from torch_cvar.integrations.vector._single import ScaledObservations
+from torch_cvar.interface import (
+    Encoder,
+    EnvError,
+    as_array,
+    check_finite,
+    checked_reward,
+    declared_mode,
+)
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
+from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
+from torch_cvar.sampling import Experience
+
+_FORMAT_VERSION = 3
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real)
+
+
+def _flat_encoder(space: gym.Space[Any]) -> Encoder:
+    """With a continuous action, no part of an observation is taken for the actions' features."""
+    return Encoder(space, spaces.Box(0, 1))
+
+
+class CVaRVectorWrapper(VectorWrapper):
+    """Gives your own PPO loop the advantages of `capped-ppo`, in place of its critic and GAE.
+
+    Observations become flat, scaled float32 arrays, with the budget and the step appended. Rewards,
+    flags and infos pass through unchanged.
+
+    Args:
+        env: A vector environment, in any autoreset mode, whose rewards are not normalised.
+        alpha: The mass of the worst tail.
+        total_steps: The length of training, counted over all copies. The schedules follow it.
+        seed: Fixes the critic and the caps. Without one, it is drawn from torch's global generator.
+
+    >>> envs = CVaRVectorWrapper(gym.make_vec("CartPole-v1", 4), alpha=0.1, total_steps=10_000)
+    >>> observations, _ = envs.reset(seed=0)
+    >>> for _ in range(32):
+    ...     observations, *_ = envs.step(envs.action_space.sample())
+    >>> advantages, valid = envs.advantages()
+    >>> observations.shape, advantages.shape
+    ((4, 6), torch.Size([32, 4]))
+    """
+
+    def __init__(
+        self, env: VectorEnv, alpha: float, total_steps: float, *, seed: int | None = None
+    ) -> None:
+        if not isinstance(env, VectorEnv):
+            raise TypeError(
+                f"CVaRVectorWrapper needs a Gymnasium vector environment, as from gym.make_vec, "
+                f"got {type(env).__name__}"
+            )
+        if not (_is_number(total_steps) and env.num_envs <= total_steps < math.inf):
+            raise ValueError(f"total_steps must be the steps of all copies, got {total_steps!r}")
+        super().__init__(env)
+        self._alpha, self._checks = checked_alpha(alpha), MisuseChecks(env, int(total_steps))
+        warn_if_confidence_level(self._alpha, Warner())
+        self._encoder = _flat_encoder(env.single_observation_space)
+        size = math.prod(self._encoder.shape) + CONTEXT_SIZE
+        self.single_observation_space = spaces.Box(-INPUT_LIMIT, INPUT_LIMIT, (size,), np.float32)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        seed = int(torch.randint(2**62, ())) if seed is None else seed
+        self._learner_arguments = self._encoder, self._alpha, int(total_steps), seed
+        self._learner = Learner(*self._learner_arguments)
+        self._episodes = EpisodeTracker(
+            self.num_envs, declared_mode(env) or AutoresetMode.NEXT_STEP
+        )
+        self._observations: np.ndarray | None = None  # The latest, before scaling.
+        self._caps, self._training = np.zeros(self.num_envs), True
+        self._steps: list[tuple[np.ndarray, ...]] = []  # Since the last `advantages()`.
+
+    @property
+    def training(self) -> bool:
+        """False after `eval()`."""
+        return self._training
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        """In training, call it between rollouts, or with a `reset_mask` of ended episodes."""
+        mask = (options or {}).get("reset_mask")  # Before the environment takes it out.
+        copies = np.ones(self.num_envs, bool) if mask is None else as_array(mask).astype(bool)
+        if self._training and (self._episodes.under_way & copies).any():
+            if self._steps:
+                raise RuntimeError(
+                    "reset() in mid-rollout would cut episodes short. Call advantages() first, or "
+                    "call eval() to drop this rollout. To evaluate, use a separate environment"
+                )
+            self._checks.interrupted()
+        batch, info = self.env.reset(seed=seed, options=options)
+        self._episodes.restart(copies)
+        return self._shown(batch, copies), info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step every copy. In training, the step is kept for `advantages()`."""
+        if self._observations is None:
+            raise RuntimeError("call reset() on the CVaRVectorWrapper before its first step()")
+        self._episodes.check_ready()
+        if self._training:
+            self._checks.stepping(len(self._steps) * self.num_envs, self._learner.objective.updates)
+        batch, rewards, terminated, truncated, info = self.env.step(actions)
+        ended = np.logical_or(as_array(terminated).ravel(), as_array(truncated).ravel())
+        numbers = as_array(rewards).astype(np.float64).reshape(self.num_envs)
+        checked_reward(float(np.add.reduce(numbers)))
+        before = self._observations, self._caps, self._episodes.progress
+        counted, starting = self._episodes.step(numbers, ended)
+        if self._training:
+            self._steps.append((*before, numbers, ended, counted))
+        return self._shown(batch, starting), rewards, terminated, truncated, info
+
+    def advantages(self) -> tuple[Tensor, Tensor]:
+        """Train the critic on the steps since the last call, and give two (steps, copies) tensors.
+
+        The first holds the advantages, which are centred and of about unit size. The second is
+        false where a step was only an autoreset. Leave those steps out of your update.
+        """
+        if not self._training:
+            raise RuntimeError("advantages() cannot be called after eval(): call train() first")
+        if not self._steps:
+            raise RuntimeError("there has been no step() since the last call of advantages()")
+        *states, rewards, ended, counted = zip(*self._steps, strict=True)
+        now = self._observations, self._caps, self._episodes.progress
+        observations, caps, progress = (np.array([*s, n]) for s, n in zip(states, now, strict=True))
+        experience = Experience(progress, *map(np.array, (rewards, ended, counted)))
+        objective, self._steps = self._learner.objective, []
+        had_range = objective.caps.width
+        found = self._learner.update(experience, observations, caps, self._checks.time_limit)
+        if not had_range:
+            self._caps = self._learner.draw_caps(self.num_envs)
+        longest_ended = objective.recent.lengths.max(initial=0)
+        self._checks.updated(self._learner.steps, progress[-1, :, 1].max(), longest_ended)
+        return torch.from_numpy(found), torch.from_numpy(experience.counted)
+
+    def train(self, mode: bool = True) -> Self:
+        """Draw a cap for each episode, and keep the steps for `advantages()`."""
+        if not mode and self._steps and not self._learner.objective.updates:
+            raise RuntimeError(NEVER_UPDATED)
+        if mode != self._training:
+            self._training, self._steps = mode, []
+            self._caps = self._new_caps(self.num_envs)
+        return self
+
+    def eval(self) -> Self:
+        """Play with the chosen cap, and learn nothing more. An unfinished rollout is dropped."""
+        return self.train(False)
+
+    def scalars(self) -> dict[str, float]:
+        """For a logger: the chosen `cap`, and the `mean`, `var` and `cvar` of recent episodes.
+
+        Those are training episodes, with drawn caps. The last three appear once one has ended.
+        """
+        objective = self._learner.objective
+        stats = stats.as_dict() if (stats := objective.stats()) else {}
+        return {"cap": objective.cap} | {k: stats[k] for k in ("mean", "var", "cvar") if stats}
+
+    def wrap_single(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+        """A single environment that shows what `eval()` would show now. It never learns."""
+        if not isinstance(env, gym.Env):
+            raise TypeError(f"wrap_single needs a single environment, got {type(env).__name__}")
+        if not self._learner.objective.updates:
+            raise RuntimeError(f"{NEVER_UPDATED}. To play a saved policy, call load_state_dict()")
+        (encoder := _flat_encoder(env.observation_space)).follow(self._encoder.parts())
+        if encoder.shape != self._encoder.shape:
+            raise EnvError(
+                f"the wrapper was trained on observations of {self._encoder.space}, but this "
+                f"environment gives {env.observation_space}"
+            )
+        scaling = self._learner.frozen_scaling()
+        return ScaledObservations(env, encoder, scaling, self.single_observation_space)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that it has learned, for `torch.save`. The policy is useless without it."""
+        fixed = {"format_version": _FORMAT_VERSION, "alpha": self._alpha}
+        return fixed | {"inputs": self._input_names(), "learner": self._learner.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state_dict()`, with any number of copies. Call `reset()` afterwards."""
+        if not isinstance(state, dict) or "learner" not in state:
+            raise ValueError("this is not the state_dict() of a CVaRVectorWrapper")
+        if state["format_version"] > _FORMAT_VERSION:
+            raise ValueError("the state was saved by a newer torch-cvar: upgrade to load it")
+        for name, own in ("alpha", self._alpha), ("inputs", self._input_names()):
+            if state[name] != own:
+                raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
+        (learner := Learner(*self._learner_arguments)).load_state_dict(state["learner"])
+        self._learner, self._steps, self._observations = learner, [], None
+        self._episodes.restart(np.ones(self.num_envs, bool))
+
+    def _input_names(self) -> list[str]:
+        return [f"{part.name} {part.sizes or part.shape}" for part in self._encoder.parts()]
+
+    def _new_caps(self, count: int) -> np.ndarray:
+        if self._training:
+            return self._learner.draw_caps(count)
+        return np.full(count, self._learner.objective.cap)
+
+    def _shown(self, batch: Any, starting: np.ndarray) -> np.ndarray:
+        if count := int(np.count_nonzero(starting)):
+            self._caps = self._caps.copy()
+            self._caps[starting] = self._new_caps(count)
+        rows = self._encoder.of_batch(batch).reshape(self.num_envs, -1).copy()
+        if not np.isfinite(rows).all():  # An episode's last observation may be anything.
+            rows[self._episodes.ended] = np.nan_to_num(rows[self._episodes.ended], False, 0, 0, 0)
+            check_finite(rows)
+        self._observations = rows
+        return self._learner.scaling(rows, self._episodes.progress, self._caps)
