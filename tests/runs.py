@@ -30,8 +30,8 @@ def flags(options):
     return words
 
 
-def launch(options):
-    return Forked(ROOT / "train.py", *flags(options))
+def launch(options, *words):
+    return Forked(ROOT / "train.py", *flags(options), *words)
 
 
 def wait_for_iteration(process, directory, iteration):

@@ -10,7 +10,8 @@ import pytest
 from runs import ROOT, flags
 from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
-from torch_cvar.training._presets import _EVALUATION_SIZES, new_config
+from torch_cvar.runs._defaults import _EVALUATION_SIZES
+from torch_cvar.training import new_config
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _TRAINING = {"iterations": 2, "episodes": 40, "eval_episodes": 20, "final_episodes": 40}

@@ -144,7 +144,7 @@ def test_the_docs_diff_leads_back_to_a_risk_neutral_ppo():
 
 
 def test_each_ablation_changes_constants_that_exist():
-    for changes in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
+    for _, changes in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
         assert all(getattr(_constants, name) != value for name, value in changes.items())
 
 

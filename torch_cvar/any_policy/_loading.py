@@ -16,7 +16,7 @@ from torch_cvar.any_policy._sb3 import SB3Policy, is_sb3, load_sb3
 from torch_cvar.interface import has_expectations, imported
 
 _FILES = {".zip": "Stable-Baselines3 model", ".onnx": "exported policy", ".pt2": "exported policy"}
-_IN_A_MODULE = re.compile(r"([\w.]+):([\w.]+)")
+_IN_A_MODULE = re.compile(r"([\w.]+|.+\.py):([\w.]+)")
 _KINDS = "a run folder, a .onnx, .pt2 or Stable-Baselines3 .zip file, module:function, or random"
 
 
@@ -58,6 +58,11 @@ def policy_from(
     elif isinstance(policy, nn.Module):
         ours = type(policy).__module__.startswith("torch_cvar.") or has_expectations(policy)
         if ours or getattr(policy, "uses_progress", False):
+            if reset or _own_reset(policy):
+                raise PolicyError(
+                    "a module that is played as training plays it cannot have a memory to reset. "
+                    "Wrap it in a function, and pass that with reset="
+                )
             return policy
         playable = ModulePolicy(policy)
     elif callable(policy):
@@ -89,7 +94,7 @@ def _named(name: str) -> Any:
     if not (parts := _IN_A_MODULE.fullmatch(name)):
         raise PolicyError(f"{name} is no policy. Give {_KINDS}")
     try:
-        found = imported(parts[1].removesuffix(".py"))
+        found = imported(parts[1])
         for attribute in parts[2].split("."):
             found = getattr(found, attribute)
     except (ModuleNotFoundError, AttributeError) as error:

@@ -3,14 +3,15 @@
 Each imports what is slow to load only after it has read its flags, so that `--help` is quick.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from torch_cvar import __version__
 from torch_cvar._errors import EnvError, PolicyError
+from torch_cvar.cli._messages import show_warnings_plainly
 
 __all__ = ["main"]
 
@@ -20,6 +21,7 @@ _COMMANDS = {
     "compare": "say which of several runs or other policies is safer",
     "watch": "show the worst episode, or replay any",
     "export": "write the policy as an ONNX or torch.export file",
+    "options": "print a run's options as a file for train --config",
     "sweep": "train over several risk levels, and plot the mean against the CVaR",
     "reproduce": "run the paper's experiments",
 }
@@ -38,10 +40,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
     try:
         with warnings.catch_warnings():
-            _show_advice_plainly()
+            show_warnings_plainly()
             import_module(f"torch_cvar.cli._{command}").run(rest)
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:
+        if not _reader_has_left():  # Then it is the pipe to an environment's process.
+            raise
+        return 141
     except Exception as error:
         if (status := _reported(error)) is None:
             raise
@@ -61,20 +67,16 @@ def _reported(error: Exception) -> int | None:
     return None
 
 
+def _reader_has_left() -> bool:
+    """As `head` does. What is left to print is then dropped, or Python would complain at exit."""
+    try:
+        print(flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return True
+    return False
+
+
 def _fail(message: str, status: int) -> int:
     print("torch-cvar: error:", *message.split(), file=sys.stderr)
     return status
-
-
-def _show_advice_plainly() -> None:
-    usual = warnings.showwarning
-
-    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        from torch_cvar.risk import CVaRWarning
-
-        if issubclass(category, CVaRWarning):
-            print(f"warning: {message}", file=sys.stderr)
-        else:
-            usual(message, category, *where, **more)
-
-    warnings.showwarning = show  # type: ignore[assignment]

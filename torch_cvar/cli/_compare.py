@@ -1,15 +1,25 @@
 """`torch-cvar compare`."""
 
-import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
 from tyro.conf import Positional, arg
 
+from torch_cvar.cli._messages import warn
 from torch_cvar.cli._parsing import check_sampling, output_path, parse, with_progress
-from torch_cvar.cli._policies import DEFAULT_ALPHA, DEFAULT_EPISODES, AnySubject, evaluator, load
-from torch_cvar.runs import OptionError, flag
+from torch_cvar.cli._policies import (
+    DEFAULT_ALPHA,
+    DEFAULT_EPISODES,
+    AnySubject,
+    evaluator,
+    load,
+    plays_of,
+)
+from torch_cvar.runs import flag
+
+_Results = dict[str, dict[str, Any]]  # Evaluations by policy, and then by seed.
 
 
 @dataclass(frozen=True)
@@ -20,15 +30,15 @@ class _Flags(AnySubject):
     """
 
     run_dirs: Positional[Annotated[list[str], arg(metavar="POLICY [POLICY ...]")]]
-    """Run folders, module:function, Stable-Baselines3 .zip files, exported files, or random."""
+    """Runs, folders of seeds, module:function, SB3 .zip files, exported files, or random."""
     episodes: int | None = None
     """Fresh episodes for each. None is as in the first run's closing evaluation, or else 10,000."""
     alpha: float | None = None
-    """The mass of the worst tail. None is --for-alpha, or the first run's, or else 0.05."""
+    """The share in the worst tail. None is --for-alpha, or the first run's, or else 0.05."""
     seed: int = 0
     """Fixes the episodes, which all policies share."""
     greedy: bool = False
-    """Take each step's likeliest action."""
+    """Leave out the tables of sampled play, which otherwise follow those of greedy play."""
     max_steps: int | None = None
     """Cut all episodes here. None is where the first run cuts them."""
     output: Path = Path("compare.png")
@@ -38,40 +48,75 @@ class _Flags(AnySubject):
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "compare", arguments)
     check_sampling(flags)
-    if not flags.run_dirs:
-        raise OptionError("name at least one run folder or other policy")
-    from rich.console import Console
-
-    from torch_cvar.evaluation import IMAGE_TYPES, difference_table, evaluation_table
+    from torch_cvar.evaluation import IMAGE_TYPES
     from torch_cvar.runs import Run, write_figure
 
-    output, paths = output_path(flags.output, *IMAGE_TYPES), list(map(Path, flags.run_dirs))
-    short = len({path.name for path in paths} - {""}) == len(paths)
-    loaded = load(flags.run_dirs, flags)
-    policies = {Path(name).name if short else name: each for name, each in loaded.items()}
-    runs = {name: each for name, each in policies.items() if isinstance(each, Run)}
-    episodes, alpha, weighted = DEFAULT_EPISODES, DEFAULT_ALPHA, bool(flags.conditions)
-    if configs := [stored.config for stored in runs.values()]:
+    output, loaded = output_path(flags.output, *IMAGE_TYPES), load(flags.run_dirs, flags)
+    short = len({Path(name).name for name in flags.run_dirs} - {""}) == len(flags.run_dirs)
+    policies = {Path(name).name if short else name: seeds for name, seeds in loaded.items()}
+    runs = {
+        name: [*seeds.values()]
+        for name, seeds in policies.items()
+        if isinstance(next(iter(seeds.values())), Run)
+    }
+    plays = plays_of(each for seeds in policies.values() for each in seeds.values())
+    results = _evaluated(
+        flags,
+        policies,
+        [x for seeds in runs.values() for x in seeds],
+        plays[:1] if flags.greedy else plays,
+    )
+    write_figure(output, _figure(runs, results["greedy"], fixed=len(plays) == 1))
+    _print_tables(results, fixed=len(plays) == 1)
+    print(f"Wrote {output}")
+
+
+def _evaluated(
+    flags: Any, policies: dict[str, dict[str, Any]], runs: list[Any], plays: list[str]
+) -> dict[str, _Results]:
+    """For each kind of play, on episodes that all policies share."""
+    episodes, alpha, weighted, played = DEFAULT_EPISODES, DEFAULT_ALPHA, bool(flags.conditions), {}
+    if configs := [stored.config for stored in runs]:
         _warn_of_differences(flags, configs)
         shared = _shared_options(flags, configs)
-        runs = {name: each.playing_with(shared_seeds=True, **shared) for name, each in runs.items()}
-        episodes, alpha = next(iter(runs.values())).closing_episodes(), configs[0]["alpha"]
+        played = {stored: stored.playing_with(shared_seeds=True, **shared) for stored in runs}
+        episodes, alpha = runs[0].closing_episodes(), configs[0]["alpha"]
         weighted = all(flags.conditions or c["conditions"] for c in configs) and any(
             c["importance_sampling"] for c in configs
         )
     sizes = flags.episodes or episodes, flags.alpha or flags.for_alpha or alpha
-    first_run, results = next(iter(runs.values()), None), {}
+
+    @cache
+    def result(policy: Any, greedy: bool) -> Any:
+        if not greedy and not getattr(policy, "can_sample", True):
+            return result(policy, True)
+        evaluate = evaluator(played.get(policy, policy), flags, next(iter(played.values()), None))
+        return evaluate(*sizes, greedy=greedy, importance_sampling=weighted or None)
+
     with with_progress():
-        for name, policy in (policies | runs).items():
-            evaluate = evaluator(policy, flags, first_run)
-            results[name] = evaluate(
-                *sizes, greedy=flags.greedy, importance_sampling=weighted or None
-            )
-    write_figure(output, _figure(runs, results))
-    Console().print(evaluation_table(results))
-    if len(results) > 1:
-        Console().print(difference_table(results))
-    print(f"Wrote {output}")
+        return {
+            play: {
+                name: {label: result(each, play == "greedy") for label, each in seeds.items()}
+                for name, seeds in policies.items()
+            }
+            for play in plays
+        }
+
+
+def _print_tables(results: dict[str, _Results], *, fixed: bool) -> None:
+    """`fixed` policies have only one way to play."""
+    from rich.console import Console
+
+    from torch_cvar.evaluation import difference_table, scope_of_verdicts, seeds_table
+
+    console = Console()
+    for play, policies in results.items():
+        console.print(seeds_table(policies, None if fixed else play))
+        if len(policies) > 1:
+            seeds = {name: [*each.values()] for name, each in policies.items()}
+            console.print(difference_table(seeds, None if fixed else play))
+    if len(results["greedy"]) > 1:
+        console.print(scope_of_verdicts({k: len(v) for k, v in results["greedy"].items()}))
 
 
 def _shared_options(flags: Any, configs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -80,17 +125,17 @@ def _shared_options(flags: Any, configs: list[dict[str, Any]]) -> dict[str, Any]
     limit = flags.max_steps or first["max_steps"]
     if not flags.max_steps and any(config["max_steps"] != limit for config in configs):
         how = f"--max-steps {limit}" if limit else "no --max-steps"
-        _warn(f"the runs differ in --max-steps, so all are judged like the first, with {how}")
+        warn(f"the runs differ in --max-steps, so all are judged like the first, with {how}")
     copies = {"num_envs": min(counts, default=None), "vectorization": first["vectorization"]}
     return copies | {"max_steps": limit}
 
 
 def _warn_of_differences(flags: Any, configs: list[dict[str, Any]]) -> None:
     """Say what still differs between the runs' environments, once the flags have been applied."""
-    from torch_cvar.runs import plain_conditions
+    from torch_cvar.runs import plain_conditions, same_environment
 
-    if not flags.env and len({config["env"] for config in configs}) > 1:
-        _warn("these runs are of different environments")
+    if not flags.env and not all(same_environment(c["env"], configs[0]["env"]) for c in configs):
+        warn("these runs are of different environments")
         return
     given = {"env_kwargs": flags.env_kwargs, "conditions": plain_conditions(flags.conditions) or {}}
     for option, replaced in given.items():
@@ -101,30 +146,31 @@ def _warn_of_differences(flags: Any, configs: list[dict[str, Any]]) -> None:
             if any(o.get(k, ...) != own[0].get(k, ...) for o in own)
         ]
         if names:
-            _warn(
+            warn(
                 f"each run is judged with its own {flag(option)}, which differ in "
                 f"{', '.join(names)}. To compare the policies in one environment, give those here"
             )
 
 
-def _warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def _figure(runs: dict[str, Any], results: dict[str, Any]) -> Any:
+def _figure(runs: dict[str, list[Any]], results: _Results, *, fixed: bool) -> Any:
     from torch_cvar.evaluation import draw_history, draw_returns, finish, new_figure
 
     figure, axes = new_figure(1 + bool(runs), 2)
-    for axis, key, title in zip(axes[:-2], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
-        marked = set()
-        for name, stored in runs.items():
-            label = name if key == "mean" else f"{name} (alpha = {stored.config['alpha']:g})"
-            tags = f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"
-            points, lows, highs = map(stored.history.get, tags)
-            draw_history(axis, points, lows, highs, label, list(results).index(name))
-            marked.add(stored.config["warm_start"])
-        for order, end in enumerate(sorted(marked - {0})):
+    returns = {name: [*seeds.values()] for name, seeds in results.items()}
+    draw_returns(axes[0], axes[1], returns, "Returns" if fixed else "Greedy play")
+    alphas = {seeds[0].config["alpha"] for seeds in runs.values()}
+    for axis, key, title in zip(axes[2:], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
+        for name, seeds in runs.items():
+            # Runs from before format 3 were evaluated in sampled play only.
+            play = "greedy" if all(f"greedy/{key}" in each.history for each in seeds) else "sampled"
+            notes = [f"alpha = {seeds[0].config['alpha']:g}"] * (key == "cvar" and len(alphas) > 1)
+            notes += ["sampled play"] * (play == "sampled")
+            label = f"{name} ({', '.join(notes)})" if notes else name
+            curves = [each.curve(play, key) for each in seeds]
+            draw_history(axis, curves, label, list(results).index(name))
+        ends = {seeds[0].steps_at(seeds[0].config["warm_start"]) for seeds in runs.values()}
+        for order, end in enumerate(sorted(ends - {0})):
             axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")
-        finish(axis, f"{title} of sampled play, with 95% intervals", "iteration", "return")
-    draw_returns(axes[-2], axes[-1], {name: [result] for name, result in results.items()})
+        tail = f" at alpha = {min(alphas):g}" if key == "cvar" and len(alphas) == 1 else ""
+        finish(axis, f"{title}{tail} of greedy play, in training", "environment steps", "return")
     return figure

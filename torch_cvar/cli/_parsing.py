@@ -2,16 +2,19 @@
 
 import io
 import json
+import math
 import re
+import shlex
 from contextlib import redirect_stderr
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, get_args, get_origin
 
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from torch_cvar.runs import MOST_JUDGED, OptionError, checked_options, flag
+from torch_cvar.cli._values import value_of
+from torch_cvar.runs import MOST_JUDGED, OptionError, checked_options, declared_types, flag, nearest
 
 _REGISTRY = ConstructorRegistry()
 
@@ -36,7 +39,7 @@ class Subject:
     best: bool = False
     """Take the run's best policy, in place of its last."""
     env: str | None = None
-    """Play this environment: an id or module:Class. None is the run's."""
+    """Play this environment: an id or file.py:Class. None is the run's."""
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     """Replace these of the environment's keyword arguments, as JSON."""
     conditions: str | None = None
@@ -55,7 +58,10 @@ class Subject:
 
 
 def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any:
+    """An instance of the dataclass `flags`. The options are tyro's."""
     report = io.StringIO()
+    if not asks_for_help(arguments):
+        arguments = _checked(flags, command, arguments, options.get("return_unknown_args", False))
     try:
         with redirect_stderr(report):
             return tyro.cli(
@@ -69,10 +75,60 @@ def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any
     except SystemExit as stop:
         if not stop.code:
             raise
-    # tyro draws a box: a title, the complaint, and a pointer to --help.
-    lines = re.sub(r"\x1b\[[0-9;]*m|[─│╭╮╰╯]", "", report.getvalue()).strip().splitlines()
-    complaint = " ".join(lines[1:]).partition("For full helptext")[0].strip() or "bad arguments"
-    raise OptionError(f"{complaint} (see torch-cvar {command} --help)")
+    raise OptionError(f"cannot read {shlex.join(arguments)}. See torch-cvar {command} --help")
+
+
+def asks_for_help(arguments: list[str]) -> bool:
+    return "--help" in arguments or "-h" in arguments
+
+
+def _checked(flags: Any, command: str, arguments: list[str], allow_others: bool) -> list[str]:
+    """The arguments with each number spelled out, once none is left that tyro would refuse."""
+    kinds, needed = declared_types(flags), [x for x in fields(flags) if _is_positional(x)]
+    names = {flag(name): name for name in kinds if name not in {x.name for x in needed}}
+    checked, positional, rest = [], [], list(arguments)
+    while rest and (word := rest.pop(0)) != "--":
+        called, equals, first = word.partition("=")
+        name = names.get(called.replace("_", "-"))
+        if name is None and _is_flag(word) and not allow_others:
+            raise OptionError(f"torch-cvar {command} has no flag {called}{nearest(called, names)}")
+        if name is None:
+            checked.append(word)
+            positional.append(word)
+            continue
+        kind, values = kinds[name], [first] if equals else []
+        most = 0 if kind is bool else math.inf if get_origin(kind) is tuple else 1
+        while rest and len(values) < most and not _is_flag(rest[0]):
+            values.append(rest.pop(0))
+        if len(values) > most or (most == 1 and not values):
+            raise OptionError(f"{called} {'needs a' if most else 'takes no'} value")
+        if kind in (int, float) or get_origin(kind) is tuple:
+            each = get_args(kind)[0] if get_args(kind) else kind
+            values = [str(value_of(text, name, each, called)) for text in values]
+        elif values:
+            value_of(values[0], name, kind, called)
+        checked += [f"{called}={values[0]}"] if most == 1 else [called, *values]
+    positional += rest
+    several = any(get_origin(_positional_type(part)) is list for part in needed)
+    if needed and not positional:
+        what = "a run folder or other policy" if "vec_normalize" in kinds else "a run folder"
+        raise OptionError(f"name {what}, as in torch-cvar {command} runs/NAME")
+    if len(positional) > len(needed) and not (several or allow_others):
+        extra = positional[len(needed)]
+        raise OptionError(f"did not expect {extra!r}. See torch-cvar {command} --help")
+    return checked + (["--", *rest] if rest else [])
+
+
+def _is_positional(part: Field[Any]) -> bool:
+    return part.default is MISSING and part.default_factory is MISSING
+
+
+def _positional_type(part: Field[Any]) -> Any:
+    return get_args(part.type)[0]
+
+
+def _is_flag(word: str) -> bool:
+    return re.match(r"--|-[A-Za-z]$", word) is not None
 
 
 def with_progress() -> Any:

@@ -35,7 +35,10 @@ def run(arguments: list[str]) -> None:
     from torch_cvar.runs import write_figure, write_json
     from torch_cvar.training import finished_run, new_config
 
+    if "seeds" in options:
+        raise OptionError("a sweep trains one seed: give --seed, and not --seeds")
     options.pop("resume", None)
+    options.pop("run_dir", None)  # Only a --config file can have given it.
     launch = {name: options.pop(name) for name in ("threads", "device") if name in options}
     name = flags.over.replace("-", "_")
     if name == "cvar_weight":
@@ -45,16 +48,20 @@ def run(arguments: list[str]) -> None:
     variants = {value: options | {name: value} for value in flags.values or _VALUES[flags.over]}
     for variant in variants.values():  # Find a bad value before the first run, not after it.
         new_config(variant)
-    alpha, results = new_config(options).alpha, {}
+    alpha, results, points = new_config(options).alpha, {}, []
     for value, variant in variants.items():
         stored = finished_run(flags.run_dir / f"{flags.over}-{value:g}", variant, **launch)
         with with_progress():
-            results[value] = stored.evaluate(alpha=alpha, threads=launch.get("threads"))
-    points = [{"value": value} | result.as_dict() for value, result in results.items()]
+            results[value], sampled = (
+                stored.evaluate(alpha=alpha, greedy=greedy, threads=launch.get("threads"))
+                for greedy in (True, False)
+            )
+        point = {"value": value, "greedy_play": results[value].as_dict(), "play": "sampled"}
+        points.append(point | sampled.as_dict())
     write_json(flags.run_dir / "sweep.json", {"over": flags.over, "points": points})
     labelled = {f"{flags.over} {value:g}": result for value, result in results.items()}
     figure, (axis,) = new_figure(1, 1)
     draw_frontier(axis, labelled)
     write_figure(flags.run_dir / "sweep.png", figure)
-    Console().print(evaluation_table(labelled))
+    Console().print(evaluation_table(labelled, "greedy"))
     print(f"Wrote {flags.run_dir / 'sweep.png'}")

@@ -6,6 +6,7 @@ from torch_cvar.evaluation._films import CannotRender, Film
 from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
 from torch_cvar.evaluation._ids import EpisodeId, Origin
 from torch_cvar.evaluation._judging import episodes_within, evaluate, evaluate_episodes
+from torch_cvar.evaluation._layout import rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
@@ -23,11 +24,14 @@ from torch_cvar.evaluation._replays import (
     running_returns,
     warn_unless_repeated,
 )
+from torch_cvar.evaluation._seeds import estimate_of, seeds_summary
 from torch_cvar.evaluation._tables import (
+    closing_table,
     conditions_table,
     difference_table,
     evaluation_table,
-    with_interval,
+    scope_of_verdicts,
+    seeds_table,
     worst_table,
 )
 from torch_cvar.evaluation._tail_plots import running_figure, tail_figure
@@ -41,6 +45,7 @@ __all__ = [
     "OnStandardError",
     "Origin",
     "Replay",
+    "closing_table",
     "conditions_table",
     "difference",
     "difference_table",
@@ -49,6 +54,7 @@ __all__ = [
     "draw_history",
     "draw_returns",
     "episodes_within",
+    "estimate_of",
     "evaluate",
     "evaluate_episodes",
     "evaluate_with_replays",
@@ -59,8 +65,13 @@ __all__ = [
     "frontier_table",
     "new_figure",
     "replay",
+    "rounded",
     "running_figure",
     "running_returns",
+    "scope_of_verdicts",
+    "seeds_summary",
+    "seeds_table",
+    "short_count",
     "showing_progress",
     "tail_figure",
     "tail_shares",

@@ -3,21 +3,18 @@
 Each function takes evaluations by the alpha that was played for. All are at the thinnest tail.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from rich.table import Table
-
 from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._layout import Cell, FittedTable
 from torch_cvar.evaluation._plots import draw_frontier, new_figure
-from torch_cvar.evaluation._tables import new_table, with_interval
-from torch_cvar.risk import CVaRWarning
+from torch_cvar.evaluation._seeds import estimate_of
+from torch_cvar.risk import unwarned
 
 
 def _at(result: Evaluation, alpha: float) -> Evaluation:
-    with warnings.catch_warnings():  # The thinnest tail's evaluation has given any warning.
-        warnings.simplefilter("ignore", CVaRWarning)
+    with unwarned():  # The thinnest tail's evaluation has given any warning.
         return Evaluation.of(result.returns, alpha, log_weights=result.log_weights)
 
 
@@ -29,15 +26,15 @@ def frontier_points(results: Mapping[float, Evaluation]) -> list[dict[str, Any]]
     ]
 
 
-def frontier_table(results: Mapping[float, Evaluation]) -> Table:
+def frontier_table(results: Mapping[float, Evaluation]) -> FittedTable:
     first = next(iter(results.values()))
-    caption = f"greedy play on {first.episodes:,} fresh episodes, 95% intervals"
-    table = new_table(caption, "mean", f"CVaR at {first.alpha:g}", "CVaR at that alpha")
-    table.columns[0].header = "for alpha"
+    title = f"Greedy play for each tail, on {first.episodes:,} fresh episodes, 95% intervals"
+    headings = ["for alpha", "mean", f"CVaR at {first.alpha:g}", "CVaR at that alpha"]
+    rows: list[list[Cell]] = []
     for alpha, result in results.items():
-        tails = (with_interval(x.cvar, x.cvar_interval) for x in (result, _at(result, alpha)))
-        table.add_row(f"{alpha:g}", with_interval(result.mean, result.mean_interval), *tails)
-    return table
+        tails = (estimate_of(each, "cvar") for each in (result, _at(result, alpha)))
+        rows.append([f"{alpha:g}", estimate_of(result, "mean"), *tails])
+    return FittedTable(title, headings, rows)
 
 
 def frontier_figure(results: Mapping[float, Evaluation]) -> Any:

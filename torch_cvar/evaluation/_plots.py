@@ -1,4 +1,4 @@
-"""Learning curves, return histograms and mean-CVaR frontiers. Several seeds make a band."""
+"""Learning curves, distributions of returns and mean-CVaR frontiers."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ import numpy as np
 
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._intervals import Interval
+from torch_cvar.evaluation._layout import short_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 IMAGE_TYPES = ".png", ".svg", ".pdf"
-_MOST_BINS = 60
+_MOST_BINS, _MOST_POINTS = 60, 3000
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -66,12 +67,14 @@ def draw_curves(axis: Axes, curves: Mapping[str, Sequence[np.ndarray]], title: s
     finish(axis, title, "iteration", "return")
 
 
-def draw_history(axis: Axes, points: Any, lows: Any, highs: Any, label: str, index: int) -> None:
-    """One run's (iteration, value) rows, in the band of their intervals. Any may be None."""
-    if points is not None:
-        _band(axis, points[:, 0].numpy(), [points[:, 1].numpy()], label, index)
-    if lows is not None:
-        axis.fill_between(lows[:, 0], lows[:, 1], highs[:, 1], color=f"C{index}", alpha=0.2, lw=0)
+def draw_history(axis: Axes, seeds: Sequence[np.ndarray], label: str, index: int) -> None:
+    """Each seed's rows of (steps, value, low, high). A single seed is drawn in its interval."""
+    style: dict[str, Any] = {"color": f"C{index}", "linewidth": 1.5 if len(seeds) == 1 else 1}
+    for order, (steps, values, lows, highs) in enumerate(rows.T for rows in seeds):
+        axis.plot(steps, values, ".-", label="_" * order + as_text(label), **style)
+        if len(seeds) == 1:
+            axis.fill_between(steps, lows, highs, color=f"C{index}", alpha=0.2, lw=0)
+    axis.xaxis.set_major_formatter(lambda steps, _: short_count(steps))
 
 
 def bin_edges(returns: np.ndarray, high: float) -> np.ndarray:
@@ -90,33 +93,37 @@ def count_label(results: Sequence[Evaluation]) -> str:
 
 
 def draw_returns(
-    whole: Axes, tail: Axes, results: Mapping[str, Sequence[Evaluation]], prefix: str = ""
+    whole: Axes, tail: Axes, results: Mapping[str, Sequence[Evaluation]], title: str = "Returns"
 ) -> None:
-    """Histograms of all returns, and of the left tail on a log scale, with each CVaR marked."""
+    """A histogram of the returns, and their cumulative distribution with each CVaR marked."""
     everything = [result for seeds in results.values() for result in seeds]
-    returns = np.concatenate([result.returns.numpy() for result in everything])
-    for axis, high in (whole, returns.max()), (tail, max(result.var for result in everything)):
-        edges = bin_edges(returns, high)
-        for index, (label, seeds) in enumerate(results.items()):
-            counts = [
-                np.histogram(each.returns, edges, weights=each.weights())[0] for each in seeds
-            ]
-            _band(axis, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
-    for index, seeds in enumerate(results.values()):
-        tail.axvline(float(np.median([s.cvar for s in seeds])), color=f"C{index}", linestyle="--")
-    tail.set_yscale(
-        "symlog",
-        linthresh=min(1, *(each.alpha * each.episodes / 10 for each in everything)),
-        linscale=0.3,
-    )
-    tail.set_ylim(bottom=0)
-    finish(
-        whole,
-        f"{prefix}Returns of {everything[0].episodes:,} fresh episodes",
-        "return",
-        count_label(everything),
-    )
-    finish(tail, f"{prefix}The left tail (dashed: CVaR)", "return", count_label(everything))
+    returns, first = np.concatenate([each.returns.numpy() for each in everything]), everything[0]
+    edges = bin_edges(returns, returns.max())
+    for index, (label, seeds) in enumerate(results.items()):
+        counts = [np.histogram(each.returns, edges, weights=each.weights())[0] for each in seeds]
+        _band(whole, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
+        _draw_distribution(tail, seeds, label, f"C{index}")
+    tail.axhline(first.alpha, color="0.3", linestyle=":", label=f"alpha = {first.alpha:g}")
+    tail.set_yscale("log")
+    least = first.alpha / 100 if first.log_weights is not None else 1 / first.episodes
+    tail.set_ylim(min(max(least, first.alpha / 100), first.alpha / 2), 1.2)
+    tail.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    tail.yaxis.set_minor_formatter(lambda *_: "")
+    whole.locator_params(axis="x", nbins=5)  # Long tick labels would overlap.
+    tail.locator_params(axis="x", nbins=5)
+    finish(whole, f"{title}, {first.episodes:,} episodes", "return", count_label(everything))
+    finish(tail, "The left tail (dashed: CVaR)", "return", "episodes with this return or less")
+
+
+def _draw_distribution(axis: Axes, seeds: Sequence[Evaluation], label: str, colour: str) -> None:
+    for order, result in enumerate(seeds):
+        returns, places = result.returns.sort()
+        shares = np.minimum(result.weights()[places].cumsum() / result.episodes, 1)
+        # A point for each episode would make a vector file huge.
+        kept = np.unique(np.geomspace(1, len(shares), _MOST_POINTS).round().astype(int) - 1)
+        corners = np.r_[returns[0], returns.numpy()[kept]], np.r_[1e-300, shares[kept]]
+        axis.step(*corners, where="post", color=colour, label="_" * order + as_text(label))
+    axis.axvline(float(np.mean([result.cvar for result in seeds])), color=colour, linestyle="--")
 
 
 def _error_bar(value: float, interval: Interval) -> list[list[float]] | None:
@@ -124,9 +131,10 @@ def _error_bar(value: float, interval: Interval) -> list[list[float]] | None:
 
 
 def draw_frontier(axis: Axes, results: Mapping[str, Evaluation]) -> None:
+    """Of greedy play."""
     for label, result in results.items():
         across = _error_bar(result.cvar, result.cvar_interval)
         up = _error_bar(result.mean, result.mean_interval)
         axis.errorbar(result.cvar, result.mean, up, across, "o", capsize=2, label=as_text(label))
     alpha = next(iter(results.values())).alpha
-    finish(axis, "Mean against CVaR, with 95% intervals", f"CVaR at alpha = {alpha:g}", "mean")
+    finish(axis, "Greedy play, with 95% intervals", f"CVaR at alpha = {alpha:g}", "mean")

@@ -1,88 +1,118 @@
-"""Evaluations as a table for the terminal."""
+"""Evaluations as tables for the terminal."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rich import box
-from rich.table import Table
+import numpy as np
 from rich.text import Text
 
-from torch_cvar.evaluation._estimates import Evaluation, difference
-from torch_cvar.evaluation._intervals import Interval
+from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, rounded
+from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, estimate_of, over_seeds
+
+_FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
 
 
-def with_interval(value: float, interval: Interval) -> str:
-    """The value and its interval, to two digits of the interval's width."""
-    if interval is None or interval[0] == interval[1]:
-        return f"{value:.6g}"
-    digits = max(0, 1 - math.floor(math.log10(interval[1] - interval[0])))
-    return f"{value:.{digits}f} ({interval[0]:.{digits}f}, {interval[1]:.{digits}f})"
+def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
+    """Each row ends with its count of cut episodes, which is shown only if any were cut."""
+    title = f"{results[0].episodes:,} fresh episodes, alpha = {results[0].alpha:g}, 95% intervals"
+    if play:
+        title = f"{play.capitalize()} play on {title}"
+    if any(result.log_weights is not None for result in results):
+        title += "\nby importance sampling, weighted back to the true conditions"
+    if any(result.cut for result in results):
+        title += "\ncut: episodes that --max-steps ended early"
+        return FittedTable(title, ["", *_FIGURES.values(), "cut"], rows)
+    return FittedTable(title, ["", *_FIGURES.values()], [row[:-1] for row in rows])
 
 
-def new_table(caption: str, *headings: str) -> Table:
-    table = Table(
-        box=box.SIMPLE_HEAD,
-        caption=Text(caption, "table.caption"),
-        pad_edge=False,
-        collapse_padding=True,
-    )
-    table.add_column(overflow="fold")
-    for heading in headings:
-        table.add_column(heading, justify="right", overflow="fold")
-    return table
+def _row(name: str, result: Evaluation) -> list[Cell]:
+    return [name, *(estimate_of(result, figure) for figure in _FIGURES), f"{result.cut:,}"]
 
 
-def evaluation_table(rows: Mapping[str, Evaluation]) -> Table:
-    first = next(iter(rows.values()))
-    caption = f"{first.episodes:,} fresh episodes, alpha = {first.alpha:g}, 95% intervals"
-    if any(row.log_weights is not None for row in rows.values()):
-        caption += "\nby importance sampling, weighted back to the true conditions"
-    if cut := any(row.cut for row in rows.values()):
-        caption += "\ncut: episodes that --max-steps ended early"
-    table = new_table(caption, "mean", "VaR", "CVaR", *["cut"] * cut)
-    for name, row in rows.items():
-        figures = (
-            (row.mean, row.mean_interval),
-            (row.var, row.var_interval),
-            (row.cvar, row.cvar_interval),
-        )
-        cells = [with_interval(*figure) for figure in figures] + [f"{row.cut:,}"] * cut
-        table.add_row(Text(name), *cells)
-    return table
+def evaluation_table(results: Mapping[str, Evaluation], play: str | None = None) -> FittedTable:
+    return _table([_row(*each) for each in results.items()], [*results.values()], play)
 
 
-def worst_table(episodes: Sequence[Mapping[str, Any]], caption: str) -> Table:
-    table = new_table(caption, "return", "length", *episodes[0].get("conditions", ()))
-    table.columns[0].header = "id"
+def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | None) -> FittedTable:
+    """A row for each policy. One with several seeds has their average, and rows for them too."""
+    rows: list[list[Cell]] = []
+    for name, labelled in policies.items():
+        seeds = [*labelled.values()]
+        if len(seeds) == 1:
+            rows.append(_row(name, seeds[0]))
+            continue
+        spreads = (_spread([estimate_of(each, key) for each in seeds]) for key in _FIGURES)
+        rows.append([f"{name}, average", *(over_seeds(seeds, key) for key in _FIGURES), ""])
+        rows += [_row(f"  {label}", result) for label, result in labelled.items()]
+        rows.append(["  std. dev.", *spreads, ""])
+    return _table(rows, [result for each in policies.values() for result in each.values()], play)
+
+
+def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
+    """Greedy play as runs' summaries keep it, one for each seed, and the seeds' spread."""
+    rows: list[list[Cell]] = [
+        [name, *(Estimate(each[key], each[f"{key}_interval"]) for key in _FIGURES)]
+        for name, each in summaries.items()
+    ]
+    if len(rows) > 1:
+        columns = list(zip(*rows, strict=True))[1:]
+        rows.append(["std. dev.", *map(_spread, columns)])
+    alpha = next(iter(summaries.values()))["alpha"]
+    title = f"Greedy play on fresh episodes, alpha = {alpha:g}, 95% intervals"
+    return FittedTable(title, ["", *_FIGURES.values()], rows)
+
+
+def _spread(estimates: Sequence[Any]) -> str:
+    """The standard deviation of the seeds' figures, to two digits."""
+    spread = np.std([estimate.value for estimate in estimates], ddof=1).item()
+    return rounded(spread, (0, spread))
+
+
+def worst_table(episodes: Sequence[Mapping[str, Any]], subject: str) -> FittedTable:
+    headings = ["id", "return", "length", *episodes[0].get("conditions", ())]
+    rows = []
     for episode in episodes:
-        given = (Text(_short(value)) for value in episode.get("conditions", {}).values())
-        table.add_row(episode["id"], f"{episode['return']:.6g}", str(episode["length"]), *given)
-    return table
+        given = map(_short, episode.get("conditions", {}).values())
+        rows.append([episode["id"], f"{episode['return']:.6g}", str(episode["length"]), *given])
+    return FittedTable(f"The worst episodes of {subject}", headings, rows, whole_names=True)
 
 
 def _short(value: Any) -> str:
     return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.4g}"
 
 
-def conditions_table(result: Evaluation, subject: str) -> Table:
-    tail = f"the worst {100 * result.alpha:g}%"
-    table = new_table(f"what makes up the tail of {subject}", "", "all episodes", tail)
+def conditions_table(result: Evaluation, subject: str) -> FittedTable:
+    headings, rows = ["", "", "all episodes", f"the worst {100 * result.alpha:g}%"], []
     for row in result.tail_conditions():
         share = row["figure"] == "share"
         cells = (f"{100 * row[k]:.3g}%" if share else f"{row[k]:.4g}" for k in ("all", "tail"))
-        table.add_row(Text(row["condition"]), row["figure"], *cells)
-    return table
+        rows.append([row["condition"], row["figure"], *cells])
+    return FittedTable(f"What makes up the tail of {subject}", headings, rows)
 
 
-def difference_table(rows: Mapping[str, Evaluation]) -> Table:
-    """Each row after the first, less the first."""
-    (first, baseline), *others = rows.items()
-    table = new_table(f"difference from {first}, on shared seeds", "mean", "CVaR", "safer?")
-    for name, row in others:
-        gain = difference(row, baseline)
-        low, high = gain.cvar_interval or (0, 0)
+def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedTable:
+    """Each policy after the first, less the first."""
+    (first, baseline), *others = policies.items()
+    rows: list[list[Cell]] = []
+    for name, seeds in others:
+        mean, cvar = (difference_over_seeds(seeds, baseline, key) for key in ("mean", "cvar"))
+        low, high = cvar.interval or (0, 0)
         verdict = "yes" if low > 0 else "no, riskier" if high < 0 else "cannot tell"
-        figures = (gain.mean, gain.mean_interval), (gain.cvar, gain.cvar_interval)
-        table.add_row(Text(name), *(with_interval(*figure) for figure in figures), verdict)
-    return table
+        rows.append([name, mean, cvar, verdict])
+    title = f"Difference from {first}{f' in {play} play' if play else ''}, on shared episodes"
+    return FittedTable(title, ["", "mean", "CVaR", "safer?"], rows)
+
+
+def scope_of_verdicts(seeds: Mapping[str, int]) -> Text:
+    """What a comparison can claim, given each policy's number of training seeds."""
+    single = [name for name, count in seeds.items() if count == 1]
+    if len(single) == len(seeds):
+        return Text(
+            f"\nThis verdict is about these {'two ' * (len(seeds) == 2)}policies only. Another "
+            "training seed would give another policy: train with --seeds to allow for that."
+        )
+    note = "\nThe verdict allows for the spread between training seeds."
+    if single:
+        note += f" For {', '.join(single)}, it is about that one policy only."
+    return Text(note)

@@ -10,7 +10,9 @@ import numpy as np
 
 from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._estimates import Evaluation, cvar_by_alpha
+from torch_cvar.evaluation._layout import rounded
 from torch_cvar.evaluation._plots import bin_edges, count_label, finish, new_figure
+from torch_cvar.evaluation._seeds import estimate_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +30,9 @@ def tail_figure(result: Evaluation, play: str | None) -> Figure:
     bars = partial(counts.hist, returns, edges.tolist())
     bars(weights=weights, color=_TYPICAL, alpha=0.6, label="all episodes")
     bars(weights=tail, color=_TAIL, label=f"the worst {100 * result.alpha:g}%")
-    counts.axvline(result.cvar, color=_TAIL, linestyle="--", label=f"CVaR {result.cvar:.4g}")
-    counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {result.mean:.4g}")
+    cvar, mean = (rounded(*estimate_of(result, key)) for key in ("cvar", "mean"))
+    counts.axvline(result.cvar, color=_TAIL, linestyle="--", label=f"CVaR {cvar}")
+    counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {mean}")
     counts.set_yscale("log")  # Or a rare disaster would be too short to see.
     counts.set_ylim(bottom=max(weights[returns <= result.var].min(), 1e-4 * tail.sum()) / 2)
     title = f"{result.episodes:,} episodes" + (f" of {play} play" if play else "")

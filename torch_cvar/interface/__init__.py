@@ -11,8 +11,9 @@ from torch_cvar.interface._expectations import (
     meet_expectations,
 )
 from torch_cvar.interface._generators import derived_seed, drawn_from, global_states, seeded
+from torch_cvar.interface._importing import imported
 from torch_cvar.interface._limits import declared_limits
-from torch_cvar.interface._locating import imported, located
+from torch_cvar.interface._locating import full_name, located, split_name
 from torch_cvar.interface._making import EnvSource
 from torch_cvar.interface._masks import check_some_action
 from torch_cvar.interface._observations import (
@@ -49,6 +50,7 @@ __all__ = [
     "derived_seed",
     "drawn_from",
     "follow_layout",
+    "full_name",
     "global_states",
     "has_expectations",
     "imported",
@@ -61,4 +63,5 @@ __all__ = [
     "normalizers",
     "scales_rewards",
     "seeded",
+    "split_name",
 ]

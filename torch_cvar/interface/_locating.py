@@ -1,60 +1,62 @@
-"""Finding the environment that a name such as `shop:Shop-v0` or `shop:Shop` stands for."""
+"""Finding the environment that a name stands for: `shop:Shop-v0`, `shop:Shop` or `envs/shop.py`."""
 
-import importlib
-import sys
+import inspect
 from collections.abc import Callable
-from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
 from torch_cvar._errors import EnvError
+from torch_cvar.interface._importing import imported, is_path
+
+_WRAPPERS = gym.Wrapper, gym.vector.VectorWrapper
+_registered: dict[Path, list[str]] = {}  # The ids that importing each file registered.
 
 
-def _places(module: str) -> list[Path]:
-    """The files and folders that importing a module would read, found without running any."""
-    places, search = [], [*sys.path, str(Path.cwd())]
-    for part in module.split("."):
-        spec = PathFinder.find_spec(part, search)
-        if spec is None:
-            break
-        search = list(spec.submodule_search_locations or ())
-        places += [Path(place).absolute() for place in ([spec.origin] if spec.origin else search)]
-    return places
+def split_name(name: str) -> tuple[str, str]:
+    """The module or file, which a plain id lacks, and the name in it, which a bare file lacks."""
+    if name.endswith(".py"):
+        return name, ""
+    file, found, rest = name.rpartition(".py:")  # A path may have a colon of its own.
+    if found:
+        return f"{file}.py", rest
+    module, colon, rest = name.partition(":")
+    return (module, rest) if colon else ("", name)
 
 
-def imported(module: str, folder: Path | None = None) -> Any:
-    """From Python's path or the working folder. `folder` is the run that named it, if one did."""
-    if module in sys.modules:
-        return sys.modules[module]
-    importlib.invalidate_caches()
-    here = Path.cwd()
-    if folder is not None:
-        roots, places = (folder.absolute(), folder.resolve()), _places(module)
-        for place in places:
-            if any(p.is_relative_to(root) for p in (place, place.resolve()) for root in roots):
-                raise EnvError(
-                    f"the run names the module {module}, which lies in the run's own folder "
-                    f"({place}). If you trust that code, name the environment yourself with --env"
-                )
-        where = f" from {places[-1]}" if places else ""
-        print(f"Importing {module}{where}, which the run names.", file=sys.stderr)
-    if str(here) not in sys.path and not (folder and here.is_relative_to(folder.resolve())):
-        sys.path.append(str(here))  # A console script's path lacks it. Last, so it hides nothing.
-    return importlib.import_module(module)
+def full_name(name: str) -> str:
+    """With a file's path made absolute, and with a bare file's one environment named."""
+    module, rest = split_name(name)
+    if rest and not is_path(module):
+        return name
+    file = Path(module).expanduser().resolve()
+    if rest:
+        return f"{file}:{rest}"
+    match _environments_in(file):
+        case [only]:
+            return f"{file}:{only}"
+        case []:
+            raise EnvError(
+                f"{name} defines no gymnasium.Env and registers no id. If a function in it makes "
+                f"the environment, name that, as in {name}:make_env"
+            )
+        case several:
+            choices = ", ".join(f"{name}:{each}" for each in several)
+            raise EnvError(f"{name} has several environments. Choose from {choices}")
 
 
 def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     """An id for `gym.make`, or a class or function. `folder` is the run that the name came from."""
-    module, colon, rest = name.partition(":")
-    if not colon:
+    module, rest = split_name(name if folder else full_name(name))
+    if not module:
         return name
-    found = getattr(imported(module.removesuffix(".py"), folder), rest, None)
+    found = getattr(imported(module, folder), rest, None)
+    if found is None and is_path(module) and rest not in gym.registry:
+        raise EnvError(f"{module} has no {rest}, and registers no such id")
     if found is None or rest in gym.registry:
         return rest
-    is_class = isinstance(found, type) and issubclass(found, gym.Env | gym.vector.VectorEnv)
-    if folder is not None and not is_class:  # Or a run could call anything, with any arguments.
+    if folder is not None and not _is_class(found):  # Or a run could call anything at all.
         raise EnvError(
             f"the run names {name}, which is no environment class. If you trust it, name it "
             f"yourself with --env {name}"
@@ -62,3 +64,27 @@ def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     if not callable(found):
         raise EnvError(f"{name} is neither an environment class nor a function that makes one")
     return found
+
+
+def _is_class(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, gym.Env | gym.vector.VectorEnv)
+
+
+def _environments_in(file: Path) -> list[str]:
+    """Its ids, and its classes that have none. An id comes first, as it may add a time limit."""
+    before = set(gym.registry)
+    module = imported(str(file))
+    new = _registered.setdefault(file, [id for id in gym.registry if id not in before])
+    classes = {
+        name: value
+        for name, value in vars(module).items()
+        if _is_class(value) and value.__module__ == module.__name__ and not name.startswith("_")
+    }
+    ids = [id for id in new if id in gym.registry]
+    points = [gym.registry[id].entry_point for id in ids]
+    named = {getattr(point, "__name__", str(point).rpartition(":")[2]) for point in points}
+    return ids + [
+        name
+        for name, value in classes.items()
+        if not (name in named or issubclass(value, _WRAPPERS) or inspect.isabstract(value))
+    ]

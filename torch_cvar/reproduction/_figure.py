@@ -57,7 +57,7 @@ def draw(results: dict[str, Any], finals: dict[str, list[Evaluation]]) -> Figure
     arms = results["arms"]
     draw_curves(axes[0], _curves(arms, _MAIN, "mean"), "A. Mean")
     draw_curves(axes[1], _curves(arms, _MAIN, "cvar"), "B. CVaR at alpha = 0.05")
-    draw_returns(axes[2], axes[3], {name: finals[name] for name in _MAIN}, "C. ")
+    draw_returns(axes[2], axes[3], {name: finals[name] for name in _MAIN}, "C. Returns")
     _draw_weights(axes[4], arms, unit=False)
     _draw_weights(axes[5], arms, unit=True)
     draw_curves(axes[6], _curves(arms, _RARE, "cvar"), "E. CVaR at alpha = 0.01, N = 200")

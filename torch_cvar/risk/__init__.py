@@ -17,6 +17,7 @@ from torch_cvar.risk._checks import (
     readable,
     require,
     silent,
+    unwarned,
     warn_if_confidence_level,
     widest,
 )
@@ -67,6 +68,7 @@ __all__ = [
     "spectral_risk",
     "tail_advantages",
     "tail_mean",
+    "unwarned",
     "value_at_risk",
     "warn_if_confidence_level",
     "weighted_mean",

@@ -3,7 +3,9 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -25,7 +27,7 @@ class Warner:
         self._given: set[str] = set()
 
     def __call__(self, message: str) -> None:
-        if torch.compiler.is_compiling() or message in self._given:
+        if torch.compiler.is_compiling() or message in self._given or _unwarned.get():
             return
         self._given.add(message)
         frame, level = sys._getframe(), 1  # noqa: SLF001
@@ -35,6 +37,17 @@ class Warner:
 
 
 _LIBRARIES = ("torch.", "torch_cvar.")
+_unwarned = ContextVar("unwarned", default=False)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Give no `CVaRWarning` in this block. Unlike `catch_warnings`, it affects no other thread."""
+    token = _unwarned.set(True)
+    try:
+        yield
+    finally:
+        _unwarned.reset(token)
 
 
 def silent(message: str) -> None:

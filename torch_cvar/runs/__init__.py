@@ -7,11 +7,11 @@ from torch_cvar._lazy import on_demand
 if TYPE_CHECKING:
     from torch_cvar.runs._board import HEADLINE, Board
     from torch_cvar.runs._config import MOST_JUDGED, Config, MainOptions, checked_options
+    from torch_cvar.runs._defaults import SHORT_NAMES, with_defaults, with_implied
     from torch_cvar.runs._errors import OptionError, RunError, first_line
     from torch_cvar.runs._exported import ExportedFile
     from torch_cvar.runs._folder import (
         CHECKPOINT,
-        CONFIG,
         FORMAT_VERSION,
         FRONTIER,
         SUMMARY,
@@ -29,20 +29,23 @@ if TYPE_CHECKING:
     from torch_cvar.runs._frontier import cap_for, shown_alphas
     from torch_cvar.runs._greedy import file_inputs
     from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
-    from torch_cvar.runs._options import flag, rules_of
+    from torch_cvar.runs._options import declared_types, flag, nearest, rules_of
     from torch_cvar.runs._run import (
         Run,
         available_threads,
         episode_id,
         load_policy,
     )
+    from torch_cvar.runs._seeds import CONFIG, seed_folder, seed_folders
     from torch_cvar.runs._sources import (
         CUSTOM,
         make_environments,
         plain_conditions,
-        short_name,
+        same_environment,
         stored_kwargs,
+        stored_name,
     )
+    from torch_cvar.runs._tags import evaluation_tags
 
 __all__ = [
     "CHECKPOINT",
@@ -52,6 +55,7 @@ __all__ = [
     "FRONTIER",
     "HEADLINE",
     "MOST_JUDGED",
+    "SHORT_NAMES",
     "SUMMARY",
     "Board",
     "Config",
@@ -65,8 +69,10 @@ __all__ = [
     "cap_for",
     "check_fit",
     "checked_options",
+    "declared_types",
     "describe",
     "episode_id",
+    "evaluation_tags",
     "file_inputs",
     "first_line",
     "flag",
@@ -75,14 +81,20 @@ __all__ = [
     "locked",
     "make_environments",
     "make_policy",
+    "nearest",
     "plain_conditions",
     "read_checkpoint",
     "read_config",
     "read_versioned",
     "rules_of",
-    "short_name",
+    "same_environment",
+    "seed_folder",
+    "seed_folders",
     "shown_alphas",
     "stored_kwargs",
+    "stored_name",
+    "with_defaults",
+    "with_implied",
     "write_atomically",
     "write_checkpoint",
     "write_config",
@@ -94,12 +106,22 @@ __all__ = [
 __getattr__ = on_demand(
     __name__,
     {
+        "_defaults": (
+            "SHORT_NAMES",
+            "with_defaults",
+            "with_implied",
+        ),
+        "_seeds": (
+            "CONFIG",
+            "seed_folder",
+            "seed_folders",
+        ),
+        "_tags": ("evaluation_tags",),
         "_board": ("Board", "HEADLINE"),
         "_config": ("Config", "MOST_JUDGED", "MainOptions", "checked_options"),
         "_errors": ("OptionError", "RunError", "first_line"),
         "_folder": (
             "CHECKPOINT",
-            "CONFIG",
             "FORMAT_VERSION",
             "FRONTIER",
             "SUMMARY",
@@ -116,15 +138,16 @@ __getattr__ = on_demand(
         ),
         "_frontier": ("cap_for", "shown_alphas"),
         "_models": ("action_bounds", "check_fit", "describe", "make_policy"),
-        "_options": ("flag", "rules_of"),
+        "_options": ("declared_types", "nearest", "flag", "rules_of"),
         "_run": ("Run", "available_threads", "episode_id", "load_policy"),
         "_exported": ("ExportedFile",),
         "_greedy": ("file_inputs",),
         "_sources": (
+            "same_environment",
+            "stored_name",
             "CUSTOM",
             "make_environments",
             "plain_conditions",
-            "short_name",
             "stored_kwargs",
         ),
     },

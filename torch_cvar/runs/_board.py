@@ -21,24 +21,29 @@ from torch.utils.tensorboard import summary
 
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
+from torch_cvar.runs._tags import evaluation_tags
 
-HEADLINE = "Results"  # TensorBoard sorts capitals first, so this group opens the page.
+# TensorBoard sorts capitals first, and opens its first two groups.
+_GREEDY, HEADLINE = "Greedy play", "Results"
 _BINS, _FLUSH_SECONDS = 50, 5
 
 
 def _layout(config: Config) -> dict[str, Any]:
     """For the Custom Scalars tab. It colours lines by run, so each chart has one."""
-    fresh = {
-        title: ["Margin", [f"evaluation/{key}", f"interval/{key}_low", f"interval/{key}_high"]]
-        for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
-    }
-    if config.eval_episodes * config.alpha < 10 and not config.weighs_evaluations:
-        banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", ["evaluation/cvar$"]]
-        if config.eval_steps:  # It has an interval only while episodes are cheap enough.
-            fresh["CVaR, where it has an interval"] = banded
+    layout = {}
+    for play in "greedy", "sampled":
+        fresh = {
+            title: ["Margin", list(evaluation_tags(play, key))]
+            for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
+        }
+        if config.eval_episodes * config.alpha < 10 and not config.weighs_evaluations:
+            banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", [f"{fresh['CVaR'][1][0]}$"]]
+            if config.eval_steps:  # It has an interval only while episodes are cheap enough.
+                fresh["CVaR, where it has an interval"] = banded
+        layout[f"{play.capitalize()} play on fresh episodes, with 95% intervals"] = fresh
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
     training = {title: ["Multiline", [f"batch/{key}$"]] for title, key in figures}
-    return {"Fresh episodes, with 95% intervals": fresh, "Training episodes": training}
+    return layout | {"Training episodes": training}
 
 
 def _cell(value: Any) -> str:
@@ -50,9 +55,9 @@ def _cell(value: Any) -> str:
 
 
 class Board:
-    """A log that hides whatever an earlier process logged after `iteration`."""
+    """A log that hides whatever an earlier process logged after `step`."""
 
-    def __init__(self, directory: Path, config: Config, iteration: int) -> None:
+    def __init__(self, directory: Path, config: Config, step: int) -> None:
         # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
         stamps = (path.name.split(".")[3] for path in directory.glob("events.out.tfevents.*"))
         stamp = max([int(time.time()), *(int(text) + 1 for text in stamps if text.isdecimal())])
@@ -62,12 +67,13 @@ class Board:
             self._records = RecordWriter(self._path.open("wb"))
         self._write(file_version="brain.Event:2")
         # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
-        self._write(step=iteration + 1, session_log=SessionLog(status=SessionLog.START))
+        self._write(step=step + 1, session_log=SessionLog(status=SessionLog.START))
         settings = {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in asdict(config).items()
         }
-        for part in summary.hparams(settings, {"evaluation/cvar": 0, "evaluation/mean": 0}):
+        metrics = "greedy/cvar", "greedy/mean", "evaluation/cvar", "evaluation/mean"
+        for part in summary.hparams(settings, dict.fromkeys(metrics, 0)):
             self._write(summary=part)
         self._write(summary=summary.custom_scalars(_layout(config)))
 
@@ -78,10 +84,17 @@ class Board:
         with suppress(OSError):  # A flush has reported it, or another error is on its way.
             self._records.close()
 
-    def add_scalars(self, scalars: dict[str, float], step: int) -> None:
+    def add_scalars(self, scalars: dict[str, float], step: int, note: str = "") -> None:
+        more = {"metadata": {"summary_description": note}} if note else {}
         with np.errstate(over="ignore"):
-            values = [{"tag": k, "simple_value": np.float32(v)} for k, v in scalars.items()]
+            values = [{"tag": k, "simple_value": np.float32(v)} | more for k, v in scalars.items()]
         self._write(step=step, summary={"value": values})
+
+    def add_headline(self, play: str, figures: dict[str, float], step: int) -> None:
+        """For the first screen, where greedy play comes before sampled play."""
+        group = _GREEDY if play == "greedy" else HEADLINE
+        scalars = {f"{group}/{name}": value for name, value in figures.items()}
+        self.add_scalars(scalars, step, f"Of {play} play, on fresh episodes.")
 
     def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:
         values = sample.detach().cpu().double().numpy()
@@ -107,7 +120,10 @@ class Board:
     def add_table(self, tag: str, rows: list[dict[str, Any]], step: int) -> None:
         cells = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
         lines = (" | ".join(map(_cell, row)) for row in cells)
-        self._write(step=step, summary=summary.text(tag, "\n".join(lines)))
+        self.add_text(tag, "\n".join(lines), step)
+
+    def add_text(self, tag: str, text: str, step: int) -> None:
+        self._write(step=step, summary=summary.text(tag, text))
 
     def flush(self) -> None:
         with self._writing():

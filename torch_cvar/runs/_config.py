@@ -24,10 +24,10 @@ _SHARE = Range("in [0, 1]", lambda x: 0 <= x <= 1)
 
 @dataclass(frozen=True)
 class MainOptions:
-    """Train a policy. The defaults shown are for Tetris; other environments have their own."""
+    """The options that `--help` shows. These defaults are Tetris's; `_defaults.py` has the rest."""
 
     env: str = "tetris"
-    """tetris, betting, guarded-maze, hedging, a Gymnasium id, or module:Class."""
+    """tetris, betting, guarded-maze, hedging, a Gymnasium id, or file.py:Class."""
     objective: Literal["cvar", "mean", "mean-cvar", "wang", "constrained", "frontier"] = "cvar"
     """What to maximise. frontier is the CVaR of every tail from --alpha up to the mean."""
     algorithm: Literal["gcvar", "capped-ppo"] = "gcvar"
@@ -35,7 +35,7 @@ class MainOptions:
     policy: Literal["linear", "mlp", "custom"] = "linear"
     """A custom one is a module passed from Python."""
     alpha: float = option(0.05, TAIL)
-    """The mass of the worst tail."""
+    """The share of episodes in the worst tail, as 0.05 or 5%."""
     importance_sampling: bool = False
     """Draw the conditions, or else tilt the dynamics, toward the tail."""
     conditions: dict[str, Any] | None = option(None, since=2)  # noqa: RUF009
@@ -45,7 +45,7 @@ class MainOptions:
     iterations: int | None = option(400, NOT_NEGATIVE, adjustable=True)
     """Updates after the warm start."""
     max_env_steps: int | None = option(None, POSITIVE, adjustable=True)
-    """Stop at this many training steps instead."""
+    """Stop at this many training steps instead, as in 500k or 1e6."""
     seed: int = option(0, NOT_NEGATIVE)
     """Fixes the whole run."""
     init_from: str | None = option(None, since=2)
@@ -54,7 +54,7 @@ class MainOptions:
 
 @dataclass(frozen=True)
 class Config(MainOptions):
-    """Train a policy. The defaults shown are for Tetris; other environments have their own."""
+    """Every option."""
 
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     """The environment's keyword arguments, as JSON."""
@@ -120,6 +120,11 @@ class Config(MainOptions):
     """Play more than --final-episodes, if this many steps allow it."""
     checkpoint_seconds: float = option(5.0, NOT_NEGATIVE, adjustable=True)
     """Time between checkpoints."""
+
+    @property
+    def lead_in(self) -> int:
+        """The iterations before those that `iterations` counts."""
+        return self.warm_start + self.linear_iterations
 
     @property
     def weighs_evaluations(self) -> bool:

@@ -17,9 +17,10 @@ from PIL import Image
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._errors import OptionError, RunError
 from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
+from torch_cvar.runs._seeds import CONFIG, seed_folders
 
 FORMAT_VERSION = 3
-CONFIG, CHECKPOINT, SUMMARY = "config.json", "checkpoint.pt", "summary.json"
+CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
 FRONTIER = "frontier.png"
 _CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
 
@@ -82,6 +83,9 @@ def write_config(directory: Path, config: Config) -> None:
 
 def read_config(directory: Path) -> Config:
     path = directory / CONFIG
+    if seeds := seed_folders(directory):
+        example = next(iter(seeds.values()))
+        raise RunError(f"{directory} holds a run for each seed. Name one, such as {example}")
     if not path.exists():
         raise RunError(f"there is no run in {directory}: it has no {CONFIG}")
     options = read_json(path)

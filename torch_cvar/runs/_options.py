@@ -3,7 +3,7 @@
 import difflib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import field, fields
 from numbers import Integral, Real
 from types import NoneType, UnionType
@@ -55,6 +55,17 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def nearest(name: str, known: Iterable[str]) -> str:
+    """For the end of a message: the known name that was probably meant, if any is close."""
+    return "".join(f". Try {g!r}" for g in difflib.get_close_matches(name, list(known), 1))
+
+
+def declared_types(kind: Any) -> dict[str, Any]:
+    """Each field's type, without any `None` that it allows."""
+    types = {part.name: part.type for part in fields(kind)}
+    return {k: get_args(v)[0] if NoneType in get_args(v) else v for k, v in types.items()}
+
+
 def _converted(value: Any, kind: Any) -> Any:
     """The value as plain Python of this type, or a TypeError that says what it should be."""
     if NoneType in get_args(kind) or isinstance(kind, UnionType):
@@ -70,6 +81,8 @@ def _converted(value: Any, kind: Any) -> Any:
             return json.loads(json.dumps(dict(value)))
         except (TypeError, ValueError):
             raise TypeError("plain JSON values (for others, pass a factory as env)") from None
+    if kind is int and isinstance(value, float) and value.is_integer():  # As in 1e6.
+        return int(value)
     accepted = {int: Integral, float: Real, bool: bool, str: str}.get(kind, ())
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         raise TypeError(f"of type {kind.__name__}")
@@ -81,10 +94,7 @@ def checked_values(kind: Any, options: Mapping[str, Any], *, limited: bool) -> d
     declared, checked = {part.name: part for part in fields(kind)}, {}
     for name, given in options.items():
         if name not in declared:
-            guesses = difflib.get_close_matches(name, declared, 1)
-            raise OptionError(
-                f"there is no option {name!r}" + "".join(f". Try {g!r}" for g in guesses)
-            )
+            raise OptionError(f"there is no option {name!r}{nearest(name, declared)}")
         try:
             checked[name] = value = _converted(given, declared[name].type)
         except TypeError as wanted:

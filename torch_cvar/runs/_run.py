@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from torch_cvar.evaluation import (
@@ -28,6 +29,7 @@ from torch_cvar.runs._export import export
 from torch_cvar.runs._frontier import cap_for
 from torch_cvar.runs._models import check_fit, make_policy
 from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
+from torch_cvar.runs._tags import evaluation_tags
 from torch_cvar.sampling import EpisodeSampler
 
 _MOST_THREADS = 4096
@@ -55,7 +57,8 @@ class Run:
         config: Every option, by name.
         iterations: The updates made, the warm start's included.
         env_steps: The steps that training took. Evaluations do not count.
-        history: Each TensorBoard scalar, as rows of (iteration, value).
+        history: Each TensorBoard scalar, as rows of (iteration, value). `speed/env_steps` gives
+            the steps at each iteration.
         best_iteration: Where the best policy is from, or None before the first evaluation.
         summary: The closing evaluation, or None if the run has not finished.
     """
@@ -87,6 +90,21 @@ class Run:
         """Internal: how many the closing evaluation played, or else the fewest that it will."""
         played = (self.summary or {}).get("greedy", {}).get("episodes")
         return played if played and self._config.final_steps else self._config.final_episodes
+
+    def steps_at(self, iteration: int) -> float:
+        """Internal: the environment steps that training had taken by then, or has taken so far."""
+        done = min(iteration, self.iterations)
+        return self.history["speed/env_steps"][done - 1, 1].item() if done else 0
+
+    def curve(self, play: str, figure: str) -> np.ndarray:
+        """Internal: the periodic evaluations as rows of (steps, value, low, high), or NaN."""
+        tags = evaluation_tags(play, figure)
+        values, *ends = (dict(self.history.get(tag, Tensor()).tolist()) for tag in tags)
+        rows = [
+            (self.steps_at(int(iteration)), value, *(end.get(iteration, np.nan) for end in ends))
+            for iteration, value in values.items()
+        ]
+        return np.reshape(rows, (-1, 4))
 
     def playing_with(self, *, shared_seeds: bool = False, **options: Any) -> "Run":
         """Internal: a copy that evaluates with these options.

@@ -9,22 +9,34 @@ from typing import Any
 import gymnasium as gym
 
 from torch_cvar.importance import declared
-from torch_cvar.interface import Environments, EnvSource, Statistics, located
+from torch_cvar.interface import Environments, EnvSource, Statistics, full_name, located, split_name
 from torch_cvar.runs._config import Config
+from torch_cvar.runs._defaults import ENV_IDS, SHORT_NAMES
 from torch_cvar.runs._errors import OptionError
 
-ENV_IDS = {
-    "tetris": "CVaR/Tetris-v0",
-    "betting": "CVaR/Betting-v0",
-    "guarded-maze": "CVaR/GuardedMaze-v0",
-    "hedging": "CVaR/Hedging-v0",
-}
-_SHORT_NAMES = {prefix + id: name for name, id in ENV_IDS.items() for prefix in ("", "cvar_envs:")}
 CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
 
 
-def short_name(env: str) -> str:
-    return _SHORT_NAMES.get(env, env)
+def stored_name(env: str) -> str:
+    """As a configuration keeps it: short for our own games, and with any file's whole path."""
+    try:
+        return SHORT_NAMES.get(env) or full_name(env)
+    except ModuleNotFoundError as error:
+        raise OptionError(f"cannot use the environment {env!r}: {error}") from error
+
+
+def same_environment(first: str, second: str) -> bool:
+    """Whether both name one environment, as `shop:Shop` and `./shop.py:Shop` do."""
+
+    def identity(env: str) -> tuple[Path | str, str]:
+        module, rest = split_name(stored_name(env))
+        file = Path(module if module.endswith(".py") else f"{module.replace('.', '/')}.py")
+        return file.resolve() if file.is_file() else file.name, rest
+
+    one, other = identity(first), identity(second)
+    if isinstance(one[0], str) or isinstance(other[0], str):  # One may have moved since.
+        return (Path(one[0]).name, one[1]) == (Path(other[0]).name, other[1])
+    return one == other
 
 
 def plain_conditions(conditions: Any) -> dict[str, Any] | None:
@@ -42,7 +54,7 @@ def stored_kwargs(config: Config) -> dict[str, Any]:
 
 def kwargs_for(config: Config, env: EnvSource) -> dict[str, Any]:
     """Those of the run's keywords that go to an environment passed later. Its own come first."""
-    if isinstance(env, str) and short_name(env) == config.env:
+    if isinstance(env, str) and same_environment(env, config.env):
         return stored_kwargs(config)
     if config.env != CUSTOM or isinstance(env, gym.Env | gym.vector.VectorEnv):
         return {}

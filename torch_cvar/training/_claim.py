@@ -4,18 +4,26 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_cvar.algorithms import launch_id, restart_count
+from torch_cvar.interface import split_name
 from torch_cvar.runs import (
+    CHECKPOINT,
     CONFIG,
+    FORMAT_VERSION,
     Config,
     RunError,
+    flag,
     is_unused,
     locked,
     read_checkpoint,
     read_config,
+    read_versioned,
+    same_environment,
+    seed_folders,
 )
 from torch_cvar.training._presets import new_config, resumed_config
 
@@ -28,8 +36,10 @@ class Plan(NamedTuple):
     checkpoint: dict[str, Any] | None
 
 
-def _default_folders(config: Config) -> Iterator[Path]:
-    name = re.sub(r"[^\w.-]+", "-", f"{config.env}-{config.objective}")
+def default_folders(config: Config) -> Iterator[Path]:
+    module, rest = split_name(config.env)
+    env = f"{Path(module).stem}:{rest}" if Path(module).is_absolute() else config.env
+    name = re.sub(r"[^\w.-]+", "-", f"{env}-{config.objective}")
     return (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
 
 
@@ -46,7 +56,7 @@ def _hold(directory: Path, cleanup: ExitStack) -> Path:
 def _to_resume(run_dir: Path | None, resume: bool, options: Mapping[str, Any]) -> Path | None:
     folders = [run_dir] if run_dir else []
     if run_dir is None:  # The newest of the default folders for these options.
-        folders = list(itertools.takewhile(Path.exists, _default_folders(new_config(options))))
+        folders = list(itertools.takewhile(Path.exists, default_folders(new_config(options))))
     runs = [folder for folder in folders if (folder / CONFIG).exists()]
     if restarted := [folder for folder in runs if _is_restart_of(folder)]:
         return restarted[-1]
@@ -63,15 +73,39 @@ def plan(
     directory = _to_resume(run_dir, resume, options)
     if directory is None:
         return Plan(new_config(options), None, None)
-    stored = read_config(_hold(directory, cleanup))
+    return resumption(_hold(directory, cleanup), options)
+
+
+def resumption(directory: Path, options: Mapping[str, Any]) -> Plan:
+    stored = read_config(directory)
     unstarted = [path.name for path in directory.glob("[!.]*")] == [CONFIG]
     checkpoint = None if unstarted else read_checkpoint(directory)
     done = (checkpoint["iteration"], checkpoint["env_steps"]) if checkpoint else (0, 0)
     return Plan(resumed_config(stored, options, *done), directory, checkpoint)
 
 
-def _first_free(config: Config) -> Path:
-    folders = _default_folders(config)
+def check_same_options(directory: Path, options: Mapping[str, Any]) -> None:
+    """Refuse a run that these options would not have started."""
+    stored, wanted = read_config(directory), new_config(options)
+    if same_environment(stored.env, wanted.env):
+        wanted = replace(wanted, env=stored.env)
+    current = read_versioned(directory / CONFIG)[1] == FORMAT_VERSION  # Or its defaults differ.
+    for name in vars(stored) if current else options:
+        if getattr(stored, name) != getattr(wanted, name):
+            raise RunError(
+                f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir"
+            )
+
+
+def discard(directory: Path) -> None:
+    """Free the folder of a run that has not made an iteration."""
+    for pattern in CHECKPOINT, CONFIG, "events.out.tfevents.*":
+        for path in directory.glob(pattern):
+            path.unlink()
+
+
+def first_free(config: Config) -> Path:
+    folders = default_folders(config)
     while True:
         try:
             (folder := next(folders)).mkdir(parents=True)
@@ -84,14 +118,16 @@ def _first_free(config: Config) -> Path:
 
 def new_folder(run_dir: Path | None, config: Config, cleanup: ExitStack) -> Path:
     """Make and hold an unused folder."""
-    run_dir = run_dir or _first_free(config)
+    run_dir = run_dir or first_free(config)
     is_run = (run_dir / CONFIG).exists()
     # Look again with the lock held: another process may have been there in between.
     if (is_run or is_unused(run_dir)) and is_unused(_hold(run_dir, cleanup)):
         if launch := launch_id():
             (run_dir / _LAUNCH).write_text(launch)
         return run_dir
-    advice = "Add --resume to continue it, or choose" if is_run else "Choose"
+    advice = (
+        "Add --resume to continue it, or choose" if is_run or seed_folders(run_dir) else "Choose"
+    )
     raise RunError(
         f"{run_dir} already exists, and is never overwritten. {advice} another --run-dir"
     )

@@ -1,12 +1,13 @@
 """What the terminal shows of a run."""
 
 import shlex
+import textwrap
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from cvar_envs.tetris import when_compiling
 from torch_cvar.evaluation import (
@@ -18,31 +19,33 @@ from torch_cvar.evaluation import (
     showing_progress,
 )
 from torch_cvar.runs import FRONTIER
-from torch_cvar.training._advice import if_still_improving, if_the_best_is_better, verdict_on_bound
+from torch_cvar.training._progress import ProgressLine
 from torch_cvar.training._session import Session
 
 _COMPILING = "Compiling. It takes up to a minute, and the result is kept for later runs."
 
 
+def wrapped(sentences: list[str], width: int) -> str:
+    """Paragraphs for a terminal. An indented line is a command to copy, so it stays whole."""
+    lines = "\n".join(sentences).splitlines()
+    wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(line if line.startswith(" ") else wrapper.fill(line) for line in lines)
+
+
 class Display:
-    """A progress bar in a terminal, and a line every tenth of the run anywhere else."""
+    """A progress bar in a terminal, and a line about every tenth of the run anywhere else."""
 
     def __init__(self, session: Session, directory: Path, quiet: bool) -> None:
-        self._session, self._directory, self._tenths = session, directory, 0
+        self._session, self._directory = session, directory
+        self._line = ProgressLine(session.config)
         self._console = Console(quiet=quiet, highlight=False, emoji=False)
-        columns = (
-            BarColumn(20),
-            TaskProgressColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}"),
-        )
+        columns = BarColumn(10), TaskProgressColumn(), TextColumn("{task.description}")
         live = self._console.is_terminal and not quiet
         self._bar = Progress(
             *columns, console=self._console, disable=not live, refresh_per_second=4
         )
         self._listening = ExitStack()
-        self._text = "starting"
-        self._task = self._bar.add_task(self._text, total=1)
+        self._task = self._bar.add_task(self._line.text, total=1)
 
     def __enter__(self) -> Self:
         config = self._session.config
@@ -67,40 +70,30 @@ class Display:
     def say(self, message: str) -> None:
         self._console.print(message, markup=False, soft_wrap=True)
 
-    def update(self) -> None:
-        session, config = self._session, self._session.config
-        done = session.progress
-        if config.iterations is not None:
-            done = max(done, session.iteration / (session.lead_in + config.iterations))
-        mean, cvar = (session.history.last(f"batch/{name}") for name in ("mean", "cvar"))
-        stage = "warm start" if session.iteration <= config.warm_start else "iteration"
-        figures = "no episode has ended" if mean is None else f"mean {mean:.4g}  CVaR {cvar:.4g}"
-        self._text = text = f"{stage} {session.iteration}  {figures}"
-        self._bar.update(self._task, completed=done, description=text)
-        if self._bar.disable and int(10 * done) > self._tenths:
-            self._tenths = int(10 * done)
-            self.say(f"{done:4.0%}  {text}")
+    def update(self, figures: dict[str, float]) -> None:
+        logged = self._line.update(figures)
+        self._bar.update(self._task, completed=self._line.done, description=self._line.text)
+        if logged and self._bar.disable:
+            self.say(logged)
 
-    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None:
+    def finish(
+        self, results: dict[str, Evaluation], frontier: dict[float, Evaluation], verdict: list[str]
+    ) -> None:
         self._bar.update(self._task, completed=1)
         self._stop()
-        titles = {"best": "best, greedy"}
-        self._console.print(evaluation_table({titles.get(k, k): v for k, v in results.items()}))
+        titles = {"greedy": "greedy", "best": "best, greedy", "sampled": "sampled"}
+        shown = {title: results[key] for key, title in titles.items() if key in results}
+        self._console.print(evaluation_table(shown))
         if self._session.config.conditions:
             self._console.print(conditions_table(results["greedy"], "greedy play"))
         if frontier:
             self._console.print(frontier_table(frontier))
             self.say(f"Wrote {self._directory / FRONTIER}. Choose a row with --for-alpha.")
-        if advice := if_the_best_is_better(self._session, results):
-            self.say(advice)
-        if (bound := self._session.config.bound) is not None:
-            self.say(verdict_on_bound(bound, results["sampled"]))
-        if advice := if_still_improving(self._session, self._directory):
-            self.say(advice)
+        self.say(f"\n{wrapped(verdict, self._console.width)}")
         self.say(f"See the run with: tensorboard --logdir {shlex.quote(str(self._directory))}")
 
     def _show_evaluation(self, text: str) -> None:
-        self._bar.update(self._task, description=text or self._text)
+        self._bar.update(self._task, description=text or self._line.text)
 
     def _stop(self) -> None:
         if self._bar.live.is_started:

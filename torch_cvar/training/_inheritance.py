@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.risk import Warner
-from torch_cvar.runs import OptionError, flag, read_config
+from torch_cvar.runs import OptionError, flag, read_config, same_environment
 
 _OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
 _OF_THE_ENVIRONMENT = "env", "max_steps", "num_envs", "vectorization"
@@ -25,7 +25,7 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
     names = [*_OF_THE_POLICY, "alpha", "radius"]
     if given.get("objective") == source["objective"] in _OF_THE_OBJECTIVE:
         names.append(_OF_THE_OBJECTIVE[source["objective"]])
-    if given.get("env", source["env"]) == source["env"]:
+    if same_environment(given.get("env", source["env"]), source["env"]):
         names += _OF_THE_ENVIRONMENT + _MERGED
         given = given | {k: (source[k] or {}) | given[k] for k in _MERGED if given.get(k)}
     elif source["conditions"] and "conditions" not in given:
@@ -46,7 +46,7 @@ def _sampling(source: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]
         return {"importance_sampling": True}
     if source["conditions"]:
         return {}
-    if options.get("env") == source["env"]:
+    if same_environment(options["env"], source["env"]):
         return {name: source[name] for name in ("importance_sampling", *_OF_A_TILT)}
     if "importance_sampling" not in options:
         Warner()(

@@ -50,6 +50,8 @@ def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
     session.iteration += 1
     session.env_steps += report.env_steps
     session.seconds += seconds
+    if session.episodes is not None:
+        session.episodes += len(report.returns)
     speed = {
         "speed/env_steps": session.env_steps,
         "speed/seconds": session.seconds,
@@ -61,7 +63,9 @@ def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
     config = session.config
     if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
         scalars |= recorder.record_evaluation(session.validate())
-    return {"iteration": session.iteration, "env_steps": session.env_steps} | scalars
+    figures = {"iteration": session.iteration, "env_steps": session.env_steps} | scalars
+    recorder.show_progress(figures)
+    return figures
 
 
 def _asks_to_stop(callback: Callback | None, figures: dict[str, float], session: Session) -> bool:

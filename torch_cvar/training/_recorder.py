@@ -19,14 +19,15 @@ from torch_cvar.runs import (
     HEADLINE,
     SUMMARY,
     Board,
+    evaluation_tags,
     write_checkpoint,
     write_config,
     write_figure,
     write_json,
 )
-from torch_cvar.training._advice import resume_command
 from torch_cvar.training._display import Display
 from torch_cvar.training._session import Session
+from torch_cvar.training._verdict import Verdict, resume_command
 
 _WORST = 10
 
@@ -40,15 +41,18 @@ class Recorder:
     def record(self, scalars: dict[str, float], report: Report) -> None:
         self._session.history.add(self._session.iteration, scalars)
 
-    def record_evaluation(self, result: Evaluation) -> dict[str, float]:
-        scalars = {f"evaluation/{name}": getattr(result, name) for name in ("mean", "var", "cvar")}
-        for name in "mean", "cvar":
-            ends = zip(("low", "high"), getattr(result, f"{name}_interval") or (), strict=False)
-            scalars |= {f"interval/{name}_{end}": value for end, value in ends}
-        if result.cut:
-            scalars["evaluation/cut"] = result.cut
+    def record_evaluation(self, results: dict[str, Evaluation]) -> dict[str, float]:
+        """`results` are of greedy and of sampled play."""
+        scalars: dict[str, float] = {}
+        for play, result in results.items():
+            for figure in "mean", "var", "cvar", *["cut"] * bool(result.cut):
+                ends = getattr(result, f"{figure}_interval") if figure in ("mean", "cvar") else ()
+                values = getattr(result, figure), *(ends or ())
+                scalars |= zip(evaluation_tags(play, figure), values, strict=False)
         self._session.history.add(self._session.iteration, scalars)
         return scalars
+
+    def show_progress(self, figures: dict[str, float]) -> None: ...
 
     def save(self, *, at_once: bool) -> None: ...
 
@@ -68,21 +72,23 @@ class FolderRecorder(Recorder):
         self._write_checkpoint()
         if not session.finished:  # A run that is being extended has outgrown its summary.
             (directory / SUMMARY).unlink(missing_ok=True)
-        self._board = cleanup.enter_context(Board(directory, session.config, session.iteration))
+        self._board = cleanup.enter_context(Board(directory, session.config, session.log_step))
         self._display = cleanup.enter_context(Display(session, directory, quiet))
 
     def record(self, scalars: dict[str, float], report: Report) -> None:
         super().record(scalars, report)
-        self._board.add_scalars(scalars, self._session.iteration)
-        self._board.add_histogram(
-            "returns/batch", report.returns, self._session.iteration, report.weights
-        )
-        self._display.update()
+        step = self._session.log_step
+        self._board.add_scalars(scalars | {"speed/iteration": self._session.iteration}, step)
+        self._board.add_histogram("returns/batch", report.returns, step, report.weights)
 
-    def record_evaluation(self, result: Evaluation) -> dict[str, float]:
-        scalars, step = super().record_evaluation(result), self._session.iteration
-        headline = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
-        self._board.add_scalars({f"{HEADLINE}/{k}": v for k, v in headline.items()} | scalars, step)
+    def record_evaluation(self, results: dict[str, Evaluation]) -> dict[str, float]:
+        scalars, step = super().record_evaluation(results), self._session.log_step
+        self._board.add_scalars(scalars, step)
+        for play, result in results.items():
+            headline = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
+            self._board.add_headline(play, headline, step)
+        greedy, result = results["greedy"], results["sampled"]
+        self._board.add_histogram("returns/greedy", greedy.returns, step, greedy.weights())
         self._board.add_histogram("returns/evaluation", result.returns, step, result.weights())
         shares = tail_shares(result.returns.numpy(), result.weights(), result.var, result.alpha)
         counts = shares[shares > 0] * result.alpha * result.episodes
@@ -90,6 +96,9 @@ class FolderRecorder(Recorder):
             "returns/evaluation_tail", result.returns[shares > 0], step, counts
         )
         return scalars
+
+    def show_progress(self, figures: dict[str, float]) -> None:
+        self._display.update(figures)
 
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
@@ -105,38 +114,42 @@ class FolderRecorder(Recorder):
 
     def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None:
         session, greedy = self._session, results["greedy"]
+        verdict, step = Verdict(session, results, self._directory).sentences(), session.log_step
         summary: dict[str, Any] = {
             "iterations": session.iteration,
             "env_steps": session.env_steps,
             "seconds": session.seconds,
-            "sampled": results["sampled"].as_dict(),
+            "verdict": verdict,
             "greedy": greedy.as_dict(),
+            "sampled": results["sampled"].as_dict(),
             "weights": session.weights(),
             "worst": greedy.worst(_WORST),
             "stopped_early": not session.finished,
         }
+        if "untrained" in results:
+            summary["untrained"] = results["untrained"].as_dict()
         if session.best is not None:
             best = results.get("best", greedy).as_dict()
             summary["best"] = {"iteration": session.best["iteration"], "greedy": best}
         if causes := greedy.tail_conditions():
             summary["tail_conditions"] = causes
-            self._board.add_table(f"{HEADLINE}/conditions", causes, session.iteration)
+            self._board.add_table(f"{HEADLINE}/conditions", causes, step)
         if session.config.bound is not None:
             summary["bound_met"] = results["sampled"].cvar >= session.config.bound
+            summary["greedy_bound_met"] = greedy.cvar >= session.config.bound
         if frontier:
             summary["frontier"] = frontier_points(frontier)
             write_figure(self._directory / FRONTIER, figure := frontier_figure(frontier))
-            self._board.add_figure(f"{HEADLINE}/frontier", figure, session.iteration)
+            self._board.add_figure(f"{HEADLINE}/frontier", figure, step)
         write_json(self._directory / SUMMARY, summary)
-        self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], session.iteration)
+        self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
+        self._board.add_text(f"{HEADLINE}/verdict", "\n\n".join(verdict), step)
         try:
-            self._board.add_figure(
-                f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), session.iteration
-            )
+            self._board.add_figure(f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), step)
         except (ArithmeticError, ValueError) as error:  # No picture is worth a run.
             Warner()(f"The tail could not be drawn for TensorBoard: {error}")
         self._board.flush()
-        self._display.finish(results, frontier)
+        self._display.finish(results, frontier, verdict)
 
     def _write_checkpoint(self) -> None:
         checkpoint = self._session.checkpoint()

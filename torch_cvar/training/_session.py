@@ -19,6 +19,7 @@ from torch_cvar.interface import (
     seeded,
 )
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
+from torch_cvar.risk import unwarned
 from torch_cvar.runs import (
     CUSTOM,
     Config,
@@ -41,6 +42,7 @@ from torch_cvar.training._learners import LearnerParts, make_learner
 
 _MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
 _MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
+_UNTRAINED_DIVISOR = 4  # Of the closing evaluation's steps, for the untrained policy's.
 
 
 class Launch(NamedTuple):
@@ -82,23 +84,28 @@ class Session:
             self._restore(stored)
         elif trained:
             self._start_from(trained)
+        # Runs from before format 3 have none of these three.
+        self._untrained = stored.get("untrained") if stored else self._snapshot()
+        self.episodes: int | None = stored.get("episodes") if stored else 0
+        self._logs_steps: bool = stored.get("logs_steps", False) if stored else True
         self.commit()
 
     @property
-    def lead_in(self) -> int:
-        return self.config.warm_start + self.config.linear_iterations
+    def log_step(self) -> int:
+        """TensorBoard's x axis. A log that began with iterations goes on with them."""
+        return self.env_steps if self._logs_steps else self.iteration
 
     @property
     def progress(self) -> float:
         """How much is done of the run after its lead-in."""
         config = self.config
-        by_count = (self.iteration - self.lead_in) / config.iterations if config.iterations else 0
+        by_count = (self.iteration - config.lead_in) / config.iterations if config.iterations else 0
         return min(1, max(by_count, self.env_steps / (config.max_env_steps or torch.inf), 0))
 
     @property
     def finished(self) -> bool:
         config = self.config
-        if config.iterations is not None and self.iteration >= self.lead_in + config.iterations:
+        if config.iterations is not None and self.iteration >= config.lead_in + config.iterations:
             return True
         left = (config.max_env_steps or torch.inf) - self.env_steps
         last_batch = self.env_steps - (self.history.last("speed/env_steps", 1) or 0)
@@ -125,26 +132,39 @@ class Session:
                 self._sampler, alpha, origin, self.ranks.shard, self.ranks.joined
             )
 
-    def validate(self) -> Evaluation:
-        """Judge the policy on episodes that training never sees, and keep it if it is the best."""
-        seed = self.learner.validation_seed(self.iteration)
-        count = self._count(self.config.eval_episodes, self.config.eval_steps, False)
-        result = self.evaluate(count, seed)
-        self.best = better_of(self.best, self.config, result, self.iteration, self._snapshot)
-        return result
+    def validate(self) -> dict[str, Evaluation]:
+        """Greedy and sampled play on episodes that training never sees. The best policy is kept."""
+        seed, sizes = self.learner.validation_seed(self.iteration), self.config
+        count = self._count(sizes.eval_episodes, sizes.eval_steps, False)
+        sampled = self.evaluate(count, seed)
+        self.best = better_of(self.best, self.config, sampled, self.iteration, self._snapshot)
+        with unwarned():  # The closing evaluation warns of the policy that matters.
+            count = self._count(sizes.eval_episodes, sizes.eval_steps, True)
+            return {"greedy": self.evaluate(count, seed, greedy=True), "sampled": sampled}
 
     def closing_results(self) -> dict[str, Evaluation]:
-        """Sampled and greedy play, and the best policy's greedy play if that is another policy."""
-        seed = seed_for(self.config.seed, Purpose.FINAL)
-        count = self._count(self.config.final_episodes, self.config.final_steps, False, True)
+        """Greedy and sampled play, and the greedy play of the best policy and the untrained one.
+
+        Those two are left out where they are the last policy. The untrained one plays the first of
+        the others' episodes.
+        """
+        seed, sizes = seed_for(self.config.seed, Purpose.FINAL), self.config
+        count = self._count(sizes.final_episodes, sizes.final_steps, False, True)
         results = {"sampled": self.evaluate(count, seed)}
         results["greedy"] = self.evaluate(count, seed, greedy=True)
-        if self.best is not None and self.best["iteration"] != self.iteration:
-            try:
+        try:
+            if self.best is not None and self.best["iteration"] != self.iteration:
                 self._take(self.best)
                 results["best"] = self.evaluate(count, seed, greedy=True)
-            finally:
-                self._take(self._committed)
+            if self._untrained is not None and self.iteration:
+                self._take(self._untrained)
+                with unwarned():
+                    if not sizes.weighs_evaluations:
+                        steps = sizes.final_steps // _UNTRAINED_DIVISOR
+                        count = min(count, self._count(sizes.final_episodes, steps, True))
+                    results["untrained"] = self.evaluate(count, seed, greedy=True)
+        finally:
+            self._take(self._committed)
         return results
 
     def frontier_results(self, greedy: Evaluation) -> dict[float, Evaluation]:
@@ -169,6 +189,9 @@ class Session:
             "shapes": self._shapes,
             "learner": self.learner.state_dict(),
             "best": self.best,
+            "untrained": self._untrained,
+            "episodes": self.episodes,
+            "logs_steps": self._logs_steps,
         }
 
     def checkpoint(self) -> dict[str, Any]:

@@ -13,22 +13,15 @@ from torch_cvar.evaluation import showing_progress
 from torch_cvar.interface import EnvSource
 from torch_cvar.risk import Warner, warn_if_confidence_level
 from torch_cvar.runs import (
-    CHECKPOINT,
     CONFIG,
     CUSTOM,
-    FORMAT_VERSION,
     SUMMARY,
     OptionError,
     Run,
-    RunError,
     available_threads,
-    flag,
-    read_config,
-    read_versioned,
 )
-from torch_cvar.training._claim import new_folder, plan
+from torch_cvar.training._claim import check_same_options, discard, new_folder, plan
 from torch_cvar.training._loop import Callback, run_loop
-from torch_cvar.training._presets import new_config
 from torch_cvar.training._recorder import FolderRecorder, Recorder
 from torch_cvar.training._session import Launch, Session
 
@@ -98,21 +91,13 @@ def train(
 def _discard_if_unstarted(session: Session, directory: Path, failed: Any) -> None:
     """A run that failed in its first iteration holds nothing, and must not block a second try."""
     if failed and issubclass(failed, Exception) and not session.checkpoint()["iteration"]:
-        for pattern in CHECKPOINT, CONFIG, "events.out.tfevents.*":
-            for path in directory.glob(pattern):
-                path.unlink()
+        discard(directory)
 
 
 def finished_run(directory: Path, options: dict[str, Any], **launch: Any) -> Run:
     """The run with these options: started, resumed or just read, as the folder requires."""
     if exists := (directory / CONFIG).exists():
-        stored, wanted = read_config(directory), new_config(options)
-        current = read_versioned(directory / CONFIG)[1] == FORMAT_VERSION  # Or its defaults differ.
-        for name in vars(stored) if current else options:
-            if getattr(stored, name) != getattr(wanted, name):
-                raise RunError(
-                    f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir"
-                )
+        check_same_options(directory, options)
     if (directory / SUMMARY).exists() and (run := Run(directory)).summary is not None:
         run.remember(options.get("env"), None)
         return run

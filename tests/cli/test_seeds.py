@@ -1,0 +1,97 @@
+"""`train --seeds`, and judging a folder of seeds."""
+
+import json
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from runs import BETTING, assert_same_weights, flags, launch, wait_for_iteration
+from torch_cvar import Run, train
+from torch_cvar.cli import main
+
+OPTIONS = BETTING | {"final_episodes": 200}
+
+
+def command(folder, *more):
+    return ["train", *flags(OPTIONS), "--run-dir", str(folder), "--threads", "1", *more]
+
+
+@pytest.fixture(scope="module")
+def seeds(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "three"
+    assert main(command(folder, "--seeds", "4", "5", "6")) == 0
+    return folder
+
+
+def test_each_seed_is_the_run_that_it_would_be_alone(seeds, tmp_path):
+    assert_same_weights(Run(seeds / "seed-5"), train(seed=5, run_dir=tmp_path, **OPTIONS))
+    assert [Run(folder).config["seed"] for folder in sorted(seeds.iterdir())] == [4, 5, 6]
+
+
+def test_the_command_resumes_adds_seeds_and_extends(seeds, tmp_path, capsys):
+    folder = shutil.copytree(seeds, tmp_path / "copy")
+    stamp = (folder / "seed-4" / "checkpoint.pt").stat().st_mtime_ns
+    assert main(command(folder, "--seeds", "4", "7")) == 0
+    assert (folder / "seed-4" / "checkpoint.pt").stat().st_mtime_ns == stamp
+    assert "Training seeds 7 in" in capsys.readouterr().out
+    assert main(command(folder, "--seeds", "8", "--lr", "0.1")) == 1
+    assert "another --lr" in capsys.readouterr().err
+    more = ["--resume", "--iterations", "7", "--threads", "1"]
+    assert main(["train", "--run-dir", str(folder), *more]) == 0
+    assert [Run(each).iterations for each in folder.iterdir()] == [7] * 4
+
+
+def test_parallel_seeds_stop_together_and_resume_exactly(tmp_path):
+    options = OPTIONS | {"iterations": 150, "checkpoint_seconds": 0, "eval_every": 150}
+    with launch(options | {"run_dir": tmp_path / "all", "threads": 2}, "--seeds", 0, 1, 2) as child:
+        for seed in 0, 1:
+            wait_for_iteration(child, tmp_path / "all" / f"seed-{seed}", 2)
+        os.killpg(child.pid, signal.SIGINT)
+        status, output = child.finish()
+    assert (status, "Traceback" in output, "--resume" in output) == (130, False, True)
+    assert not (tmp_path / "all" / "seed-2" / "checkpoint.pt").exists()
+    stopped = [seed for seed in (0, 1) if Run(tmp_path / "all" / f"seed-{seed}").summary is None]
+    assert (
+        main(["train", "--run-dir", str(tmp_path / "all"), "--resume", "--seeds", f"{stopped[0]}"])
+        == 0
+    )
+    alone = train(
+        seed=stopped[0], run_dir=tmp_path / "alone", **options | {"checkpoint_seconds": 9}
+    )
+    assert_same_weights(Run(tmp_path / "all" / f"seed-{stopped[0]}"), alone)
+
+
+def test_seeds_that_cannot_start_leave_the_folder_free(tmp_path):
+    assert main(command(tmp_path, "--seeds", "1", "2", "--env", "Nowhere-v0")) == 2
+    assert not list(tmp_path.iterdir())
+
+
+def test_evaluate_reports_each_seed_and_their_spread(seeds, capsys, tmp_path):
+    assert main(["evaluate", str(seeds), "--json", "--plot", str(tmp_path / "tail.png")]) == 0
+    report = json.loads(capsys.readouterr().out)
+    cvars = [Run(folder).evaluate(greedy=True).cvar for folder in sorted(seeds.iterdir())]
+    assert [report["seeds"][seed]["greedy_play"]["cvar"] for seed in "456"] == cvars
+    assert report["greedy_play"]["cvar"] == pytest.approx(np.mean(cvars))
+    assert report["greedy_play"]["cvar_std"] == pytest.approx(np.std(cvars, ddof=1))
+    assert Image.open(tmp_path / "tail.png").width > 800
+    assert main(["evaluate", str(seeds)]) == 0
+    text = capsys.readouterr().out
+    assert text.index("greedy, average") < text.index("seed 6") < text.index("std. dev.")
+
+
+def test_compare_says_what_its_verdict_covers(seeds, capsys, tmp_path):
+    output = ["--greedy", "--output", str(tmp_path / "both.png")]
+    assert main(["compare", str(seeds / "seed-4"), str(seeds / "seed-5"), *output]) == 0
+    assert "about these two policies only" in capsys.readouterr().out
+    assert main(["compare", "random", str(seeds), *output]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "allows for the spread between training seeds. For random," in text
+
+
+def test_a_command_for_one_run_names_a_seed(seeds, capsys):
+    assert main(["export", str(seeds)]) == 1
+    assert f"Name one, such as {seeds / 'seed-4'}" in capsys.readouterr().err

@@ -1,0 +1,103 @@
+"""Importing the user's module, by its name or by the path of its file."""
+
+import hashlib
+import importlib
+import importlib.util
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from torch_cvar._errors import EnvError
+
+
+def is_path(module: str) -> bool:
+    return "/" in module or "\\" in module
+
+
+def imported(module: str, folder: Path | None = None) -> Any:
+    """From a file, Python's path or the working folder. `folder` is any run that named it."""
+    if is_path(module):
+        return _from_file(_found(module, folder), folder)
+    if (module := module.removesuffix(".py")) in sys.modules:
+        return sys.modules[module]
+    importlib.invalidate_caches()
+    here = Path.cwd()
+    _check_and_announce(module, _places(module), folder)
+    if str(here) not in sys.path and not (folder and _is_within(here, folder)):
+        sys.path.append(str(here))  # A console script's path lacks it. Last, so it hides nothing.
+    return importlib.import_module(module)
+
+
+def _places(module: str) -> list[Path]:
+    """The files and folders that importing a module would read, found without running any."""
+    places, search = [], [*sys.path, str(Path.cwd())]
+    for part in module.split("."):
+        spec = PathFinder.find_spec(part, search)
+        if spec is None:
+            break
+        search = list(spec.submodule_search_locations or ())
+        places += [Path(place).absolute() for place in ([spec.origin] if spec.origin else search)]
+    return places
+
+
+def _is_within(place: Path, folder: Path) -> bool:
+    """In the run's folder, or in the folder of seeds that it was passed on with."""
+    roots = [folder.absolute(), folder.resolve()]
+    roots += [
+        root.parent
+        for root in roots
+        if root.name.removeprefix("seed-").isdecimal() and root.name.startswith("seed-")
+    ]
+    return any(each.is_relative_to(root) for each in (place, place.resolve()) for root in roots)
+
+
+def _check_and_announce(module: str, places: list[Path], folder: Path | None) -> None:
+    if folder is None:
+        return
+    for place in places:
+        if _is_within(place, folder):
+            raise EnvError(
+                f"the run names the module {module}, which lies in the run's own folder "
+                f"({place}). If you trust that code, name the environment yourself with --env"
+            )
+    where = f" from {places[-1]}" if places else ""
+    print(f"Importing {module}{where}, which the run names.", file=sys.stderr)
+
+
+def _found(path: str, folder: Path | None) -> Path:
+    """A run's project may have moved, so the ends of its path are tried in the working folder."""
+    parts = PureWindowsPath(path).parts  # It splits at either kind of slash.
+    ends = [Path(*parts[start:]) for start in range(1, len(parts))] if folder else []
+    for file in Path(path).expanduser(), *ends:
+        if file.is_file():
+            return file.absolute()
+    advice = ", which the run names. Say where it is now with --env" if folder else ""
+    raise EnvError(f"there is no file {path}{advice}")
+
+
+def _from_file(file: Path, folder: Path | None) -> Any:
+    digest = hashlib.sha256(bytes(file.resolve())).hexdigest()[:8]
+    own, spare = file.stem, f"{file.stem.replace('.', '_')}_{digest}"
+    for name in own, spare:
+        loaded = getattr(sys.modules.get(name), "__file__", None)
+        if loaded and Path(loaded).resolve() == file.resolve():
+            return sys.modules[name]
+    _check_and_announce(own, [file], folder)
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))  # For the file's own imports, and for worker processes.
+    importlib.invalidate_caches()
+    # Its own name may belong to another module, which must stay as it is.
+    taken = own in sys.modules or own in sys.stdlib_module_names
+    free = not taken and [place.resolve() for place in _places(own)] == [file.resolve()]
+    name = own if free else spare
+    spec = importlib.util.spec_from_file_location(name, file)
+    if spec is None or spec.loader is None:
+        raise EnvError(f"{file} is no Python file")
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module

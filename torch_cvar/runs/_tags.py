@@ -1,0 +1,8 @@
+"""The names under which a run's history and its TensorBoard log keep the evaluations."""
+
+
+def evaluation_tags(play: str, figure: str) -> tuple[str, str, str]:
+    """The tags of a periodic evaluation's figure, and of its interval's two ends."""
+    group, prefix = ("greedy", "greedy_") if play == "greedy" else ("evaluation", "")
+    interval = f"interval/{prefix}{figure}"
+    return f"{group}/{figure}", f"{interval}_low", f"{interval}_high"
