@@ -52,3 +52,8 @@ def board(directory):
 
 def logged_steps(directory, tag):
     return [event.step for event in board(directory).Tensors(tag)]
+
+
+def steps_of(run):
+    """The environment steps at each iteration."""
+    return run.history["speed/env_steps"][:, 1].tolist()

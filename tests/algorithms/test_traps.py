@@ -118,6 +118,19 @@ def test_the_defaults_get_past(env, steps, least, tmp_path):
     assert steps - 32 < run.env_steps <= steps
 
 
+def test_noise_that_costs_nothing_still_falls_unless_its_action_is_unbounded(tmp_path):
+    class Indifferent(Scripted):
+        action_space = spaces.Box(np.float32([-1, 0]), np.float32([1, np.inf]))
+
+        def reward(self, action):
+            return self.np_random.random()
+
+    sizes = {"max_env_steps": 6000, "eval_episodes": 10, "final_episodes": 10}
+    policy = train(Indifferent, alpha=0.5, run_dir=tmp_path, quiet=True, **sizes).load_policy()
+    bounded, unbounded = policy.actor.parts()[1].exp()
+    assert bounded < 0.2 < 0.5 < unbounded
+
+
 def test_a_short_run_says_how_to_go_on_and_that_works(tmp_path, capsys):
     options = {"batch_steps": 200, "lr": 1e-4, "alpha": 0.5, "final_episodes": 10, "eval_every": 99}
     train(Ledge, max_env_steps=5000, schedule="constant", run_dir=tmp_path, **options)

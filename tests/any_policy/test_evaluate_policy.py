@@ -210,3 +210,10 @@ def test_a_run_its_module_and_its_exported_files_play_the_same_episodes(tmp_path
     assert run.evaluate(50, 1).lengths.max() > 1
     with pytest.raises(PolicyError, match="does not fit this environment"):
         evaluate_policy(tmp_path / "policy.onnx", "CartPole-v1")
+
+
+def test_a_reset_that_could_not_be_called_is_refused():
+    module = torch.nn.Linear(4, 2)
+    module.uses_progress = True
+    with pytest.raises(ValueError, match="cannot have a memory to reset"):
+        evaluate_policy(module, "CartPole-v1", reset=lambda: None)

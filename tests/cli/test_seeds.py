@@ -46,7 +46,7 @@ def test_the_command_resumes_adds_seeds_and_extends(seeds, tmp_path, capsys):
 
 
 def test_parallel_seeds_stop_together_and_resume_exactly(tmp_path):
-    options = OPTIONS | {"iterations": 150, "checkpoint_seconds": 0, "eval_every": 150}
+    options = OPTIONS | {"iterations": 80, "checkpoint_seconds": 0, "eval_every": 80}
     with launch(options | {"run_dir": tmp_path / "all", "threads": 2}, "--seeds", 0, 1, 2) as child:
         for seed in 0, 1:
             wait_for_iteration(child, tmp_path / "all" / f"seed-{seed}", 2)

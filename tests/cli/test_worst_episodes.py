@@ -85,8 +85,8 @@ def test_compare_says_which_is_safer_and_keeps_names_as_text(tmp_path, monkeypat
     shutil.copytree("_base", "[same]")
     monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
     assert main(["compare", "_base", r"$\safe$", "[same]", "--greedy", "--output", "c.svg"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.strip()]
-    assert [(row[0], row[-1]) for row in rows[-4:-2]] == [(r"$\safe$", "yes"), ("[same]", "tell")]
+    rows = [line.split() for line in capsys.readouterr().out.partition("safer?")[2].splitlines()]
+    assert [(row[0], row[-1]) for row in rows[2:4]] == [(r"$\safe$", "yes"), ("[same]", "tell")]
     assert all(
         f"{name}</text>" in (tmp_path / "c.svg").read_text() for name in ("_base", r"$\safe$")
     )

@@ -39,7 +39,7 @@ def printed(table):
         (2.345e-9, (2.1e-9, 2.6e-9), "2.35e-09 (2.10e-09, 2.60e-09)"),
         (500, (500, 500), "500"),
         (0.3, (0.3 - 1e-16, 0.3 + 1e-16), "0.3"),
-        (1 / 3, None, "0.3333"),
+        (-1234.5, None, "-1230"),
     ],
 )
 def test_a_figure_has_the_digits_that_its_interval_supports(value, interval, text):

@@ -31,6 +31,7 @@ def check_command(line):
             pass
         case ["torch-cvar", command, *rest]:
             small = {} if "--resume" in rest else SMALL.get(command, {})
+            small = small | ({"threads": 1} if "--seeds" in rest else {})
             assert main([command, *rest, *flags(small)]) == 0, line
         case ["torchrun", *rest]:
             options = given_options(rest[rest.index("train.py") + 1 :])
@@ -58,6 +59,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
             if named := re.match(r"# (\w+\.py)\n", code):
                 Path(named[1]).write_text(code)
             exec(compile(code, page.name, "exec"), namespace)
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
         elif language == "bash":
             for line in code.replace("\\\n", "").splitlines():
                 check_command(line)

@@ -33,9 +33,10 @@ def test_tensorboard_gets_every_figure(finished):
     } < tags
     assert {"batch/tail_size", "update/gradient_norm", "update/step_size", "weights/holes"} < tags
     assert {"speed/steps_per_second", "returns/batch", "custom_scalars__config__"} < tags
-    assert sorted(tags)[:4] == [
+    headline = "CVaR at alpha = 0.2", "mean"
+    assert sorted(tags)[:7] == [f"Greedy play/{name}" for name in headline] + [
         f"Results/{name}"
-        for name in ("CVaR at alpha = 0.2", "mean", "tail", "worst episodes/text_summary")
+        for name in (*headline, "tail", "verdict/text_summary", "worst episodes/text_summary")
     ]
     assert "_hparams_/session_start_info" in tags
     last = log.Tensors("weights/holes")[-1].tensor_proto.float_val[0]

@@ -136,5 +136,5 @@ def test_the_weights_stay_in_the_ball(run):
 
 def test_an_impossible_bound_is_reported(tmp_path, capsys):
     finished = train(run_dir=tmp_path, **TETRIS, objective="constrained", bound=500)
-    assert finished.summary["bound_met"] is False
-    assert "cannot be met" in capsys.readouterr().out
+    assert finished.summary["bound_met"] is finished.summary["greedy_bound_met"] is False
+    assert "is not met by greedy play" in " ".join(capsys.readouterr().out.split())

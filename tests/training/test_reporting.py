@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from runs import BETTING, board, logged_steps
+from runs import BETTING, board, logged_steps, steps_of
 from torch_cvar import train
 from torch_cvar.training import ProgressLine, new_config
 from toy_envs import Gamble, Scripted
@@ -84,7 +84,11 @@ def test_a_run_that_learned_says_by_how_much_and_no_more(tmp_path, capsys):
         (Lottery, {"max_env_steps": 3000}, r"all returned the same value, 0, as did (8|9)\d% of"),
         (Barren, {"max_env_steps": 3000}, "Every episode returned the same value, 0, which is no"),
         (Effort, {}, "no clear gain in the CVaR"),
-        (Signs, {"alpha": 0.01, "max_env_steps": 3000, "eval_episodes": 100}, "for alpha = 0.01: about 9.9,"),
+        (
+            Signs,
+            {"alpha": 0.01, "max_env_steps": 3000, "eval_episodes": 100},
+            "for alpha = 0.01: about 9.9,",
+        ),
         (Signs, {"algorithm": "gcvar", "episodes": 15, "max_env_steps": 60}, "Raise --episodes"),
         (Signs, {"final_episodes": 20, "max_env_steps": 600}, "--episodes 50 or more"),
         (Alternation, {"algorithm": "gcvar", "max_env_steps": 6000}, "relies on its random"),
@@ -104,7 +108,7 @@ def test_a_resumed_run_keeps_its_untrained_policy(tmp_path):
 
 def test_curves_are_by_steps_and_greedy_play_comes_first(tmp_path):
     run = train(run_dir=tmp_path, quiet=True, **BETTING)
-    steps = run.history["speed/env_steps"][:, 1].tolist()
+    steps = steps_of(run)
     assert logged_steps(tmp_path, "batch/cvar") == steps
     assert run.history["greedy/cvar"][:, 0].tolist() == [2, 4, 6]
     first = sorted(board(tmp_path).Tags()["tensors"])[0]

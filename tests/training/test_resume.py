@@ -4,7 +4,15 @@ import time
 
 import pytest
 
-from runs import BETTING, TETRIS, assert_same_weights, launch, logged_steps, wait_for_iteration
+from runs import (
+    BETTING,
+    TETRIS,
+    assert_same_weights,
+    launch,
+    logged_steps,
+    steps_of,
+    wait_for_iteration,
+)
 from torch_cvar import Run, RunError, train
 from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
@@ -66,7 +74,7 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, unbroken)
     assert resumed.summary["sampled"] == unbroken.summary["sampled"]
-    assert logged_steps(resumed.directory, "speed/seconds") == [*range(1, unbroken.iterations + 1)]
+    assert logged_steps(resumed.directory, "speed/seconds") == steps_of(unbroken)
     assert resumed.history["batch/cvar"].equal(unbroken.history["batch/cvar"])
 
 
@@ -98,7 +106,7 @@ def test_a_signal_loses_nothing(tmp_path, number, status, unsignalled):
     assert Run(tmp_path / "broken").summary is None
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, unsignalled)
-    assert logged_steps(resumed.directory, "batch/cvar") == [*range(1, 53)]
+    assert logged_steps(resumed.directory, "batch/cvar") == steps_of(resumed)
 
 
 @pytest.mark.parametrize("env", ["toy_envs:Countdown", "toy_envs:in_workers"])

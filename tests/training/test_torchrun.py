@@ -15,6 +15,7 @@ from runs import (
     assert_same_weights,
     flags,
     logged_steps,
+    steps_of,
     wait_for_iteration,
 )
 from torch_cvar import Run, train
@@ -44,7 +45,7 @@ def test_a_killed_worker_is_restarted_and_the_result_is_that_of_one_process(tmp_
     assert process.returncode == 0, output
     assert (output.count("Resuming"), output.count("fresh episodes")) == (1, 1)
     assert_same_weights(Run(tmp_path / "two"), train(run_dir=tmp_path / "one", **options), 1e-9)
-    assert logged_steps(tmp_path / "two", "batch/cvar") == [*range(1, 53)]
+    assert logged_steps(tmp_path / "two", "batch/cvar") == steps_of(Run(tmp_path / "one"))
 
 
 def test_a_run_resumes_with_another_number_of_ranks(tmp_path):

@@ -172,5 +172,5 @@ def _figure(runs: dict[str, list[Any]], results: _Results, *, fixed: bool) -> An
         for order, end in enumerate(sorted(ends - {0})):
             axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")
         tail = f" at alpha = {min(alphas):g}" if key == "cvar" and len(alphas) == 1 else ""
-        finish(axis, f"{title}{tail} of greedy play, in training", "environment steps", "return")
+        finish(axis, f"{title}{tail} during training", "environment steps", "return, greedy play")
     return figure

@@ -19,9 +19,9 @@ _LEAST_WRAPPED = 14  # A column of text wraps before the figures do, down to thi
 
 
 def rounded(value: float, interval: Interval) -> str:
-    """The value, to the place of the second digit of the interval's width."""
+    """To the place of the second digit of the interval's width, or else to three digits."""
     if interval is None:
-        return f"{value:z.4g}"
+        return f"{float(f'{value:.3g}'):z.9g}"
     if not 0 < (width := interval[1] - interval[0]) < math.inf:
         return f"{value:z.6g}"
     size = max(abs(interval[0]), abs(interval[1]))

@@ -103,7 +103,7 @@ def draw_returns(
         counts = [np.histogram(each.returns, edges, weights=each.weights())[0] for each in seeds]
         _band(whole, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
         _draw_distribution(tail, seeds, label, f"C{index}")
-    tail.axhline(first.alpha, color="0.3", linestyle=":", label=f"alpha = {first.alpha:g}")
+    tail.axhline(first.alpha, color="0.3", linestyle=":")
     tail.set_yscale("log")
     least = first.alpha / 100 if first.log_weights is not None else 1 / first.episodes
     tail.set_ylim(min(max(least, first.alpha / 100), first.alpha / 2), 1.2)
@@ -112,7 +112,12 @@ def draw_returns(
     whole.locator_params(axis="x", nbins=5)  # Long tick labels would overlap.
     tail.locator_params(axis="x", nbins=5)
     finish(whole, f"{title}, {first.episodes:,} episodes", "return", count_label(everything))
-    finish(tail, "The left tail (dashed: CVaR)", "return", "episodes with this return or less")
+    finish(
+        tail,
+        "The left tail (dashed: CVaR, dotted: alpha)",
+        "return",
+        "episodes with this return or less",
+    )
 
 
 def _draw_distribution(axis: Axes, seeds: Sequence[Evaluation], label: str, colour: str) -> None:

@@ -25,8 +25,8 @@ class ConstrainedCVaRLoss(RiskLoss):
     Args:
         alpha: The mass of the worst tail.
         bound: The least acceptable CVaR, in the units of the returns.
-        margin: Aim this many of a batch's standard errors over the bound. The policy hovers about
-            its aim, so with no margin it would end under the bound half of the time.
+        margin: Aim this many of a batch's standard errors over the bound. The CVaR varies around
+            that target, so with no margin it would end under the bound half of the time.
         multiplier_lr: The step of `log(1 + multiplier)` per standard deviation of the returns by
             which the bound is missed, so it suits any reward scale.
         max_multiplier: The multiplier's limit.

@@ -13,12 +13,13 @@ from torch_cvar.policies._layers import network, with_tanh
 from torch_cvar.risk import Values
 
 _REOPENED = -1.0  # A log standard deviation.
+_UNBOUNDED = 1e30  # Some spaces write "unbounded" as the largest float.
 PULL = 0.01  # See `pulled_inside`.
 
 
 def action_units(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and half the width of a range, or for an unbounded one a point in it and 1."""
-    bounded = high - low < 1e30  # Some spaces write "unbounded" as the largest float.
+    bounded = high - low < _UNBOUNDED
     centre = torch.where(bounded, (low + high) / 2, torch.zeros_like(low).clamp(low, high))
     return centre, torch.where(bounded & (low < high), (high - low) / 2, 1)
 
@@ -142,6 +143,14 @@ def reopen_noise(policy: nn.Module) -> None:
     for module in policy.modules():
         if isinstance(module, GaussianPolicy):
             module.parts()[1].data.clamp_(min=_REOPENED)
+
+
+def limit_noise(policy: nn.Module, most_log_std: float) -> None:
+    """Of bounded actions. Clipped noise costs little, so an entropy bonus would raise it."""
+    for module in policy.modules():
+        if isinstance(module, GaussianPolicy) and module.parts()[1].requires_grad:
+            _, log_std, low, high = module.parts()
+            log_std.data.clamp_(max=torch.where(high - low < _UNBOUNDED, most_log_std, torch.inf))
 
 
 @contextmanager

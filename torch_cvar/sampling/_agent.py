@@ -19,7 +19,7 @@ from torch_cvar.sampling._autograd import evaluating, like_policy
 
 
 class Agent:
-    """Plays one environment as `EpisodeSampler` does: it encodes, masks, and counts the return.
+    """Plays a policy in one environment: it encodes observations, masks, and sums the rewards.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> env = gym.make("CartPole-v1")

@@ -43,8 +43,8 @@ def train(
     Under `torchrun`, or in a process group, the ranks share out the episodes.
 
     Args:
-        env: "tetris" (the default), "betting", "guarded-maze", "hedging", or whatever
-            `EpisodeSampler` takes.
+        env: "tetris" (the default), "betting", "guarded-maze", "hedging", `path/to/file.py:Class`,
+            or whatever `EpisodeSampler` takes.
         policy: "linear", "mlp", or your own module, which is trained in place.
         run_dir: The run's folder. By default it is a new one under `runs/`.
         resume: Continue the run in that folder, with its stored options.
@@ -52,7 +52,7 @@ def train(
         device: Where the policy lives.
         quiet: Print nothing.
         callback: Called after each iteration with a dict of its TensorBoard scalars, `iteration`
-            and `env_steps`. If it returns True, the run stops, is judged, and can be resumed.
+            and `env_steps`. If it returns True, the run stops, is evaluated, and can be resumed.
         **options: The command's other flags, with underscores: `alpha=0.1, iterations=50`.
     """
     module = policy if isinstance(policy, nn.Module) else None

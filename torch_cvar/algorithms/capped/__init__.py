@@ -1,5 +1,6 @@
 """The capped objective, and PPO over it. docs/algorithms.md explains the method."""
 
+from torch_cvar.algorithms.capped._constants import ENTROPY
 from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, scaling_rate
 from torch_cvar.algorithms.capped._inputs import Inputs
 from torch_cvar.algorithms.capped._networks import Fitting
@@ -7,12 +8,12 @@ from torch_cvar.algorithms.capped._objective import CappedObjective, Goal
 from torch_cvar.algorithms.capped._ppo import (
     CappedPPO,
     CappedPPOSettings,
-    default_entropy,
     minibatches,
 )
 from torch_cvar.algorithms.capped._rows import Rows, by_copy
 
 __all__ = [
+    "ENTROPY",
     "SETTLED_UPDATES",
     "CappedObjective",
     "CappedPPO",
@@ -22,7 +23,6 @@ __all__ = [
     "Inputs",
     "Rows",
     "by_copy",
-    "default_entropy",
     "minibatches",
     "scaling_rate",
 ]

@@ -29,6 +29,7 @@ LEAK = Schedule(0.2, 0, 0.3, 0.7)  # The weight of the mean beside the CVaR.
 NOVELTY_SHARE = Schedule(1, 0, 0, 0.1)  # Of novelty in the advantage.
 GUIDE_SHARE = Schedule(0.8, 0, 0.2, 0.4)  # Of the discounted reward in the rest of it.
 BIASED_GUIDE_SHARE = Schedule(0.6, 0, 0.65, 1)  # Its least share, where the critic is biased.
+MOST_LOG_STD = Schedule(0, -2)  # Of a bounded continuous action, in units of half its range.
 
 # The caps.
 RECENT_EPISODES = 200
@@ -57,7 +58,6 @@ LEARNING_RATE = 4e-3
 LOG_STD_LR_SCALE = 5.0  # A log standard deviation has far to go, and one weight to do it with.
 LOSS_SCALE = 0.3  # It keeps most gradients under the norm at which they are clipped.
 ENTROPY = 0.15
-CONTINUOUS_ENTROPY = 0.07
 BARRIER = 0.005
 CLIP = 0.2
 TARGET_KL = 0.02

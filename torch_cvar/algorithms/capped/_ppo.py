@@ -20,7 +20,7 @@ from torch_cvar.algorithms.capped._rows import by_copy
 from torch_cvar.compiled import Minibatches, PolicyBatch, one_thread
 from torch_cvar.importance import Proposal
 from torch_cvar.interface import check_finite, seeded
-from torch_cvar.policies import CappedPolicy, reopen_noise
+from torch_cvar.policies import CappedPolicy, limit_noise, reopen_noise
 from torch_cvar.sampling import Rollout, Stream
 
 _MOST_BATCHES = 10  # Of `episodes` in one iteration, to reach `batch_steps`.
@@ -43,10 +43,6 @@ class CappedPPOSettings:
 
 def minibatches(steps: int) -> int:
     return int(np.clip(steps // constants.MINIBATCH_STEPS, *constants.MINIBATCHES))
-
-
-def default_entropy(*, discrete: bool) -> float:
-    return constants.ENTROPY if discrete else constants.CONTINUOUS_ENTROPY
 
 
 class CappedPPO:
@@ -233,9 +229,7 @@ class CappedPPO:
         if objective.thin_tail:
             kept = greedy_weights(self._actor, inputs, played.masks, log_probs, counted, random)
         advantages = objective.update(played.rows, features, caps, ratios, fitting, kept=kept)
-        entropy = self._settings.entropy
-        if entropy is None:
-            entropy = default_entropy(discrete=bool(self._actions.sizes))
+        entropy = constants.ENTROPY if self._settings.entropy is None else self._settings.entropy
         masks = np.zeros((0, 0), bool) if played.masks is None else played.masks
         batch = PolicyBatch(
             inputs,
@@ -250,6 +244,7 @@ class CappedPPO:
         )
         actor_lr = lr * objective.step_share * self._kl_lr_scale
         epoch = self._actor.train(batch, fitting.minibatches, actor_lr)
+        limit_noise(self._policy, constants.MOST_LOG_STD(progress))
         moved = epoch.log_ratios[counted]
         divergence = self._ranks.mean(np.expm1(moved) - moved, ratios[counted]).item()
         factor = _KL_LR_FACTORS[divergence > constants.TARGET_KL * (1 - progress)]

@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from torch_cvar.algorithms.capped import CappedPPOSettings, default_entropy, minibatches
+from torch_cvar.algorithms.capped import ENTROPY, CappedPPOSettings, minibatches
 from torch_cvar.integrations.sb3 import _checks
 from torch_cvar.integrations.sb3._estimator import AdvantageEstimator, UpdateSettings
 from torch_cvar.integrations.sb3._features import StandardizedFeatures, suits_standardizing
@@ -37,6 +37,7 @@ _DEFAULTS = {
     "normalize_advantage": False,
 }
 _ADAPTED = "ent_coef", "gae_lambda"  # Unless the user gives them.
+_CONTINUOUS_ENTROPY = 0.07  # Under the trainer's, as nothing limits the noise of these policies.
 _STOCK_LAMBDA = 0.95
 _LEAST_STEPS = 32  # Of each environment in a rollout.
 _SHORT_CALL = 20  # Rollouts. A shorter learn() is taken for one turn of a loop.
@@ -148,7 +149,7 @@ class CVaRPPO(PPO):
         if "ent_coef" in self._adapting and not bonus:
             discrete = not isinstance(self.action_space, spaces.Box)
             share = self._estimator.objective.entropy_share()
-            self.ent_coef = default_entropy(discrete=discrete) * share
+            self.ent_coef = (ENTROPY if discrete else _CONTINUOUS_ENTROPY) * share
         try:
             super().train()
         finally:

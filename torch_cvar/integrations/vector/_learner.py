@@ -27,7 +27,7 @@ _EPOCHS = 4  # Twice the trainer's, which also replays earlier steps.
 _CAPS_AT_ONCE = 256  # A draw takes longer than a step.
 
 
-class Learner:
+class AdvantageEstimator:
     """
     Attributes:
         steps: Of all copies, that it has learned from.

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
 from torch_cvar.integrations.vector._episodes import EpisodeTracker
-from torch_cvar.integrations.vector._learner import Learner
+from torch_cvar.integrations.vector._learner import AdvantageEstimator
 from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
 from torch_cvar.integrations.vector._single import ScaledObservations
 from torch_cvar.interface import (
@@ -26,9 +26,8 @@ from torch_cvar.interface import (
 )
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
+from torch_cvar.runs import FORMAT_VERSION
 from torch_cvar.sampling import Experience
-
-_FORMAT_VERSION = 3
 
 
 def _is_number(value: Any) -> bool:
@@ -80,7 +79,7 @@ class CVaRVectorWrapper(VectorWrapper):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         seed = int(torch.randint(2**62, ())) if seed is None else seed
         self._learner_arguments = self._encoder, self._alpha, int(total_steps), seed
-        self._learner = Learner(*self._learner_arguments)
+        self._learner = AdvantageEstimator(*self._learner_arguments)
         self._episodes = EpisodeTracker(
             self.num_envs, declared_mode(env) or AutoresetMode.NEXT_STEP
         )
@@ -187,19 +186,19 @@ class CVaRVectorWrapper(VectorWrapper):
 
     def state_dict(self) -> dict[str, Any]:
         """All that it has learned, for `torch.save`. The policy is useless without it."""
-        fixed = {"format_version": _FORMAT_VERSION, "alpha": self._alpha}
+        fixed = {"format_version": FORMAT_VERSION, "alpha": self._alpha}
         return fixed | {"inputs": self._input_names(), "learner": self._learner.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict()`, with any number of copies. Call `reset()` afterwards."""
         if not isinstance(state, dict) or "learner" not in state:
             raise ValueError("this is not the state_dict() of a CVaRVectorWrapper")
-        if state["format_version"] > _FORMAT_VERSION:
+        if state["format_version"] > FORMAT_VERSION:
             raise ValueError("the state was saved by a newer torch-cvar: upgrade to load it")
         for name, own in ("alpha", self._alpha), ("inputs", self._input_names()):
             if state[name] != own:
                 raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
-        (learner := Learner(*self._learner_arguments)).load_state_dict(state["learner"])
+        (learner := AdvantageEstimator(*self._learner_arguments)).load_state_dict(state["learner"])
         self._learner, self._steps, self._observations = learner, [], None
         self._episodes.restart(np.ones(self.num_envs, bool))
 
