@@ -34,7 +34,11 @@ def test_tensorboard_gets_every_figure(finished):
     assert {"batch/tail_size", "update/gradient_norm", "update/step_size", "weights/holes"} < tags
     assert {"speed/steps_per_second", "returns/batch", "custom_scalars__config__"} < tags
     headline = "CVaR at alpha = 0.2", "mean"
-    assert sorted(tags)[:7] == [f"Greedy play/{name}" for name in headline] + [
+    assert sorted(tags)[:9] == [
+        f"{group}/{name}"
+        for group in ("Greedy play", "Play with sampled actions")
+        for name in headline
+    ] + [
         f"Results/{name}"
         for name in (*headline, "tail", "verdict/text_summary", "worst episodes/text_summary")
     ]

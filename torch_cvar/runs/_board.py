@@ -23,8 +23,10 @@ from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._tags import evaluation_tags
 
-# TensorBoard sorts capitals first, and opens its first two groups.
-_GREEDY, HEADLINE = "Greedy play", "Results"
+HEADLINE = "Results"
+# TensorBoard sorts capitals first, and opens its first two groups. Earlier releases logged sampled
+# play under `Results`, where programs may look for it.
+_FIRST_SCREEN = {"greedy": ["Greedy play"], "sampled": ["Play with sampled actions", HEADLINE]}
 _BINS, _FLUSH_SECONDS = 50, 5
 
 
@@ -92,8 +94,7 @@ class Board:
 
     def add_headline(self, play: str, figures: dict[str, float], step: int) -> None:
         """For the first screen, where greedy play comes before sampled play."""
-        group = _GREEDY if play == "greedy" else HEADLINE
-        scalars = {f"{group}/{name}": value for name, value in figures.items()}
+        scalars = {f"{group}/{k}": v for group in _FIRST_SCREEN[play] for k, v in figures.items()}
         self.add_scalars(scalars, step, f"Of {play} play, on fresh episodes.")
 
     def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:

@@ -8,12 +8,15 @@ import numpy as np
 
 from torch_cvar.evaluation import Evaluation, difference, estimate_of, rounded
 from torch_cvar.risk import unwarned
+from torch_cvar.runs import seed_folders
 from torch_cvar.training._session import Session
 
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
 _WORTH_MORE = 0.1  # The late gain, as a share of the gain since the first tenth of the run.
 _LEAST_POINTS = 20
-_NEGLIGIBLE = 0.01  # Of the range of the returns, for a difference between two policies.
+_NEGLIGIBLE = (
+    0.01  # Of the range that a figure had in training, for a difference between two policies.
+)
 _FEW_IN_RUN, _FEW_IN_BATCH = 100, 5  # Episodes in the tail, for capped-ppo and for gcvar.
 _NAMES = {"cvar": "CVaR", "mean": "mean"}
 
@@ -46,10 +49,6 @@ class Verdict:
         self._session, self._results, self._directory = session, results, directory
         self._config, self._greedy = session.config, results["greedy"]
         self._figure = "mean" if self._config.objective == "mean" else "cvar"
-        # The training episodes show the returns' scale, even where greedy play always gets one.
-        seen = [session.history.values(f"batch/{figure}") for figure in _NAMES]
-        seen.append(np.array([self._greedy.cvar, self._greedy.mean]))
-        self._negligible = _NEGLIGIBLE * np.ptp(np.concatenate(seen)).item()
 
     def sentences(self) -> list[str]:
         found = [self._before_and_after(), self._bound(), self._no_interval()]
@@ -58,13 +57,18 @@ class Verdict:
             found += [self._sampled_is_better(), self._best_is_better(), self._still_improving()]
         return [sentence for sentence in found if sentence]
 
+    def _negligible(self, figure: str) -> float:
+        """The training episodes show a figure's scale, even where greedy play never changes."""
+        seen = self._session.history.values(f"batch/{figure}")
+        return _NEGLIGIBLE * np.ptp(np.append(seen, getattr(self._greedy, figure))).item()
+
     def _is_higher(self, result: Evaluation, other: Evaluation, figure: str) -> bool:
         """By more than chance and more than a negligible amount, on the episodes of `other`."""
         if result.episodes > other.episodes:
             with unwarned():
                 result = Evaluation.of(result.returns[: other.episodes], result.alpha)
         gain, interval = estimate_of(difference(result, other), figure)
-        return gain > self._negligible and (interval is None or interval[0] > 0)
+        return gain > self._negligible(figure) and (interval is None or interval[0] > 0)
 
     def _gained(self, figure: str) -> bool | None:
         """None for a run that did not keep its untrained policy."""
@@ -175,7 +179,7 @@ class Verdict:
         if (best := self._session.best) is None or "best" not in self._results:
             return None
         gain, interval = estimate_of(difference(self._results["best"], self._greedy), self._figure)
-        if interval is None or interval[0] <= 0 or gain <= self._negligible:
+        if interval is None or interval[0] <= 0 or gain <= self._negligible(self._figure):
             return None
         return (
             f"The best policy, from iteration {best['iteration']}, is clearly better than the "
@@ -192,10 +196,13 @@ class Verdict:
         # Training episodes also improve just because exploration fades, so greedy play must agree.
         greedy = history.values(f"greedy/{figure}")
         late_gain = greedy[-1] - greedy[: 2 * len(greedy) // 3].max() if len(greedy) > 1 else np.inf
-        rising = still_rising(mean if figure == "mean" else cvar) and late_gain > self._negligible
-        if not rising or self._gained(figure) is False:
+        rising = still_rising(mean if figure == "mean" else cvar)
+        if not rising or late_gain <= self._negligible(figure) or self._gained(figure) is False:
             return None
         lengths = {name: getattr(config, name) for name in ("iterations", "max_env_steps")}
         longer = {name: 2 * length for name, length in lengths.items() if length}
-        command = resume_command(self._session, self._directory, **longer)
+        folder = self._directory
+        if folder in seed_folders(folder.parent).values() and not self._session.from_python:
+            folder = folder.parent  # Its seeds should stay alike.
+        command = resume_command(self._session, folder, **longer)
         return f"It was still improving at the end. To train as long again:\n  {command}"
