@@ -9,7 +9,8 @@ from tyro.conf import Positional
 from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
 from torch_cvar.runs import OptionError
 
-_WORST_DRAWN, _TYPICAL_DRAWN = 5, 100
+_RANKS = "2nd", "3rd", "4th", "5th"  # Of the episodes that are drawn beside the worst.
+_TYPICAL_DRAWN = 100
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,7 @@ def _chosen(stored: Any, flags: Any) -> dict[str, str]:
         chosen = {"from the tail": at(flags.alpha / 2)}
     else:
         chosen = {f"worst of {len(order):,}": order[0]}
-        chosen |= {
-            f"worst but {rank}": order[rank] for rank in range(1, min(_WORST_DRAWN, len(order)))
-        }
+        chosen |= {f"{rank} worst": index for rank, index in zip(_RANKS, order[1:], strict=False)}
     chosen["typical"] = at(0.5)
     return {title: result.episode(index)["id"] for title, index in chosen.items()}
 
@@ -107,7 +106,7 @@ def _draw(sampler: Any, played: dict[str, Any], output: Path, flags: Any) -> Pat
             write_atomically(output, Film(sampler, filmed, flags.max_frames).write)
             return output
         except CannotRender as error:
-            print(f"Drawing the returns so far, as the environment cannot be filmed: {error}")
+            print(f"Drawing the returns so far, as the environment cannot make a GIF: {error}")
             output = flags.output or output.with_suffix(".png")
     typical = running_returns(sampler, played[title][0].origin, _TYPICAL_DRAWN)
     paths = {name: each.returns_so_far for name, (_, each) in played.items() if name != "typical"}

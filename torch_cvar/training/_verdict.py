@@ -17,6 +17,7 @@ _LEAST_POINTS = 20
 _NEGLIGIBLE = (
     0.01  # Of the range that a figure had in training, for a difference between two policies.
 )
+_WORTH_DOUBLING = 5  # Times that, for a late gain of greedy play.
 _FEW_IN_RUN, _FEW_IN_BATCH = 100, 5  # Episodes in the tail, for capped-ppo and for gcvar.
 _NAMES = {"cvar": "CVaR", "mean": "mean"}
 
@@ -197,7 +198,11 @@ class Verdict:
         greedy = history.values(f"greedy/{figure}")
         late_gain = greedy[-1] - greedy[: 2 * len(greedy) // 3].max() if len(greedy) > 1 else np.inf
         rising = still_rising(mean if figure == "mean" else cvar)
-        if not rising or late_gain <= self._negligible(figure) or self._gained(figure) is False:
+        if (
+            not rising
+            or late_gain <= _WORTH_DOUBLING * self._negligible(figure)
+            or self._gained(figure) is False
+        ):
             return None
         lengths = {name: getattr(config, name) for name in ("iterations", "max_env_steps")}
         longer = {name: 2 * length for name, length in lengths.items() if length}
