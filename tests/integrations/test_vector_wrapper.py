@@ -203,7 +203,7 @@ def test_normalised_rewards_are_refused(kind):
         envs = gym.wrappers.vector.NormalizeReward(SyncVectorEnv([Gamble]))
     else:
         envs = kind([lambda: gym.wrappers.NormalizeReward(Gamble())])
-    with pytest.raises(EnvError, match="NormalizeReward lies under"):
+    with pytest.raises(EnvError, match="NormalizeReward is inside"):
         CVaRVectorWrapper(envs, 0.1, 1000)
     envs.close()
 
@@ -253,7 +253,7 @@ def test_other_misuse_is_named():
         trained(wrapped(), 1).advantages()
     with pytest.warns(CVaRWarning, match="past total_steps"):
         trained(wrapped(total_steps=1400), 13)
-    with pytest.warns(CVaRWarning, match="NormalizeObservation lies under"):
+    with pytest.warns(CVaRWarning, match="NormalizeObservation is inside"):
         wrapped(lambda: gym.wrappers.NormalizeObservation(Gamble()))
     with pytest.raises(EnvError, match="trained on observations of"):
         trained(wrapped(), 1).wrap_single(gym.make("CartPole-v1"))

@@ -49,6 +49,8 @@ class Recorder:
                 ends = getattr(result, f"{figure}_interval") if figure in ("mean", "cvar") else ()
                 values = getattr(result, figure), *(ends or ())
                 scalars |= zip(evaluation_tags(play, figure), values, strict=False)
+            if result.lengths is not None:
+                scalars[evaluation_tags(play, "length")[0]] = result.lengths.double().mean().item()
         self._session.history.add(self._session.iteration, scalars)
         return scalars
 

@@ -29,6 +29,7 @@ from torch_cvar.runs import (
     cap_for,
     check_fit,
     describe,
+    evaluation_tags,
     make_environments,
     make_policy,
     read_checkpoint,
@@ -134,13 +135,12 @@ class Session:
 
     def validate(self) -> dict[str, Evaluation]:
         """Greedy and sampled play on episodes that training never sees. The best policy is kept."""
-        seed, sizes = self.learner.validation_seed(self.iteration), self.config
-        count = self._count(sizes.eval_episodes, sizes.eval_steps, False)
-        sampled = self.evaluate(count, seed)
+        seed = self.learner.validation_seed(self.iteration)
+        sampled = self.evaluate(self._periodic_count("sampled"), seed)
         self.best = better_of(self.best, self.config, sampled, self.iteration, self._snapshot)
         with unwarned():  # The closing evaluation warns of the policy that matters.
-            count = self._count(sizes.eval_episodes, sizes.eval_steps, True)
-            return {"greedy": self.evaluate(count, seed, greedy=True), "sampled": sampled}
+            greedy = self.evaluate(self._periodic_count("greedy"), seed, greedy=True)
+        return {"greedy": greedy, "sampled": sampled}
 
     def closing_results(self) -> dict[str, Evaluation]:
         """Greedy and sampled play, and the greedy play of the best policy and the untrained one.
@@ -208,6 +208,12 @@ class Session:
     def _evaluating(self) -> AbstractContextManager[None]:
         self.learner.release_environments()
         return self._statistics.frozen()
+
+    def _periodic_count(self, play: str) -> int:
+        """Episodes that last time took up the whole budget are not measured again first."""
+        fewest, steps = self.config.eval_episodes, self.config.eval_steps
+        length = self.history.last(evaluation_tags(play, "length")[0]) or 0
+        return fewest if fewest * length >= steps else self._count(fewest, steps, play == "greedy")
 
     def _count(self, fewest: int, steps: int, *greedy: bool) -> int:
         """How many episodes an evaluation plays."""

@@ -27,7 +27,7 @@ def check_objective(gamma: float, normalize_advantage: bool) -> None:
     if normalize_advantage:
         raise ValueError(
             "CVaRPPO scales the advantages itself. Leave normalize_advantage off: scaling each "
-            "minibatch would blow up those that hold no step of the tail"
+            "minibatch would amplify those that hold no step of the tail"
         )
 
 

@@ -102,7 +102,7 @@ class CVaRGRPOTrainer(GRPOTrainer):
         whole = len(theirs) * self.accelerator.num_processes, len(self.reward_weights)
         _require(everyones.shape == whole, "_calculate_rewards does not gather all processes'")
         if everyones.isinf().any():
-            raise ValueError("a reward is infinite: return a finite one, or None for no verdict")
+            raise ValueError("a reward is infinite: return a finite one, or None to skip it")
         _require("completion_mask" in batch, "a batch holds no completion_mask")
         trained = (batch["completion_mask"] * batch.get("tool_mask", 1)).sum(1)
         masked = self.accelerator.gather(trained).cpu() == 0

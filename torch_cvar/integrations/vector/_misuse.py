@@ -31,7 +31,7 @@ class MisuseChecks:
     def __init__(self, env: VectorEnv, total_steps: int) -> None:
         if scales_rewards(env):
             raise EnvError(
-                "NormalizeReward lies under CVaRVectorWrapper, so the returns and their CVaR would "
+                "NormalizeReward is inside CVaRVectorWrapper, so the returns and their CVaR would "
                 "be in units that keep changing. Remove it, and any clipping of the rewards: the "
                 "advantages do not depend on the rewards' scale"
             )
@@ -44,7 +44,7 @@ class MisuseChecks:
             )
         if normalizers(env):
             self._warn(
-                "NormalizeObservation lies under CVaRVectorWrapper, whose state_dict() and eval() "
+                "NormalizeObservation is inside CVaRVectorWrapper, whose state_dict() and eval() "
                 "do not cover its statistics. Remove it: the wrapper scales observations itself."
             )
 
