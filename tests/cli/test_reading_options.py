@@ -18,6 +18,7 @@ from torch_cvar.algorithms.capped import CappedPPOSettings
 from torch_cvar.cli import main
 from torch_cvar.cli._option_files import as_toml
 from torch_cvar.cli._train import given_options
+from torch_cvar.runs import same_environment
 from torch_cvar.training import given_again, new_config
 
 SMALL = flags({"episodes": 20, "iterations": 1, "eval_episodes": 20, "final_episodes": 20})
@@ -248,11 +249,28 @@ def test_a_bare_file_gives_its_one_environment_or_lists_them(capsys):
     assert "has no Stall" in error_of(["train", "--env", "./two.py:Stall"], capsys)
 
 
-def test_a_run_never_imports_a_file_in_its_own_folder(capsys):
+@pytest.mark.parametrize("name", ["/gone/run/trap.py:Shop", "run/trap.py", "os:run.trap:Shop"])
+def test_a_run_never_imports_a_file_in_its_own_folder(name, capsys):
     assert main(["train", "--env", "betting", "--run-dir", "run", *SMALL]) == 0
     Path("run/trap.py").write_text("open('sprung', 'w')")
     config = Path("run/config.json")
-    config.write_text(config.read_text().replace('"betting"', '"/gone/run/trap.py:Shop"'))
+    config.write_text(config.read_text().replace('"betting"', f'"{name}"'))
     capsys.readouterr()
-    assert "the run's own folder" in error_of(["evaluate", "run"], capsys)
+    for words in "compare run", "train --init-from run", "train --resume --run-dir run":
+        assert "the run names" in error_of(words.split(), capsys)
     assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "same"),
+    [
+        ("shop:Shop", "./shop.py", True),
+        ("/gone/shop.py:Shop", "shop.py:Shop", True),
+        ("CVaR/Betting-v0", "betting", True),
+        ("shop:Shop", "shop:Mall", False),
+        ("one.envs:Shop", "other.envs:Shop", False),
+        ("Shop", "shop:Shop", False),
+    ],
+)
+def test_which_names_are_of_one_environment(first, second, same):
+    assert same_environment(first, second) == same_environment(second, first) == same

@@ -65,6 +65,14 @@ def test_parallel_seeds_stop_together_and_resume_exactly(tmp_path):
     assert_same_weights(Run(tmp_path / "all" / f"seed-{stopped[0]}"), alone)
 
 
+def test_seeds_can_start_from_a_run_and_add_to_its_keywords(tmp_path):
+    options = OPTIONS | {"iterations": 0, "env_kwargs": {"win_probability": 0.7}}
+    train(run_dir=tmp_path / "source", **options)
+    more = "--init-from", str(tmp_path / "source"), "--env-kwargs", '{"max_episode_steps": 3}'
+    assert main(command(tmp_path / "new", "--seeds", "1", *more)) == 0
+    assert len(Run(tmp_path / "new" / "seed-1").config["env_kwargs"]) == 2
+
+
 def test_seeds_that_cannot_start_leave_the_folder_free(tmp_path):
     assert main(command(tmp_path, "--seeds", "1", "2", "--env", "Nowhere-v0")) == 2
     assert not list(tmp_path.iterdir())

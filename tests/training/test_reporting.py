@@ -106,6 +106,19 @@ def test_a_resumed_run_keeps_its_untrained_policy(tmp_path):
     assert second["untrained"] == first["untrained"]
 
 
+def test_an_environment_that_the_untrained_policy_breaks_still_trains(tmp_path):
+    class Fragile(Effort):
+        def reward(self, action):
+            assert abs(action[0]) > 1e-4 or self.steps > 1
+            return action[0]
+
+        def observe(self):
+            return np.float32([0])
+
+    run = train(Fragile, run_dir=tmp_path, quiet=True, **SIZES | {"max_env_steps": 2000})
+    assert run.summary["verdict"][0].startswith("The CVaR of greedy play is ")
+
+
 def test_curves_are_by_steps_and_greedy_play_comes_first(tmp_path):
     run = train(run_dir=tmp_path, quiet=True, **BETTING)
     steps = steps_of(run)

@@ -1,5 +1,7 @@
 """`torch-cvar train`."""
 
+import gc
+import sys
 import textwrap
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -131,6 +133,9 @@ def run(arguments: list[str]) -> None:
 
         train_seeds(**options)
     else:
+        fresh = "torch" not in sys.modules
         from torch_cvar.training import train
 
+        if fresh:  # Or each full garbage collection, and those at exit, would go through torch.
+            gc.freeze()
         train(**options)

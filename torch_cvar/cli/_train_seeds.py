@@ -16,7 +16,15 @@ from rich.console import Console
 from torch_cvar.algorithms import launch_id
 from torch_cvar.cli._messages import show_warnings_plainly
 from torch_cvar.evaluation import closing_table, showing_progress
-from torch_cvar.runs import SUMMARY, Config, OptionError, Run, available_threads, read_config
+from torch_cvar.runs import (
+    SUMMARY,
+    Config,
+    OptionError,
+    Run,
+    available_threads,
+    read_config,
+    rules_of,
+)
 from torch_cvar.training import (
     ProgressLine,
     discard_if_none_started,
@@ -46,7 +54,8 @@ def train_seeds(
     configs = lay_out_seeds(directory, seeds, options, resume=resume)
     left = {folder: config for folder, config in configs.items() if not _is_done(folder, config)}
     workers = max(min(cores, len(left)), 1)
-    launch = options | {"threads": cores // workers, "device": device}
+    # An environment that is a function is called only if the user names it, and not the run.
+    launch = {"env": options.get("env"), "threads": cores // workers, "device": device}
     if left:
         names = ", ".join(str(config.seed) for config in left.values())
         print(f"Training seeds {names} in {directory}, {workers} at a time", flush=True)
@@ -69,8 +78,9 @@ def _is_done(folder: Path, config: Config) -> bool:
     return summary is not None and not summary.get("stopped_early")
 
 
-def _train_one(folder: Path, config: Config, options: dict[str, Any]) -> None:
+def _train_one(folder: Path, config: Config, launch: dict[str, Any]) -> None:
     line = ProgressLine(config)
+    changes = {name: getattr(config, name) for name in rules_of(Config, "adjustable")}
 
     def report(figures: dict[str, float]) -> None:
         if text := line.update(figures):
@@ -78,7 +88,7 @@ def _train_one(folder: Path, config: Config, options: dict[str, Any]) -> None:
             sys.stdout.flush()
 
     with showing_progress(lambda text: None):
-        train(run_dir=folder, resume=True, quiet=True, callback=report, **options)
+        train(run_dir=folder, resume=True, quiet=True, callback=report, **launch, **changes)
 
 
 def _train_all(jobs: list[_Job], workers: int) -> None:

@@ -51,6 +51,8 @@ def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     module, rest = split_name(name if folder else full_name(name))
     if not module:
         return name
+    if folder is not None and split_name(rest)[0]:  # Gymnasium would import it unchecked.
+        raise EnvError(f"the run names {name}, which has more than one module in it")
     found = getattr(imported(module, folder), rest, None)
     if found is None and is_path(module) and rest not in gym.registry:
         raise EnvError(f"{module} has no {rest}, and registers no such id")

@@ -26,17 +26,14 @@ def stored_name(env: str) -> str:
 
 
 def same_environment(first: str, second: str) -> bool:
-    """Whether both name one environment, as `shop:Shop` and `./shop.py:Shop` do."""
-
-    def identity(env: str) -> tuple[Path | str, str]:
-        module, rest = split_name(stored_name(env))
-        file = Path(module if module.endswith(".py") else f"{module.replace('.', '/')}.py")
-        return file.resolve() if file.is_file() else file.name, rest
-
-    one, other = identity(first), identity(second)
-    if isinstance(one[0], str) or isinstance(other[0], str):  # One may have moved since.
-        return (Path(one[0]).name, one[1]) == (Path(other[0]).name, other[1])
-    return one == other
+    """Whether both name one environment, as `shop:Shop` and `./shop.py` may. It imports none."""
+    modules, names = zip(*(split_name(SHORT_NAMES.get(x, x)) for x in (first, second)), strict=True)
+    if not all(modules) or (all(names) and names[0] != names[1]):
+        return modules[0] == modules[1] and names[0] == names[1]
+    files = [Path(x if x.endswith(".py") else f"{x.replace('.', '/')}.py") for x in modules]
+    one, other = (file.expanduser() for file in files)
+    moved = any(file.is_absolute() and not file.exists() for file in (one, other))
+    return one.name == other.name if moved else one.resolve() == other.resolve()
 
 
 def plain_conditions(conditions: Any) -> dict[str, Any] | None:

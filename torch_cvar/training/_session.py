@@ -1,7 +1,8 @@
 """Everything that a run holds in memory, and its checkpoint."""
 
 import copy
-from contextlib import AbstractContextManager, ExitStack
+import math
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,7 +44,8 @@ from torch_cvar.training._learners import LearnerParts, make_learner
 
 _MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
 _MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
-_UNTRAINED_DIVISOR = 4  # Of the closing evaluation's steps, for the untrained policy's.
+# The untrained policy plays this share of the last one's steps, and at least this many in its tail.
+_UNTRAINED_SHARE, _UNTRAINED_TAIL = 0.25, 10
 
 
 class Launch(NamedTuple):
@@ -158,11 +160,7 @@ class Session:
                 results["best"] = self.evaluate(count, seed, greedy=True)
             if self._untrained is not None and self.iteration:
                 self._take(self._untrained)
-                with unwarned():
-                    if not sizes.weighs_evaluations:
-                        steps = sizes.final_steps // _UNTRAINED_DIVISOR
-                        count = min(count, self._count(sizes.final_episodes, steps, True))
-                    results["untrained"] = self.evaluate(count, seed, greedy=True)
+                results |= self._untrained_result(results["greedy"], seed)
         finally:
             self._take(self._committed)
         return results
@@ -204,6 +202,17 @@ class Session:
             "statistics": self._statistics.state_dict(),
             "tail_caps": self.learner.tail_caps(),
         }
+
+    def _untrained_result(self, trained: Evaluation, seed: int) -> dict[str, Evaluation]:
+        """It is only for comparison, so it must not cost much, nor fail a run that has trained."""
+        count, errors = trained.episodes, [Exception] * (self.ranks.size == 1)
+        with unwarned(), suppress(*errors):
+            if trained.lengths is not None and not self.config.weighs_evaluations:
+                fewest = math.ceil(_UNTRAINED_TAIL / self.config.alpha)
+                steps = int(_UNTRAINED_SHARE * trained.lengths.sum()) + 1
+                count = count if count <= fewest else min(count, self._count(fewest, steps, True))
+            return {"untrained": self.evaluate(count, seed, greedy=True)}
+        return {}
 
     def _evaluating(self) -> AbstractContextManager[None]:
         self.learner.release_environments()
