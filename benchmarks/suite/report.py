@@ -122,10 +122,12 @@ class Report:
                 by_task = [np.array([*each.values()]) for each in shares.values()]
                 good = sum(np.median(each) >= 0.9 for each in by_task)
                 worst = min((v, name, seed) for name in shares for seed, v in shares[name].items())
+                several = max(map(len, by_task)) > 1  # Resampling one seed gives no interval.
+                form = "**{:.0%}** ({:.0%}, {:.0%})" if several else "**{:.0%}**, from one seed"
                 rows.append(
                     [
                         f"{METHODS[method]}, {title}",
-                        "**{:.0%}** ({:.0%}, {:.0%})".format(*interquartile_mean(by_task)),
+                        form.format(*interquartile_mean(by_task)),
                         f"{good} of {len(by_task)}",
                         "{:.0%}, on {} with seed {}".format(*worst),
                     ]
