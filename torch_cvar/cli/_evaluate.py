@@ -82,10 +82,9 @@ def _evaluated(
     flags: Any, policies: dict[str, Any], runs: dict[str, Any], plays: list[str]
 ) -> _Results:
     if runs:
-        first, limit = next(iter(runs.values())), {"max_steps": flags.max_steps}
-        policies = {
-            k: run.playing_with(**limit) for k, run in runs.items() if flags.max_steps
-        } or runs
+        first = next(iter(runs.values()))
+        if flags.max_steps:
+            policies = {k: run.playing_with(max_steps=flags.max_steps) for k, run in runs.items()}
         sizes = (
             flags.episodes or first.closing_episodes(),
             flags.alpha or flags.for_alpha or first.config["alpha"],

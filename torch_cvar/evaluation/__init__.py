@@ -5,6 +5,7 @@ from torch_cvar.evaluation._estimates import Evaluation, difference
 from torch_cvar.evaluation._films import CannotRender, Film
 from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
 from torch_cvar.evaluation._ids import EpisodeId, Origin
+from torch_cvar.evaluation._intervals import ENOUGH
 from torch_cvar.evaluation._judging import episodes_within, evaluate, evaluate_episodes
 from torch_cvar.evaluation._layout import rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
@@ -37,6 +38,7 @@ from torch_cvar.evaluation._tables import (
 from torch_cvar.evaluation._tail_plots import running_figure, tail_figure
 
 __all__ = [
+    "ENOUGH",
     "IMAGE_TYPES",
     "CannotRender",
     "EpisodeId",

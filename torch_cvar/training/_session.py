@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from torch_cvar.algorithms import Purpose, Ranks, seed_for
-from torch_cvar.evaluation import Evaluation, Origin, episodes_within, evaluate_episodes
+from torch_cvar.evaluation import ENOUGH, Evaluation, Origin, episodes_within, evaluate_episodes
 from torch_cvar.interface import (
     Environments,
     EnvSource,
@@ -44,8 +44,7 @@ from torch_cvar.training._learners import LearnerParts, make_learner
 
 _MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
 _MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
-# The untrained policy plays this share of the last one's steps, and at least this many in its tail.
-_UNTRAINED_SHARE, _UNTRAINED_TAIL = 0.25, 10
+_UNTRAINED_SHARE = 0.25  # Of the last policy's steps, for the untrained one's evaluation.
 
 
 class Launch(NamedTuple):
@@ -208,7 +207,7 @@ class Session:
         count, errors = trained.episodes, [Exception] * (self.ranks.size == 1)
         with unwarned(), suppress(*errors):
             if trained.lengths is not None and not self.config.weighs_evaluations:
-                fewest = math.ceil(_UNTRAINED_TAIL / self.config.alpha)
+                fewest = math.ceil(ENOUGH / self.config.alpha)
                 steps = int(_UNTRAINED_SHARE * trained.lengths.sum()) + 1
                 count = count if count <= fewest else min(count, self._count(fewest, steps, True))
             return {"untrained": self.evaluate(count, seed, greedy=True)}

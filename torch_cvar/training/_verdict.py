@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_cvar.evaluation import Evaluation, difference, estimate_of, rounded
+from torch_cvar.evaluation import ENOUGH, Evaluation, difference, estimate_of, rounded
 from torch_cvar.risk import unwarned
 from torch_cvar.runs import seed_folders
 from torch_cvar.training._session import Session
@@ -14,10 +14,9 @@ from torch_cvar.training._session import Session
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
 _WORTH_MORE = 0.1  # The late gain, as a share of the gain since the first tenth of the run.
 _LEAST_POINTS = 20
-_NEGLIGIBLE = (
-    0.01  # Of the range that a figure had in training, for a difference between two policies.
-)
-_WORTH_DOUBLING = 5  # Times that, for a late gain of greedy play.
+# Two policies count as equal within this share of the range that a figure had in training.
+_NEGLIGIBLE = 0.01
+_WORTH_DOUBLING = 5  # A longer run is advised if greedy play's late gain is this many times that.
 _FEW_IN_RUN, _FEW_IN_BATCH = 100, 5  # Episodes in the tail, for capped-ppo and for gcvar.
 _NAMES = {"cvar": "CVaR", "mean": "mean"}
 
@@ -90,12 +89,13 @@ class Verdict:
         if (bound := self._config.bound) is None:
             return None
 
-        def standing(result: Evaluation) -> str:
+        def standing(play: str) -> str:
+            result = self._results[play]
             low, high = result.cvar_interval or (result.cvar, result.cvar)
             close = " (it lies within the CVaR's interval)" * (low < bound < high)
-            return f"is {'met' if result.cvar >= bound else 'not met'} by {{}} play{close}"
+            return f"is {'met' if result.cvar >= bound else 'not met'} by {play} play{close}"
 
-        greedy, sampled = (standing(self._results[k]).format(k) for k in ("greedy", "sampled"))
+        greedy, sampled = standing("greedy"), standing("sampled")
         missed = self._greedy.cvar < bound
         advice = " Train for longer, or lower --bound: it may be out of reach." * missed
         return f"The bound CVaR >= {bound:g} {greedy}, and {sampled}.{advice}"
@@ -103,7 +103,7 @@ class Verdict:
     def _no_interval(self) -> str | None:
         if self._greedy.cvar_interval:
             return None
-        needed = max(math.ceil(10 / self._config.alpha), 2 * self._greedy.episodes)
+        needed = max(math.ceil(ENOUGH / self._config.alpha), 2 * self._greedy.episodes)
         return (
             "The closing evaluation had too few tail episodes to trust its CVaR. Evaluate the run "
             f"again, with --episodes {needed} or more."
