@@ -77,3 +77,13 @@ def place(board: Block, placement: int) -> tuple[Block, np.intp, np.intp]:
     row, piece = landing(column_heights(board), cells, bottoms)
     board, lines, _ = clear_lines(board | piece, piece)
     return board, np.intp(total(lines)), np.intp(total(row)) + SPAN[placement]
+
+
+@inline
+def place_at(board: Block, placement: int, middle: float) -> tuple[Block, np.intp]:
+    """The new board and the lines cleared, where the height of the piece's middle is known."""
+    at = np.uintp(placement)
+    row = (np.intp(middle + middle) + 1 - np.intp(SPAN[at])) >> 1
+    piece = load(CELLS, placement * WIDTH, WIDTH, 1) << row
+    board, lines, _ = clear_lines(board | piece, piece)
+    return board, np.intp(total(lines))

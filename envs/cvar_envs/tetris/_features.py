@@ -12,14 +12,12 @@ from cvar_envs.tetris._lanes import (
     add_bytes,
     byte_counts,
     cast,
-    fold_or,
     load,
     nonzero,
     or_pairs,
-    pair,
     popcount,
-    row_after,
-    row_before,
+    stack_array,
+    store,
     where,
 )
 from cvar_envs.tetris._pieces import (
@@ -45,12 +43,25 @@ _PAPER = (
 )
 FEATURE_SETS = {"paper": _PAPER, "extended": _PAPER + EXTRA}
 NUM_PAPER = len(_PAPER)
+WALLED_CELLS = (WIDTH + 2) * LANES  # Of a group's columns, with a wall on each side.
 _NARROW_STACK = 11  # With a piece on top and one empty row above, such a stack fits 16 bits.
 
 
 @inline
-def _count(cells: Block) -> Block:
-    return cast(count_bits(cells), np.float32)
+def set_walls(columns: np.ndarray, rows: int) -> None:
+    """`columns` holds a group's boards, column by column, between two walls of this height."""
+    for lane in range(LANES):
+        columns[lane] = columns[(WIDTH + 1) * LANES + lane] = (1 << rows) - 1
+
+
+@inline
+def set_columns(columns: np.ndarray, first: int, block: Block) -> None:
+    store(columns, (first + 1) * LANES, block)
+
+
+@inline
+def _total(counts: Block) -> Block:
+    return cast(add_bytes(counts), np.float32)
 
 
 @inline
@@ -80,22 +91,22 @@ def _add_pair(totals: Any, columns: Block, left: Block, right: Block) -> tuple[B
 
 @inline
 def put_sideways_features(
-    table: np.ndarray, at: int, columns: Block, leftmost: int, wall: int, rows_above: int
+    table: np.ndarray, at: int, columns: np.ndarray, first: int, rows_above: int
 ) -> None:
-    """Row transitions and wells, of columns that lie between `leftmost` and the right wall.
+    """Row transitions and wells, of the columns from this even one on.
 
     A well cell counts once for itself, and once for each empty cell straight under it.
     """
-    left, right = row_before(columns, leftmost), row_after(columns, wall)
-    zero = fold_or(columns) & 0
-    # Two columns at a time, so that the work stays in AVX2's sixteen registers.
-    totals = _add_pair((zero, zero, zero), pair(columns, 0), pair(left, 0), pair(right, 0))
-    totals = _add_pair(totals, pair(columns, 2), pair(left, 2), pair(right, 2))
-    totals = _add_pair(totals, pair(columns, 4), pair(left, 4), pair(right, 4))
-    totals = _add_pair(totals, pair(columns, 6), pair(left, 6), pair(right, 6))
-    starts, wells, deeper = _add_pair(totals, pair(columns, 8), pair(left, 8), pair(right, 8))
+    zero = load(columns, 0, 1, LANES) & 0
+    starts, wells, deeper = zero, zero, zero
+    # A loop over columns in memory is quicker than unrolled code, whose blocks would not fit
+    # AVX2's sixteen registers.
+    for start in range(first * LANES, WIDTH * LANES, 2 * LANES):
+        left, right = load(columns, start, 2, LANES), load(columns, start + 2 * LANES, 2, LANES)
+        pair = load(columns, start + LANES, 2, LANES)
+        starts, wells, deeper = _add_pair((starts, wells, deeper), pair, left, right)
     # Each empty run in a row has two ends, and so does each row above those that the columns hold.
-    put(table, 2, at, (cast(add_bytes(starts), np.float32) + rows_above) * 2)
+    put(table, 2, at, (_total(starts) + rows_above) * 2)
     put(table, 5, at, cast(add_bytes(wells) + deeper, np.float32))
 
 
@@ -110,32 +121,41 @@ def put_placement(
 
 
 @inline
-def put_vertical_features(table: np.ndarray, at: int, columns: Block) -> None:
+def put_vertical_features(table: np.ndarray, at: int, columns: np.ndarray) -> None:
     """Column transitions, holes, their depth and their rows."""
-    holes = skyline(columns) & ~columns
-    put(table, 3, at, _count(columns ^ (columns << 1 | 1)))
-    put(table, 4, at, _count(holes))
-    # Adding 1 carries through the cells that stand on the floor, and leaves those over a gap.
-    put(table, 6, at, _count(columns & (columns + 1)))
-    put(table, 7, at, cast(popcount(fold_or(holes)), np.float32))
+    transitions = count = depth = rows = load(columns, 0, 1, LANES) & 0
+    for start in range(LANES, (WIDTH + 1) * LANES, LANES):
+        column = load(columns, start, 1, LANES)
+        holes = skyline(column) & ~column
+        transitions = transitions + byte_counts(column ^ (column << 1 | 1))
+        count, rows = count + byte_counts(holes), rows | holes
+        # Adding 1 carries through the cells that stand on the floor, and leaves those over a gap.
+        depth = depth + byte_counts(column & (column + 1))
+    put(table, 3, at, _total(transitions))
+    put(table, 4, at, _total(count))
+    put(table, 6, at, _total(depth))
+    put(table, 7, at, cast(popcount(rows), np.float32))
 
 
 @inline
 def _fill(table: np.ndarray, board: Block, run: int, height: int, rows: int, word: Any) -> None:
     """The columns hold `rows` of the board's `height` rows."""
-    before, heights, wall = cast(board, word), cast(column_heights(board), word), (1 << rows) - 1
+    before, heights = cast(board, word), cast(column_heights(board), word)
+    columns = stack_array(word, WALLED_CELLS)
+    set_walls(columns, rows)
     for group in range(FIRST_GROUP[run], FIRST_GROUP[run + 1]):
         at = (group - FIRST_GROUP[run]) * LANES
         cells = cast(load(CELLS_BY_GROUP, group * GROUP_CELLS, WIDTH, LANES), word)
         bottoms = cast(load(BOTTOM_BY_GROUP, group * GROUP_CELLS, WIDTH, LANES), word)
         span = cast(load(SPAN, group * LANES, 1, LANES), word)
         row, piece = landing(heights, cells, bottoms)
-        columns, lines, own_cells = clear_lines(before | piece, piece)
+        after, lines, own_cells = clear_lines(before | piece, piece)
+        set_columns(columns, 0, after)
         put_placement(table, at, row, span, lines * own_cells, height)
         put_vertical_features(table, at, columns)
-        put_sideways_features(table, at, columns, wall, wall, height - rows)
+        put_sideways_features(table, at, columns, 0, height - rows)
         if len(table) - 1 > NUM_PAPER:
-            put_extra_features(table, at, columns, lines, word)
+            put_extra_features(table, at, after, lines, word)
 
 
 @inline

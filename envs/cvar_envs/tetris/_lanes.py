@@ -17,6 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np import arrayobj
 
 Block = Any  # How kernels annotate a block.
 _Typed = tuple[Any, Callable[..., Any]]  # An intrinsic's signature and its code generator.
@@ -189,6 +190,25 @@ def store(_: Any, array: Any, offset: Any, block: Any) -> _Typed:
 
 
 @_operation
+def stack_array(_: Any, dtype: Any, size: Any) -> _Typed:
+    """An array of this constant size, with no initial values. Its function must not return it."""
+    kind = types.Array(dtype.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        element, array = (
+            context.get_data_type(kind.dtype),
+            context.make_array(kind)(context, builder),
+        )
+        data = cgutils.alloca_once(builder, element, size.literal_value)
+        data.align, item = 64, context.get_constant(types.intp, kind.dtype.bitwidth // 8)
+        shape = [context.get_constant(types.intp, size.literal_value)]
+        arrayobj.populate_array(array, data, shape, [item], item, meminfo=None)
+        return array._getvalue()  # noqa: SLF001
+
+    return kind(dtype, size), generate
+
+
+@_operation
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> _Typed:
     block = condition.of(_broadcast_type(chosen, otherwise).dtype)
 
@@ -231,17 +251,6 @@ def add_bytes(_: Any, block: Any) -> _Typed:
         return _tree(builder, "add", parts)
 
     return block(block), _each_row(add)
-
-
-@_operation
-def pair(_: Any, block: Any, first: Any) -> _Typed:
-    """`block[first : first + 2]`, or zeros past the block's end."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        rows = list(_rows(builder, values[0]))
-        return _stack(builder, rows[first.literal_value :][:2] or [rows[0].type(None)] * 2)
-
-    return _Block(block.dtype, 2, block.lanes)(block, first), generate
 
 
 @_operation
@@ -347,9 +356,10 @@ def _reducing(name: str) -> Any:
     return to_scalar
 
 
-# The largest of all a block's values, and their sum.
+# The largest of all a block's values, their sum, and their bitwise or.
 largest = _reducing("max")
 total = _reducing("add")
+union = _reducing("or_")
 
 
 @_operation

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvar_envs._compile import inline, kernel
 from cvar_envs._streams import advance
-from cvar_envs.tetris._board import place
+from cvar_envs.tetris._board import place_at
 from cvar_envs.tetris._features import NUM_PAPER, fill_table, is_low
 from cvar_envs.tetris._increments import fill_table_from, follow_move, start_game
 from cvar_envs.tetris._lanes import largest, load, nonzero
@@ -43,7 +43,7 @@ class Scratch(NamedTuple):
     logits: np.ndarray  # (STRIDE,)
     sums: np.ndarray  # (features, LANES), or no rows to skip the score vector
     board_features: np.ndarray  # (NUM_PAPER,)
-    columns: np.ndarray  # (2 * WIDTH,)
+    columns: np.ndarray  # (2 * LANES,): the board's columns, and their heights
     values: np.ndarray  # (7,)
     chances: np.ndarray  # (7,)
 
@@ -152,7 +152,7 @@ def _play_game(
             if largest(window(table, (len(table) - 1) * STRIDE + start, COUNT[piece])) == 0:
                 log_prob = np.nan  # A move was legal, so the logits overflowed.
             break
-        board, lines, _ = place(board, FIRST_GROUP[piece] * LANES + pick)
+        board, lines = place_at(board, FIRST_GROUP[piece] * LANES + pick, table[0, start + pick])
         follow_move(now, table, start + pick)
         chance *= own_chance
         if chance < 1e-200:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvar_envs._streams import stream_states
 from cvar_envs.tetris._features import NUM_PAPER
-from cvar_envs.tetris._pieces import ALL_PIECES, COUNT, LANES, WIDTH
+from cvar_envs.tetris._pieces import ALL_PIECES, COUNT, LANES
 from cvar_envs.tetris._play import Scratch, Settings, Totals, Trace, play_games
 from cvar_envs.tetris._softmax import UNITS
 from cvar_envs.tetris._table import STRIDE, new_table
@@ -90,7 +90,7 @@ class Player:
     def _scratch(self) -> Scratch:
         sums = np.zeros((self._features * self._linear, LANES), dtype=np.float32)
         logits = np.zeros(STRIDE, dtype=np.float32)
-        of_board = np.zeros(NUM_PAPER, np.float32), np.zeros(2 * WIDTH, np.uint16)
+        of_board = np.zeros(NUM_PAPER, np.float32), np.zeros(2 * LANES, np.uint16)
         return Scratch(
             new_table(self._features), logits, sums, *of_board, *np.zeros((2, ALL_PIECES))
         )
