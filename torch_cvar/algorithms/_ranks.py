@@ -25,6 +25,11 @@ def launch_id() -> str | None:
     return f"agent {os.getppid()}" if run_id == "none" else run_id
 
 
+def _column_sums(rows: np.ndarray) -> Any:
+    """`rows.sum(0)` is several times slower where the rows are short."""
+    return np.einsum("i...->...", rows, dtype=np.float64)
+
+
 class Ranks:
     def __init__(self, *, alone: bool = False) -> None:
         self.size = 1 if alone else world_size()
@@ -50,9 +55,9 @@ class Ranks:
         """The mean over the first axis of all ranks' rows, in float64."""
         if weights is not None:
             return self.mean((rows.T * weights).T) / self.mean(weights)
-        total = np.asarray(rows.sum(0, dtype=np.float64))
-        count = np.array(float(len(rows)))
-        self.sum_([torch.from_numpy(total), torch.from_numpy(count)])
+        total, count = np.asarray(_column_sums(rows)), np.array(float(len(rows)))
+        if self.size > 1:
+            self.sum_([torch.from_numpy(total), torch.from_numpy(count)])
         return total / count
 
     def all_of(self, value: _T) -> list[_T]:

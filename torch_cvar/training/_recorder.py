@@ -147,7 +147,8 @@ class FolderRecorder(Recorder):
         self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
         self._board.add_text(f"{HEADLINE}/verdict", "\n\n".join(verdict), step)
         try:
-            self._board.add_figure(f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), step)
+            if greedy.episodes > 1:
+                self._board.add_figure(f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), step)
         except (ArithmeticError, ValueError) as error:  # No picture is worth a run.
             Warner()(f"The tail could not be drawn for TensorBoard: {error}")
         self._board.flush()

@@ -196,8 +196,11 @@ class Session:
 
     def _snapshot(self) -> dict[str, Any]:
         """All that it takes to play the policy as it is now."""
+        weights = self.policy.state_dict()
+        for name, value in weights.items():  # A deep copy of a tensor takes ten times as long.
+            weights[name] = value.clone() if torch.is_tensor(value) else copy.deepcopy(value)
         return {
-            "policy": copy.deepcopy(self.policy.state_dict()),
+            "policy": weights,
             "statistics": self._statistics.state_dict(),
             "tail_caps": self.learner.tail_caps(),
         }
