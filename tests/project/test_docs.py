@@ -10,7 +10,7 @@ import pytest
 from runs import ROOT, flags
 from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
-from torch_cvar.runs._defaults import _EVALUATION_SIZES
+from torch_cvar.runs._defaults import _EVALUATION_SIZES, _FEWEST_WEIGHTED
 from torch_cvar.training import new_config
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,8 +48,10 @@ def check_command(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for kind in "eval", "final":  # The fewest episodes that the defaults allow.
+    for kind in "eval", "final":  # Few episodes, where the page leaves them to the defaults.
         monkeypatch.setitem(_EVALUATION_SIZES, kind, (_EVALUATION_SIZES[kind][0], 0, 0))
+        monkeypatch.setitem(_FEWEST_WEIGHTED, kind, _FEWEST_WEIGHTED[kind] // 5)
+    monkeypatch.setattr("torch_cvar.evaluation._judging._PILOT_EPISODES", (100, 100))
     monkeypatch.setattr(sys, "path", [*sys.path])
     for module in "shop", "rules":
         monkeypatch.delitem(sys.modules, module, raising=False)

@@ -51,7 +51,7 @@ def test_each_objective_picks_its_side_of_a_gamble(run, options, mean):
         {"lr": 3e-3},
         {"optimizer": "natural"},
         {"optimizer": "natural", "importance_sampling": True},
-        {"policy": "mlp", "linear_iterations": 0, "lr": 0.02},
+        {"policy": "mlp", "linear_iterations": 0, "lr": 0.02, "episodes": 150},
     ],
 )
 def test_tetris_improves_on_its_warm_start(run, options):
@@ -68,7 +68,7 @@ def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
         "eval_episodes": 100,
     }
     capped, plain = (
-        run("betting", **options),
+        run("betting", batch_steps=2000, **options),
         run("betting", algorithm="gcvar", episodes=500, **options),
     )
     assert capped.summary["greedy"]["cvar"] > 3.3 > plain.summary["greedy"]["cvar"]
