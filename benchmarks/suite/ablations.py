@@ -24,21 +24,22 @@ class Part(NamedTuple):
 
 _WHOLE = "nothing"
 PARTS = {
-    "drawn caps": Part(("stopping-0", "hazards-0"), {"CAP_SPREAD": _NONE}),
-    "narrowing of the caps": Part(("luck", "losses-0"), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
-    "soft cap": Part(("hazards-0", "losses-0"), {"SOFTNESS": Schedule(1e-5, 1e-5)}),
-    "leak": Part(("hazards-0", "cartpole"), {"LEAK": _NONE}),
+    "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
+    "narrowing of the caps": Part(("luck",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
+    "soft cap": Part(("losses-0",), {"SOFTNESS": 1e-5}),
+    "leak": Part(("hazards-0",), {"LEAK": _NONE}),
     "advantage scaling": Part(("reserve",), {"SLOPE_POWER": 0}),
-    "low lambda": Part(("losses-0", "luck"), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
-    "bias check": Part(("acrobot", "cartpole"), {"BIAS_CORRELATIONS": (2, 3)}),
-    "guide": Part(("hazards-0", "cartpole"), {"GUIDE_SHARE": _NONE}),
+    "low lambda": Part(("trading",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
+    "bias check": Part(("pendulum-short",), {"BIAS_CORRELATIONS": (2, 3)}),
+    "guide": Part(("hazards-0",), {"GUIDE_SHARE": _NONE}),
     "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
     "replay": Part(("losses-0",), {"UPDATE_STEPS": 0}),
     "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
-    "noise limit": Part(("stakes-0", "stakes-12"), {"MOST_LOG_STD": Schedule(9, 9)}),
+    "noise limit": Part(("stakes-0",), {"MOST_LOG_STD": Schedule(9, 9)}),
     "log barrier": Part(("reserve",), {"BARRIER": 0}),
     "target divergence": Part(("pendulum-short",), {"TARGET_KL": math.inf}),
-    "input gains": Part(("hazards-0", "losses-0"), {"BUDGET_GAIN": 1, "FLAG_GAIN": 1}),
+    "budget gain": Part(("trading",), {"BUDGET_GAIN": 1}),
+    "SOAP": Part(("trading",), {"SOAP_INPUTS": 0}),
 }
 
 
@@ -70,7 +71,7 @@ def main(
     """Print the share of the gain, or else the CVaR, with and without each part.
 
     Args:
-        tasks: By default, one or two for each part.
+        tasks: By default, one for each part.
         parts: Those to take out, one at a time.
         seeds: By default, five that chose neither the parts nor their tasks.
         processes: By default, one for each core.

@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import softplus
 
-from torch_cvar import value_at_risk
+from torch_cvar import conditional_value_at_risk, value_at_risk
 from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped import _replay
 from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
-from torch_cvar.algorithms.capped._networks import Fitting, ValueNetwork
+from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._replay import Played, ReplayBuffer
 from torch_cvar.algorithms.capped._rows import Corrections, Rows
@@ -98,6 +98,18 @@ def test_drawn_caps_follow_the_scale_and_level_of_the_returns(scale, level, prog
     assert drawn[1] == pytest.approx(drawn[0], abs=1e-6)
 
 
+def test_the_range_reaches_under_the_cvar_of_disasters_that_fill_little_of_the_tail():
+    returns = np.r_[np.full(10, -100.0), RANDOM(0).normal(size=190)]
+    cvar = conditional_value_at_risk(returns, 0.2).item()
+    assert 1.4 * cvar < following(returns, [0.2]).knots[0] < cvar < -25
+
+
+def test_a_batch_with_a_disaster_is_not_scaled_down_to_the_size_of_the_others():
+    size, calm = RunningSize(Ranks()), np.ones(100)
+    size.follow(calm)
+    assert 3 / size.follow(3 * calm) > 2
+
+
 def test_caps_span_the_returns_at_first_and_then_close_in():
     caps = following(returns := RANDOM(0).normal(size=200), [0.1])
     caps.best[:] = -1
@@ -111,7 +123,7 @@ def test_caps_span_the_returns_at_first_and_then_close_in():
     [(False, 1e-4, -50, -1000), (True, 1e-4, -50, -50), (True, 5e-3, -300, -300)],
 )
 def test_a_thin_tails_range_starts_from_the_best_value(thin_tail, alpha, value, bottom):
-    """The disaster's chance is 1 in 4,000, so it lies in the range of the thinner tail alone."""
+    """The disaster's chance is 1 in 4,000, so it fills the thinner tail alone."""
     returns, recent = np.r_[-1000, RANDOM(0).normal(size=199)], RecentEpisodes()
     recent.add(np.c_[returns, np.ones(200), np.r_[-3, np.zeros(199)]])
     caps = CapDistribution(np.array([alpha]))
@@ -140,6 +152,15 @@ def test_lambda_rises_where_errors_persist(bias, least, most):
         errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
         rule.follow(errors, corrections)
     assert least <= rule.value <= most
+
+
+def test_lambda_stays_low_after_a_few_batches_of_large_persistent_errors():
+    rule, random = AdaptiveLambda(Ranks()), RANDOM(0)
+    corrections = Corrections.of(rows_of(np.arange(4000) % 100 == 99), np.ones(4000))
+    for size, bias in [(1, 0)] * 100 + [(100, 0.2)] * 3:
+        errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
+        rule.follow(size * errors, corrections)
+    assert rule.bias == 0
 
 
 def test_replay_gives_unbroken_stretches_and_forgets_the_oldest(monkeypatch):

@@ -44,6 +44,7 @@ WIDE = spaces.Box(np.float32([0, -np.inf]), np.float32([3200, np.inf]))
 POLICIES = [
     (spaces.Discrete(5), lambda: CategoricalPolicy(5, 5, ())),
     (spaces.MultiDiscrete([2, 3]), lambda: CategoricalPolicy(5, 5, (7, 6))),
+    (spaces.Discrete(5), lambda: CategoricalPolicy(5, 5, (40, 33))),  # Wide enough for tiles.
     (WIDE, lambda: far_gaussian(0)),
     (WIDE, lambda: far_gaussian(1)),
 ]
@@ -75,14 +76,14 @@ def test_the_compiled_actor_steps_as_autograd_does(space, make):
     torch.testing.assert_close(*(each.state_dict() for each in modules), atol=1e-4, rtol=1e-4)
 
 
-@given(st.lists(st.integers(1, 9), min_size=2, max_size=4), st.booleans(), st.integers(0, 600))
+@given(st.lists(st.integers(1, 70), min_size=2, max_size=4), st.booleans(), st.integers(0, 600))
 def test_a_compiled_network_gives_the_modules_outputs(sizes, tanh, rows):
     layers = network(sizes[0], sizes[1:-1], sizes[-1], output_gain=1)
     if tanh:
         with_tanh(layers)
     inputs = torch.randn(rows, sizes[0]) * torch.logspace(-3, 1.5, rows)[:, None]
     outputs = predict(as_network(layers, [])[1], inputs.numpy())
-    torch.testing.assert_close(torch.from_numpy(outputs), layers(inputs), atol=2e-5, rtol=1e-5)
+    torch.testing.assert_close(torch.from_numpy(outputs), layers(inputs), atol=1e-4, rtol=1e-5)
 
 
 def test_choices_are_drawn_with_their_probabilities():

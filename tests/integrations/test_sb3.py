@@ -190,7 +190,7 @@ def test_state_dependent_noise_is_in_units_of_the_range(tmp_path):
         assert (normal.stddev[0, 0] / normal.stddev[0, 1]).item() == pytest.approx(1600, rel=0.1)
 
 
-@pytest.mark.parametrize("option", [{"ent_coef": 0.0}, {"gae_lambda": 0.95}, {"gae_lambda": 0.1}])
+@pytest.mark.parametrize("option", [{"ent_coef": 0.0}, {"gae_lambda": 0.8}, {"gae_lambda": 0.1}])
 def test_a_setting_given_at_loading_counts_as_if_it_always_had(option, tmp_path):
     weights = []
     for made, loaded in (option, {}), ({}, option), ({}, {}):

@@ -5,22 +5,10 @@ call `forward`, overwrite the outputs with the loss's slopes, and call `backward
 Then pass it to `Trainer.run`.
 """
 
+from torch_cvar.compiled._adam import BETAS, EPSILON, MAX_NORM, Adam, Bases, adam_step
 from torch_cvar.compiled._arrays import decayed_sums, standardize
 from torch_cvar.compiled._jit import kernel, one_thread
-from torch_cvar.compiled._networks import (
-    BETAS,
-    EPSILON,
-    MAX_NORM,
-    Adam,
-    Minibatches,
-    Network,
-    Trainer,
-    adam_step,
-    backward,
-    forward,
-    predict,
-    workspace,
-)
+from torch_cvar.compiled._networks import Network, backward, forward, predict, workspace
 from torch_cvar.compiled._policies import (
     LEAST_LOG_PROB,
     MOST_LOG_RATIO,
@@ -30,6 +18,7 @@ from torch_cvar.compiled._policies import (
     log_probs_of,
     ppo_minibatches,
 )
+from torch_cvar.compiled._trainer import Minibatches, Trainer
 
 __all__ = [
     "BETAS",
@@ -38,6 +27,7 @@ __all__ = [
     "MAX_NORM",
     "MOST_LOG_RATIO",
     "Adam",
+    "Bases",
     "Head",
     "Minibatches",
     "Network",

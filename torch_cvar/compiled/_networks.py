@@ -1,17 +1,20 @@
-"""Both passes through a ReLU or tanh network, and Adam."""
+"""Both passes through a ReLU or tanh network."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32
 
 from torch_cvar.compiled._jit import kernel, one_thread
+from torch_cvar.compiled._products import (
+    MOST_ENTRIES,
+    has_tiles,
+    product,
+    tiled_product,
+    transpose,
+)
 
-BETAS, EPSILON, MAX_NORM = (0.9, 0.999), 1e-5, 0.5
 _CHUNK = 256  # Rows of a large batch at a time, so that the activations stay in the cache.
-_TINY = float32(1e-30)  # Moments under this become zero, as subnormal numbers are slow.
 
 
 class Network(NamedTuple):
@@ -20,36 +23,14 @@ class Network(NamedTuple):
     tanh: bool
 
 
-class Adam(NamedTuple):
-    """Its arrays are laid out as the weights are."""
-
-    gradient: np.ndarray
-    mean: np.ndarray
-    square: np.ndarray
-    lr_scales: np.ndarray
-    steps: np.ndarray  # (1,)
-
-
-class Minibatches(NamedTuple):
-    """Minibatch i is `rows[edges[i] : edges[i + 1]]`."""
-
-    rows: np.ndarray
-    edges: np.ndarray
-
-    @classmethod
-    def of(cls, orders: list[np.ndarray], parts: int) -> "Minibatches":
-        """Each order of the rows is an epoch of this many near-equal minibatches."""
-        edges = np.arange(len(orders) * parts + 1) * len(orders[0]) // parts
-        return cls(np.concatenate(orders), edges)
-
-
 @kernel
 def workspace(network: Network, rows: int) -> np.ndarray:
-    """Room for each layer's values on up to this many rows, and for one layer's slopes."""
-    width = 0
-    for size in network.sizes:
-        width += 2 * size
-    return np.empty(rows * width, float32)
+    """Room for each layer's values on up to this many rows, then for slopes or a transpose."""
+    sizes, width, spare = network.sizes, network.sizes[0], 0
+    for layer in range(1, len(sizes)):
+        entries = min(sizes[layer] * sizes[layer - 1], MOST_ENTRIES)
+        width, spare = width + sizes[layer], max(spare, entries, rows * sizes[layer])
+    return np.empty(rows * width + spare, float32)
 
 
 @kernel
@@ -63,10 +44,33 @@ def _tanh(x: Any) -> Any:
 
 
 @kernel
+def _apply_layer(
+    inputs: np.ndarray,
+    matrix: np.ndarray,
+    bias: np.ndarray,
+    floor: float,
+    out: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """`out = maximum(inputs @ matrix.T + bias, floor)`."""
+    width, below = matrix.shape
+    if has_tiles(below, width):
+        transposed = spare[: matrix.size].reshape(below, width)
+        transpose(matrix, transposed)
+        tiled_product(inputs, transposed, bias, floor, out)
+    elif len(inputs):
+        np.dot(inputs, matrix.T, out)
+        for i in range(len(out)):
+            for j in range(width):
+                value = out[i, j] + bias[j]
+                out[i, j] = float32(floor) if value < floor else value
+
+
+@kernel
 def forward(network: Network, inputs: np.ndarray, rows: np.ndarray, work: np.ndarray) -> np.ndarray:
     """The outputs for these rows of the inputs. They lie in `work`, as all layers' values do."""
     sizes, count = network.sizes, len(rows)
-    used, start = count * sizes[0], 0
+    used, start, spare = count * sizes[0], 0, work[count * sizes.sum() :]
     values = work[:used].reshape(count, sizes[0])
     for i in range(count):
         source, target = inputs[rows[i]], values[i]
@@ -75,27 +79,28 @@ def forward(network: Network, inputs: np.ndarray, rows: np.ndarray, work: np.nda
     for layer in range(1, len(sizes)):
         width, end = sizes[layer], start + sizes[layer] * sizes[layer - 1]
         matrix = network.weights[start:end].reshape(width, sizes[layer - 1])
-        before, values = values, work[used : used + count * width].reshape(count, width)
-        if count:
-            np.dot(before, matrix.T, values)
-        bias, flat = network.weights[end : end + width], work[used : used + count * width]
-        for i in range(count):
-            for j in range(width):
-                values[i, j] += bias[j]
-        if layer < len(sizes) - 1:
-            _activate(flat, network.tanh)
+        flat, hidden = work[used : used + count * width], layer < len(sizes) - 1
+        before, values = values, flat.reshape(count, width)
+        floor = 0.0 if hidden and not network.tanh else -np.inf
+        _apply_layer(before, matrix, network.weights[end : end + width], floor, values, spare)
+        for k in range(len(flat) if hidden and network.tanh else 0):
+            flat[k] = _tanh(flat[k])
         used, start = used + count * width, end + width
     return values
 
 
 @kernel
-def _activate(values: np.ndarray, tanh: bool) -> None:
-    if tanh:
-        for k in range(len(values)):
-            values[k] = _tanh(values[k])
+def _matrix_gradient(
+    slopes: np.ndarray, inputs: np.ndarray, out: np.ndarray, spare: np.ndarray
+) -> None:
+    """`out = slopes.T @ inputs`. A product is quickest with its long side last."""
+    width, below = out.shape
+    if below >= width or has_tiles(len(inputs), below) or out.size > len(spare):
+        product(slopes.T, inputs, out)
     else:
-        for k in range(len(values)):
-            values[k] = float32(0) if values[k] < 0 else values[k]
+        transposed = spare[: out.size].reshape(below, width)
+        product(inputs.T, slopes, transposed)
+        transpose(transposed, out)
 
 
 @kernel
@@ -104,27 +109,21 @@ def backward(network: Network, gradient: np.ndarray, count: int, work: np.ndarra
     if not count:
         gradient[:] = 0
         return
-    sizes, end, used = network.sizes, 0, count * network.sizes[0]
+    sizes, end, used = network.sizes, 0, count * network.sizes.sum()
     for layer in range(1, len(sizes)):
-        end, used = end + sizes[layer] * (sizes[layer - 1] + 1), used + count * sizes[layer]
+        end += sizes[layer] * (sizes[layer - 1] + 1)
     spare = work[used:]
     for layer in range(len(sizes) - 1, 0, -1):
         width, below = sizes[layer], sizes[layer - 1]
         slopes = work[used - count * width : used].reshape(count, width)
         used, start = used - count * width, end - width * (below + 1)
         values, of_bias = work[used - count * below : used], gradient[end - width : end]
-        np.dot(
-            slopes.T,
-            values.reshape(count, below),
-            gradient[start : end - width].reshape(width, below),
-        )
-        of_bias[:] = 0
-        for i in range(count):
-            for j in range(width):
-                of_bias[j] += slopes[i, j]
+        of_matrix = gradient[start : end - width].reshape(width, below)
+        _matrix_gradient(slopes, values.reshape(count, below), of_matrix, spare)
+        product(np.ones((1, count), float32), slopes, of_bias.reshape(1, width))
         if layer > 1:  # The values of the layer below give way to its slopes.
             matrix = network.weights[start : end - width].reshape(width, below)
-            np.dot(slopes, matrix, spare[: count * below].reshape(count, below))
+            product(slopes, matrix, spare[: count * below].reshape(count, below))
             if network.tanh:
                 for k in range(len(values)):
                     values[k] = spare[k] * (float32(1) - values[k] * values[k])
@@ -132,29 +131,6 @@ def backward(network: Network, gradient: np.ndarray, count: int, work: np.ndarra
                 for k in range(len(values)):
                     values[k] = spare[k] * float32(values[k] > 0)
         end = start
-
-
-@kernel
-def adam_step(weights: np.ndarray, adam: Adam, lr: float) -> float:
-    """Give the gradient's norm, and unless that is not finite, step along it with a clipped one."""
-    gradient, mean, square, total = adam.gradient, adam.mean, adam.square, float32(0)
-    for k in range(len(weights)):
-        total += gradient[k] * gradient[k]
-    norm = math.sqrt(total)
-    if not norm < np.inf:
-        return norm
-    adam.steps[0] += 1
-    first, second = 1 - BETAS[0] ** adam.steps[0], math.sqrt(1 - BETAS[1] ** adam.steps[0])
-    size, floor = float32(lr * second / first), float32(EPSILON * second)
-    clip = float32(MAX_NORM / max(norm, MAX_NORM))
-    for k in range(len(weights)):
-        slope = gradient[k] * clip
-        average = mean[k] + float32(1 - BETAS[0]) * (slope - mean[k])
-        power = square[k] + float32(1 - BETAS[1]) * (slope * slope - square[k])
-        mean[k] = average if abs(average) > _TINY else float32(0)
-        square[k] = power if power > _TINY else float32(0)
-        weights[k] -= size * adam.lr_scales[k] * average / (np.sqrt(power) + floor)
-    return norm
 
 
 @kernel
@@ -173,31 +149,3 @@ def predict(network: Network, inputs: np.ndarray) -> np.ndarray:
     """(rows, outputs)."""
     with one_thread:
         return outputs_of(network, np.ascontiguousarray(inputs, float32))
-
-
-class Trainer(NamedTuple):
-    """A network with its optimizer. `share_gradient` sums the gradient over processes, in place."""
-
-    network: Network
-    adam: Adam
-    share_gradient: Callable[[], None] | None
-
-    def run(self, train: Any, minibatches: Minibatches, lr: float, *data: Any) -> float:
-        """Take a step on each minibatch, and give the last gradient's norm.
-
-        `train(network, adam, minibatches, lr, apply, *data)` is a kernel that gives that norm. If
-        `apply` is false, it leaves the gradient and takes no step.
-        """
-        (network, adam, share), norm = self, 0.0
-        with one_thread:
-            if share is None:
-                norm = train(network, adam, minibatches, float(lr), True, *data)
-            for index in range(len(minibatches.edges) - 1 if share else 0):
-                one = minibatches._replace(edges=minibatches.edges[index : index + 2])
-                train(network, adam, one, float(lr), False, *data)
-                share()  # type: ignore[misc]
-                if not math.isfinite(norm := adam_step(network.weights, adam, float(lr))):
-                    break
-        if not math.isfinite(norm):
-            raise FloatingPointError("the gradient is not finite")
-        return norm

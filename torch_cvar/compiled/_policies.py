@@ -6,17 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32
 
+from torch_cvar.compiled._adam import Adam, adam_step
 from torch_cvar.compiled._jit import kernel, one_thread
-from torch_cvar.compiled._networks import (
-    Adam,
-    Minibatches,
-    Network,
-    adam_step,
-    backward,
-    forward,
-    outputs_of,
-    workspace,
-)
+from torch_cvar.compiled._networks import Network, backward, forward, outputs_of, workspace
+from torch_cvar.compiled._trainer import Minibatches
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 MOST_LOG_RATIO = 10.0

@@ -37,14 +37,15 @@ class CapDistribution:
     def follow(self, recent: RecentEpisodes, *, thin_tail: bool = False) -> None:
         """Move the range toward the returns' own, with a margin for policies yet to be learned.
 
-        A `thin_tail` of training episodes holds only the disasters of exploration and of bold caps.
-        The range then starts from the best CVaR so far. The objective at a cap `c` is at most `c`,
-        so no lower cap can do better.
+        The range starts from the returns' CVaR. The objective at a cap `c` is at most `c`, so no
+        lower cap can do better. A quantile would not do: it can lie over a bold policy's disasters,
+        and over the best cap too. A `thin_tail` of training episodes holds only the disasters of
+        exploration and of bold caps, so there the critic gives that CVaR.
         """
         size, extent = np.abs(recent.returns).max(), np.ptp(recent.returns)
         if not self.width and (extent <= 1e-9 * size or len(recent) < 8):
             return
-        knots = recent.quantiles([self.alphas[0] / 2, 0.5, constants.TOP_QUANTILE])
+        knots = np.r_[recent.cvar(self.alphas[0]), recent.quantiles([0.5, constants.TOP_QUANTILE])]
         if thin_tail and self.width:
             knots[0] = np.clip(min(self.value, self.best[0]), recent.returns.min(), knots[1])
             extent = knots[2] - knots[0]

@@ -24,8 +24,7 @@ class Schedule(NamedTuple):
 CAP_SPREAD = Schedule(1, 0.25, 0.4, 0.85)  # Of the drawn caps, as a share of their range.
 NEAR_SHARE = Schedule(0, 0.6, 0.2, 0.85)  # Of the caps that are drawn close to the best one.
 CAP_RATE = Schedule(0.2, 0)  # Of the best cap, toward each update's choice.
-SOFTNESS = Schedule(0.03, 0.003)  # Of the cap, as a share of the range.
-LEAK = Schedule(0.2, 0, 0.3, 0.7)  # The weight of the mean beside the CVaR.
+LEAK = Schedule(0.5, 0)  # The weight of the mean beside the CVaR.
 NOVELTY_SHARE = Schedule(1, 0, 0, 0.1)  # Of novelty in the advantage.
 GUIDE_SHARE = Schedule(0.8, 0, 0.2, 0.4)  # Of the discounted reward in the rest of it.
 BIASED_GUIDE_SHARE = Schedule(0.6, 0, 0.65, 1)  # Its least share, where the critic is biased.
@@ -34,20 +33,19 @@ MOST_LOG_STD = Schedule(0, -2)  # Of a bounded continuous action, in units of ha
 # The caps.
 RECENT_EPISODES = 200
 TOP_QUANTILE = 0.97
-RANGE_MARGIN = 0.3  # Beyond the recent returns' quantiles, on each side.
+RANGE_MARGIN = 0.3  # Beyond the recent returns' CVaR and top quantile.
 NARROW_WIDTH = 0.1  # Of the draws near the best cap, and the least share under the median.
+SOFTNESS = 0.01  # Of the cap, as a share of the range.
 THIN_TAIL = 0.01  # Under this alpha, the random actions of exploration can fill the whole tail.
 
 # The inputs.
 BUDGET_GAIN = 1.5
-FLAG_GAIN = 3.0
 AVERAGING_RATE = 0.1  # Of every running average of a batch's figures.
 
 # The critics and the advantages.
 CRITIC_HIDDEN = 64, 64
-LAMBDAS = 0.3, 0.95  # GAE's, for an exact critic and for a biased one. The guide has the second.
-BIAS_CORRELATIONS = 0.025, 0.075  # Of successive errors, for the same two critics.
-CRITIC_LAMBDA = 0.7  # The least, for the critic's own targets.
+LAMBDAS = 0.3, 0.95  # The actor's, for an exact critic and a biased one. Critics have the second.
+BIAS_CORRELATIONS = 0.015, 0.03  # Of successive errors, for the same two critics.
 SLOPE_POWER = 0.85
 SLOPE_FLOOR = 0.3
 DISCOUNT = 0.99  # The guide's.
@@ -55,9 +53,10 @@ GUIDE_EPISODES = 800  # Its schedule cannot end before this many have been playe
 
 # PPO, with replay.
 LEARNING_RATE = 4e-3
+SOAP_INPUTS = 128  # A wider layer's eigenbasis would cost more than its minibatch.
 LOG_STD_LR_SCALE = 5.0  # A log standard deviation has far to go, and one weight to do it with.
 LOSS_SCALE = 0.3  # It keeps most gradients under the norm at which they are clipped.
-ENTROPY = 0.15
+ENTROPY = 0.2
 BARRIER = 0.005
 CLIP = 0.2
 TARGET_KL = 0.02

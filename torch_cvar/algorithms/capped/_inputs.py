@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._context import (
     CATCH_UP_UPDATES,
     SETTLED_UPDATES,
@@ -63,8 +62,6 @@ class Inputs:
         self._updates += 1
         columns = np.flatnonzero(self._measured | (not self._inherited))
         fitted[:, columns] = self._scale.shift_and_scale()[:, columns]
-        if not self._inherited:
-            fitted[1, np.flatnonzero(~self._measured)] /= constants.FLAG_GAIN
         fitted[:, -CONTEXT_SIZE:] = context.shift, context.scale
         self._standardizer.set(fitted)
         self._drift.fill_(context.usual)

@@ -14,15 +14,23 @@ class AdaptiveLambda:
 
     Then a low lambda leaves the noise of later steps out of an advantage, at no cost. Errors that
     do correlate are the critic's own bias, which a high lambda cancels.
+
+    The correlation is that of the whole run so far, since a few batches' own is mostly noise where
+    disasters are rare.
     """
 
     def __init__(self, ranks: Ranks) -> None:
-        self._ranks, self._correlation = ranks, 0.0
+        self._ranks, self._moments = ranks, np.zeros(3)
+
+    @property
+    def correlation(self) -> float:
+        product, *squares = self._moments
+        return float(product / (np.prod(np.sqrt(squares)) or 1))
 
     @property
     def bias(self) -> float:
         """From 0, for a critic that seems exact, to 1."""
-        return float(np.interp(self._correlation, constants.BIAS_CORRELATIONS, (0, 1)))
+        return float(np.interp(self.correlation, constants.BIAS_CORRELATIONS, (0, 1)))
 
     @property
     def value(self) -> float:
@@ -33,13 +41,12 @@ class AdaptiveLambda:
         weights = corrections.weights
         errors = errors - self._ranks.mean(errors, weights)
         later = corrections.advantages(errors, constants.LAMBDAS[1]) - errors
-        product, *squares = self._ranks.mean(np.c_[errors * later, errors**2, later**2], weights)
-        now = product / (np.prod(np.sqrt(squares)) or 1)
-        self._correlation += constants.AVERAGING_RATE * (now.item() - self._correlation)
+        moments = self._ranks.mean(np.c_[errors * later, errors**2, later**2], weights)
+        self._moments += moments / (moments[1] or 1)  # So that no one batch outweighs the rest.
         return self.value
 
     def state_dict(self) -> dict[str, Any]:
-        return {"correlation": self._correlation}
+        return {"moments": self._moments.tolist()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._correlation = state["correlation"]
+        self._moments = np.array(state["moments"])

@@ -51,10 +51,10 @@ class RunningSize:
         self._ranks, self._square = ranks, np.zeros(())
 
     def follow(self, values: np.ndarray) -> np.ndarray:
-        """It is never under this batch's own size, so one large batch cannot make a large step."""
+        """A batch's own size would not do: it would shrink the batches that hold a disaster."""
         now, before = self._ranks.mean(values**2), self._square
         self._square = np.where(before > 0, before + constants.AVERAGING_RATE * (now - before), now)
-        return np.sqrt(np.maximum(now, self._square)) + 1e-100
+        return np.sqrt(self._square) + 1e-100
 
     def state_dict(self) -> dict[str, Any]:
         return {"square": self._square.tolist()}

@@ -204,7 +204,7 @@ class CappedObjective:
 
     def _utility(self) -> Utility:
         """In the units of the standardised budget."""
-        softness = constants.SOFTNESS(self._progress) * self.caps.width / self.context.scale[0]
+        softness = constants.SOFTNESS * self.caps.width / self.context.scale[0]
         leak = (1 - self._cvar_weight()) / self._tail_slopes()[0]
         # Where most of the range lies over the median, a few large wins would swamp the tail.
         lower_share = self.caps.width / np.ptp(self.caps.knots)
@@ -247,11 +247,11 @@ class CappedObjective:
         # It would bias a policy that cannot tell those states from the others.
         power = constants.SLOPE_POWER if self._cap_is_seen else 0
         scales = (slopes + constants.SLOPE_FLOOR * self._goal.alpha) ** power
-        least = self._lambda.follow(errors / scales, corrections)
-        gains = corrections.advantages(errors, least if decay is None else decay) / scales
+        default = self._lambda.follow(errors / scales, corrections)
+        gains = corrections.advantages(errors, default if decay is None else decay) / scales
         gains = weights * (gains - self._ranks.mean(gains, weights))
         size = self._size.follow(gains[rows.counted])
-        targets = values + valued.advantages(errors, max(least, constants.CRITIC_LAMBDA))
+        targets = values + valued.advantages(errors, constants.LAMBDAS[1])
         precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
         self._critic.fit(fit_values, fitting, precisions, states, budgets, targets, utility)
         return gains / size

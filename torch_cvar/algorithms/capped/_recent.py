@@ -41,6 +41,10 @@ class RecentEpisodes:
     def quantiles(self, levels: list[float]) -> np.ndarray:
         return np.quantile(self.returns, levels, weights=self.weights, method="inverted_cdf")
 
+    def cvar(self, alpha: float) -> float:
+        (var,) = self.quantiles([alpha])
+        return float(var + np.minimum(self.returns - var, 0) @ self.weights / alpha)
+
     def as_batch(self) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The returns and any log-weights, as the losses take them."""
         returns, _, *logs = torch.tensor(self._table).unbind(1)

@@ -72,7 +72,7 @@ class ReplayBuffer:
         if not windows:
             return played
         ends = sizes.cumsum()
-        firsts = random.triangular(0, ends[-1], ends[-1], windows).astype(int)  # Mostly recent.
+        firsts = random.integers(ends[-1], size=windows)
         blocks = ends.searchsorted(firsts, "right")
         parts = [
             self._blocks[block].numpy()[start : start + _WINDOW]
