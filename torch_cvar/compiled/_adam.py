@@ -23,7 +23,7 @@ _TINY = float32(1e-30)  # Moments under this become zero, as subnormal numbers a
 class Bases(NamedTuple):
     """With no layers, the optimizer is plain Adam."""
 
-    # (layers, 4): where a layer starts in the weights, its shape, and where it starts in `matrices`.
+    # (layers, 4): where each starts in the weights, its shape, and where it starts in `matrices`.
     layers: np.ndarray
     matrices: np.ndarray  # For each layer: the basis, its transpose, and the gradients' covariance.
 
