@@ -102,8 +102,8 @@ class Report:
         if name not in TASKS:  # Its units are arbitrary.
             each = ", ".join(f"{known.share(cvar):z.0%}" for cvar in cvars)
             width = margin / (known.optimum - known.best_mean)
-            return f"**{known.share(median):.0%}** ({each}; ± {width:.0%})"
-        share = f"**{known.share(median):.0%}**: {median:.4g}" if scored else f"**{median:.4g}**"
+            return f"**{known.share(median):z.0%}** ({each}; ± {width:.0%})"
+        share = f"**{known.share(median):z.0%}**: {median:.4g}" if scored else f"**{median:.4g}**"
         return f"{share} ({', '.join(f'{cvar:.4g}' for cvar in cvars)}; ± {margin:.2g})"
 
     def _summary(self) -> str:
@@ -129,7 +129,7 @@ class Report:
                         f"{METHODS[method]}, {title}",
                         form.format(*interquartile_mean(by_task)),
                         f"{good} of {len(by_task)}",
-                        "{:.0%}, on {} with seed {}".format(*worst),
+                        "{:z.0%}, on {} with seed {}".format(*worst),
                     ]
                 )
         return markdown(rows) if rows[1:] else ""
