@@ -68,7 +68,7 @@ def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
         "eval_episodes": 100,
     }
     capped, plain = (
-        run("betting", batch_steps=2000, **options),
+        run("betting", **options),
         run("betting", algorithm="gcvar", episodes=500, **options),
     )
     assert capped.summary["greedy"]["cvar"] > 3.3 > plain.summary["greedy"]["cvar"]
