@@ -47,8 +47,9 @@ class FlatAdam:
         Those steps are SOAP's. `step` knows nothing of a module's layers, and is plain Adam.
         """
         self._bases = Bases.of(network.sizes, constants.SOAP_INPUTS)
-        arrays = self._gradient, self._mean, self._square, self._lr_scales
-        adam = Adam(*(array.numpy() for array in arrays), self._steps, self._bases)  # type: ignore[call-arg]
+        tensors = self._gradient, self._mean, self._square, self._lr_scales
+        gradient, mean, square, lr_scales = (tensor.numpy() for tensor in tensors)
+        adam = Adam(gradient, mean, square, lr_scales, self._steps, self._bases)
         share = (lambda: self._ranks.sum_([self._gradient])) if self._ranks.size > 1 else None
         return Trainer(network._replace(weights=self._weights.numpy()), adam, share)
 
