@@ -1,4 +1,4 @@
-"""What the slips of a user's environment or policy raise."""
+"""The errors for mistakes in a user's environment or policy."""
 
 BATCH_ADVICE = (
     "If it plays a batch of copies at once, make it a gymnasium.vector.VectorEnv, with num_envs, "
@@ -7,7 +7,7 @@ BATCH_ADVICE = (
 
 
 class EnvError(ValueError):
-    """An environment breaks Gymnasium's interface. The message names the slip and its fix."""
+    """An environment breaks Gymnasium's interface. The message names the mistake and its fix."""
 
 
 class NotFiniteError(EnvError, FloatingPointError):

@@ -1,4 +1,4 @@
-"""Doors that import a name when it is first asked for, so that `--help` need not load torch."""
+"""Importing a package's names on first use, so that `--help` need not load torch."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence

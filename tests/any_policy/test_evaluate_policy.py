@@ -215,5 +215,5 @@ def test_a_run_its_module_and_its_exported_files_play_the_same_episodes(tmp_path
 def test_a_reset_that_could_not_be_called_is_refused():
     module = torch.nn.Linear(4, 2)
     module.uses_progress = True
-    with pytest.raises(ValueError, match="cannot have a memory to reset"):
+    with pytest.raises(ValueError, match="reset is not supported"):
         evaluate_policy(module, "CartPole-v1", reset=lambda: None)

@@ -63,7 +63,7 @@ def test_an_episode_that_does_not_repeat_is_reported(tmp_path):
     run = train(Fading, run_dir=tmp_path, quiet=True, **UNTRAINED)
     with pytest.warns(CVaRWarning, match="did not repeat"):
         assert not run.replay(run.evaluate().worst(1)[0]["id"]).repeated
-    with pytest.raises(ValueError, match="no episode's id"):
+    with pytest.raises(ValueError, match="not an episode's id"):
         run.replay("7")
 
 

@@ -132,5 +132,5 @@ def test_what_cannot_be_weighted_is_refused():
 def test_a_handful_of_light_episodes_gives_way_to_plain_ones():
     with sampler("z=Normal(0, 1)") as playing, pytest.warns(CVaRWarning) as caught:
         results = [evaluate(playing, 1, 1e-4, seed=s, importance_sampling=True) for s in range(24)]
-    assert any("plain ones stand in" in str(each.message) for each in caught)
+    assert any("plain ones are used" in str(each.message) for each in caught)
     assert {result.log_weights is None for result in results} == {True, False}

@@ -102,7 +102,7 @@ def test_any_proposal_is_unbiased_and_its_weights_are_bounded(shift, scale, chan
         ("x=Bernoulli(2)", "condition 'x': Expected parameter probs"),
         ("x=Normal(0)", "missing 1 required"),
         ("x=Normal(0, 1e999)", "must be finite"),
-        ("x=Normal(0, print(1))", r"print\(1\) is no number"),
+        ("x=Normal(0, print(1))", r"print\(1\) is not a number"),
         ("x=Gauss(0, 1)", "Gauss is not one of Bernoulli, Beta"),
         ("Normal(0, 1)", "name each one once"),
         ("x=Normal(0, 1), x=Normal(0, 2)", "name each one once"),

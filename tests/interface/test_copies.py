@@ -166,7 +166,7 @@ def test_a_vector_of_such_copies_is_reported(kind):
 
 
 def test_shared_luck_shows_in_the_returns_whatever_its_cause():
-    with pytest.warns(CVaRWarning, match="repeat each other's luck"):
+    with pytest.warns(CVaRWarning, match="draw the same random numbers"):
         sampler(Hidden).sample(200, 0)
 
 

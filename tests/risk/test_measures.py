@@ -114,7 +114,7 @@ def test_a_function_that_is_no_distortion_is_refused(distortion):
         ([], 0.5, "empty"),
         (3.0, 0.5, "single number"),
         ([1, math.nan], 0.5, r"finite.*index \[1\]"),
-        ([[1, 2], [3]], 0.5, "even shape"),
+        ([[1, 2], [3]], 0.5, "equal length"),
         *[([1, 2], alpha, r"alpha must be in \(0, 1\]") for alpha in (0, -0.1, 5, math.nan)],
     ],
 )

@@ -131,7 +131,7 @@ def test_a_float64_policy_runs(kind, tmp_path):
     ("distribution", "message"),
     [
         (lambda x: Uniform(0 * x, 1 + 0 * x), "gives NaN"),
-        (lambda x: Normal(0 * x + random.random(), 1), "acts otherwise"),
+        (lambda x: Normal(0 * x + random.random(), 1), "acts differently"),
     ],
 )
 def test_a_file_that_would_act_wrongly_is_not_written(distribution, message, tmp_path):

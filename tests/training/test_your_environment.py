@@ -209,7 +209,7 @@ def test_a_run_cannot_import_from_its_own_folder(
 def test_a_run_cannot_call_a_function_unless_it_is_named(shop, capsys):
     assert shop("shop:make") == 0
     assert main(["evaluate", "r"]) == 2
-    assert "no environment class" in capsys.readouterr().err
+    assert "not an environment class" in capsys.readouterr().err
     assert main(["evaluate", "r", "--env", "shop:make"]) == 0
 
 

@@ -23,7 +23,7 @@ from torch_cvar.sampling import EpisodeSampler
 
 
 class Candidate(NamedTuple):
-    """A policy that is no run, and where to play it."""
+    """A policy that is not a run, and where to play it."""
 
     policy: nn.Module
     environments: Callable[[], Environments]

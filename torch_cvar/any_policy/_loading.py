@@ -60,7 +60,7 @@ def policy_from(
         if ours or getattr(policy, "uses_progress", False):
             if reset or _own_reset(policy):
                 raise PolicyError(
-                    "a module that is played as training plays it cannot have a memory to reset. "
+                    "reset is not supported for a module that takes encoded observations. "
                     "Wrap it in a function, and pass that with reset="
                 )
             return policy
@@ -92,7 +92,7 @@ def _named(name: str) -> Any:
     if name == "random":
         return RandomPolicy()
     if not (parts := _IN_A_MODULE.fullmatch(name)):
-        raise PolicyError(f"{name} is no policy. Give {_KINDS}")
+        raise PolicyError(f"{name} is not a policy. Give {_KINDS}")
     try:
         found = imported(parts[1])
         for attribute in parts[2].split("."):
@@ -100,5 +100,5 @@ def _named(name: str) -> Any:
     except (ModuleNotFoundError, AttributeError) as error:
         raise PolicyError(f"cannot load {name}: {error}") from error
     if not (callable(found) or is_sb3(found)):
-        raise PolicyError(f"{name} is a {type(found).__name__}, and no function or model")
+        raise PolicyError(f"{name} is a {type(found).__name__}, not a function or a model")
     return found

@@ -42,7 +42,7 @@ def load_sb3(path: Path) -> Any:
             data = json.loads(archive.read("data"))
         name = _ALGORITHMS.get(data["policy_class"].get("__module__"))
     except (OSError, zipfile.BadZipFile, KeyError, ValueError, TypeError) as error:
-        raise PolicyError(f"{path} is no saved Stable-Baselines3 model: {error}") from error
+        raise PolicyError(f"{path} is not a saved Stable-Baselines3 model: {error}") from error
     if name is None and "clip_range" in data:
         name = "torch_cvar.integrations.sb3:CVaRPPO" if "alpha" in data else "stable_baselines3:PPO"
     module, _, kind = (name or "stable_baselines3:A2C").partition(":")

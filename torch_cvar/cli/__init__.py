@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        if not _reader_has_left():  # Then it is the pipe to an environment's process.
+        if not _output_is_closed():  # Then it is the pipe to an environment's process.
             raise
         return 141
     except Exception as error:
@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _reported(error: Exception) -> int | None:
-    """Print one line, if the error is no bug but a thing that the user can mend."""
+    """Print one line, if the error is one that the user can fix."""
     from torch_cvar.runs import OptionError, RunError
 
     if isinstance(error, EnvError | PolicyError | OptionError | RunError):
@@ -67,8 +67,8 @@ def _reported(error: Exception) -> int | None:
     return None
 
 
-def _reader_has_left() -> bool:
-    """As `head` does. What is left to print is then dropped, or Python would complain at exit."""
+def _output_is_closed() -> bool:
+    """As by `head`. The rest of the output is then dropped, or Python would complain at exit."""
     try:
         print(flush=True)
     except BrokenPipeError:

@@ -26,7 +26,7 @@ _Results = dict[str, dict[str, Any]]  # Evaluations by policy, and then by seed.
 class _Flags(AnySubject):
     """Say whether each policy is safer than the first, and draw their curves and returns.
 
-    A policy that is no run plays in the first run's environment, or in --env.
+    A policy that is not a run plays in the first run's environment, or in --env.
     """
 
     run_dirs: Positional[Annotated[list[str], arg(metavar="POLICY [POLICY ...]")]]

@@ -50,7 +50,7 @@ def tail_rows(
 
 
 def seem_idle(conditions: Conditions, draws: np.ndarray, returns: np.ndarray) -> bool:
-    """Whether no part of a draw goes with the return's rank, or with being among the worst."""
+    """Whether no part of a draw correlates with the return's rank, or with being in the tail."""
     if len(returns) < _FEWEST:
         return False
     normals, picks = np.split(draws, [conditions.normals], axis=1)

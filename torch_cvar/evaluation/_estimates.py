@@ -40,11 +40,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Estimates from independent episodes. An interval is None if too few stand behind it.
+    """Estimates from independent episodes. An interval is None if there are too few for it.
 
     The 95% intervals of the mean and the CVaR allow for skew, so they reach further on the side of
-    a heavy tail. `cut` counts the episodes that `max_steps` ended, whose returns so far stand in
-    for their whole ones.
+    a heavy tail. `cut` counts the episodes that `max_steps` ended, which count with their
+    returns so far.
 
     Under importance sampling the figures are those of the true distribution, while `returns` are
     the proposal's, to be read with `log_weights`.
@@ -210,7 +210,7 @@ class Difference(NamedTuple):
 
 
 def difference(result: Evaluation, baseline: Evaluation) -> Difference:
-    """From as many episodes of each. On shared seeds, the luck that they share cancels."""
+    """From as many episodes of each. On shared seeds, their common randomness cancels."""
     mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
     interval = paired(mean, result.mean_terms() - baseline.mean_terms())
     if not (result.cvar_interval and baseline.cvar_interval):

@@ -48,7 +48,7 @@ class EpisodeId(NamedTuple):
     def parse(cls, text: str) -> Self:
         match = _FORM.fullmatch(text.strip())
         if match is None or int(match[6]) >= int(match[4]) or not 0 < float(match[8] or 1) <= 1:
-            raise ValueError(f"{text!r} is no episode's id: `evaluate --worst 5` lists some")
+            raise ValueError(f"{text!r} is not an episode's id: `evaluate --worst 5` lists some")
         best, play, seed, episodes, numbered, position, checksum, tail = match.groups()
         alpha = float(tail) if tail else None
         origin = Origin(int(seed), int(episodes), play == "g", bool(best), alpha, not numbered)

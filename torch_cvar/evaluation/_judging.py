@@ -64,7 +64,7 @@ def evaluate_episodes(
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)
     if logs is not None and not fills_the_tail(logs.exp().numpy(), alpha):
-        Warner()(f"{len(logs)} weighted episodes cannot fill the tail, so plain ones stand in.")
+        Warner()(f"{len(logs)} weighted episodes are too few for the tail, so plain ones are used.")
         return evaluate_episodes(sampler, alpha, origin._replace(tail=None), shard, joined)
     cut = 0 if episodes.cut is None else int(joined(episodes.cut.double()).sum())
     if conditions:

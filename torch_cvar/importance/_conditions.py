@@ -1,6 +1,6 @@
 """What an episode draws at its start, and the wrapper that offers those draws for tilting.
 
-The wrapper speaks the protocol of docs/importance-sampling.md, as a tilted environment does.
+The wrapper follows the protocol of docs/importance-sampling.md, as a tilted environment does.
 """
 
 import math

@@ -117,7 +117,7 @@ def _numbers(node: ast.expr) -> Any:
     try:
         return ast.literal_eval(node)
     except ValueError:
-        raise ValueError(f"{ast.unparse(node)} is no number or list of numbers") from None
+        raise ValueError(f"{ast.unparse(node)} is not a number or a list of numbers") from None
 
 
 def _family(name: str) -> Any:

@@ -54,7 +54,7 @@ class Copies(ABC):
 
     @abstractmethod
     def between_rollouts(self, horizon: int) -> None:
-        """Drop what episodes need dropping, now that a critic has stood in for their rest."""
+        """Restart the episodes that are due for it. The critic has bootstrapped their returns."""
 
     @abstractmethod
     def replay(self) -> None:
@@ -180,8 +180,8 @@ class SingleCopies(Copies):
 class VectorCopies(Copies):
     """A vector environment can only be seeded as a whole, so it plays in rounds of one seed each.
 
-    A round lasts ten of the longest episodes or more, which bounds the stored actions and keeps
-    small the lean toward short episodes that its end brings. It has one tilt throughout. If the
+    A round lasts ten of the longest episodes or more, which bounds the stored actions and limits
+    the bias toward short episodes at its end. It has one tilt throughout. If the
     autoreset mode is unknown, a round is one episode of each copy.
     """
 

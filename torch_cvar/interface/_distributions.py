@@ -107,7 +107,7 @@ class Continuous:
         return _per_row(self._given.log_prob(actions.reshape(shape)))
 
     def entropy(self) -> Tensor:
-        """Failing a formula: the base's entropy, or the surprise of one draw."""
+        """Failing a formula: the base's entropy, or minus one draw's log-probability."""
         try:
             return _per_row(self._given.entropy())
         except NotImplementedError:
@@ -127,7 +127,7 @@ class Continuous:
         return values
 
     def _inside(self, actions: Tensor) -> Tensor:
-        """A tanh rounds large values onto its bound, which has no density: step a hair inside."""
+        """A tanh rounds large values onto its bound, which has no density: move just inside it."""
         if self._squashed is None:
             return actions
         middle = self._transformed(torch.zeros_like(actions)).detach()

@@ -60,7 +60,7 @@ def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
         return rest
     if folder is not None and not _is_class(found):  # Or a run could call anything at all.
         raise EnvError(
-            f"the run names {name}, which is no environment class. If you trust it, name it "
+            f"the run names {name}, which is not an environment class. If you trust it, name it "
             f"yourself with --env {name}"
         )
     if not callable(found):

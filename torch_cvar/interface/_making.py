@@ -68,4 +68,4 @@ def _is_batched(env: Any) -> bool:
 def _got(value: Any) -> str:
     if not hasattr(value, "step"):
         return f"got {value!r}"
-    return f"got a {type(value).__name__}, which is no gymnasium.Env. {BATCH_ADVICE}"
+    return f"got a {type(value).__name__}, which is not a gymnasium.Env. {BATCH_ADVICE}"

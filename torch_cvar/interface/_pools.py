@@ -1,6 +1,6 @@
 """Running one episode in each of several copies of an environment.
 
-Which episodes count is settled before they start, so there is no lean toward short ones. A pool
+Which episodes count is settled before they start, so there is no bias toward short ones. A pool
 reports the rewards and endings of the copies in `live`, whose episodes had not ended before this
 step, and the inputs and masks of those that go on.
 """

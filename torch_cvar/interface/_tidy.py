@@ -1,4 +1,4 @@
-"""What `reset` and `step` return, however it was spelled, in Gymnasium's own form."""
+"""Converting what `reset` and `step` return to Gymnasium's own form."""
 
 import inspect
 import math
@@ -47,7 +47,7 @@ def checked_info(info: Any) -> dict[str, Any]:
 
 
 class Tidy(gym.Wrapper[Any, Any, Any, Any]):
-    """Takes the old Gym interface and loose spellings, and makes a seed fix the episode.
+    """Takes the old Gym interface and other types, and makes a seed fix the episode.
 
     Attributes:
         repaired: Whether `reset` or `step` has returned a tuple or an info of another form.
@@ -143,7 +143,7 @@ def tidied(
     """
     *wrappers, inner = layers(env)
     own = OwnGenerators(inner, [*wrappers, inner] if owned else [])
-    if owned and not has_own_wrappers(env):  # Those refuse loose spellings, and add only a limit.
+    if owned and not has_own_wrappers(env):  # Those refuse other types, and add only a limit.
         limit, env = wrapper_limit(env), Tidy(inner, own, alone=alone)
         return gym.wrappers.TimeLimit(env, limit) if limit else env
     if beneath:

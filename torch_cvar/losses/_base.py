@@ -38,7 +38,7 @@ class _LastBatch:
 class RiskLoss(nn.Module):
     """The base of all losses: `-mean(advantages * log_probs)`. A subclass gives `advantages`.
 
-    The loss's value is no measure of progress. Log `stats` instead.
+    The loss's value does not measure progress. Log `stats` instead.
 
     Args:
         alpha: The mass of the worst tail, in (0, 1]. It may be set again between batches.

@@ -106,7 +106,7 @@ def blend(
     if isinstance(share, float | int) and share == 1:
         return tail_advantages(returns, alpha, log_weights, warn)
     neutral = centred(returns, log_weights)
-    # A flat tail is no fault while the mean still has a gradient.
+    # A flat tail needs no warning while the mean still has a gradient.
     expected = log_weights is None and readable(neutral) and neutral.any()
     tail = tail_advantages(returns, alpha, log_weights, silent if expected else warn)
     return share * tail + (1 - share) * neutral

@@ -22,7 +22,7 @@ def surrogate_loss(log_probs: Tensor, advantages: Tensor, mask: Values | None = 
     if advantages.shape not in (log_probs.shape, log_probs.shape[:-1]) or advantages.ndim == 0:
         raise ValueError(
             f"log_probs has shape {tuple(log_probs.shape)}, but advantages has "
-            f"{tuple(advantages.shape)}: they must match, but for a last dimension of steps"
+            f"{tuple(advantages.shape)}: they must match, except for a last dimension of steps"
         )
     if advantages.numel() == 0:
         raise ValueError("the batch is empty: the loss needs at least one episode")

@@ -114,7 +114,7 @@ class GaussianPolicy(nn.Module):
         return Independent(each, self._low.ndim, validate_args=False)
 
     def widen_for_ppo(self, *, tanh: bool) -> None:
-        """Internal: noise of half the range, with which PPO finds better gaits."""
+        """Internal: noise of half the range, with which PPO explores better."""
         if tanh:
             with_tanh(self._network)
         nn.init.zeros_(self._log_std)

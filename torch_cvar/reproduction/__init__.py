@@ -1,4 +1,4 @@
-"""The paper's experiments, behind `torch-cvar reproduce`. This is no public interface."""
+"""The paper's experiments, behind `torch-cvar reproduce`. This is not a public interface."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Each of the paper's claims, held against the results."""
+"""Checking each of the paper's claims against the results."""
 
 import math
 from typing import Any, NamedTuple

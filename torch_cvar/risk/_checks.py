@@ -1,4 +1,4 @@
-"""Turning what people pass into tensors that are safe to compute with, or into a clear error."""
+"""Checking arguments, and converting them to tensors."""
 
 import math
 import sys
@@ -114,7 +114,7 @@ def _to_tensor(values: Any, name: str) -> Tensor:
         return torch.from_numpy(np.array(values, order="C"))  # A copy: views may run backwards.
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must be numbers in a tensor, an array or a list of even shape: {error}"
+            f"{name} must be numbers in a tensor, an array or lists of equal length: {error}"
         ) from None
 
 

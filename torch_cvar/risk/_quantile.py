@@ -15,7 +15,7 @@ _LARGE, _STRIDE = 50_000, 61
 
 
 def _tail_mass(alpha: float, count: int) -> float:
-    """alpha * N, less a hair: 0.07 * 100 is just over 7 in floating point, and means 7."""
+    """Just under alpha * N: 0.07 * 100 is just over 7 in floating point, and means 7."""
     return count * (alpha - min(1e-15, alpha * 1e-9))
 
 

@@ -25,7 +25,7 @@ SUFFIXES = ".onnx", ".pt2"
 
 @contextmanager
 def _tracing() -> Iterator[None]:
-    """A distribution's checks branch on values, which no trace can. The exporters also chatter."""
+    """A distribution's checks branch on values, which no trace can. Exporters are silenced too."""
     checked, level = Distribution._validate_args, logging.root.manager.disable  # noqa: SLF001
     Distribution.set_default_validate_args(False)
     logging.disable(logging.CRITICAL)
@@ -56,7 +56,7 @@ def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[s
         )
     if envs.encoder.rearranged:
         raise OptionError(
-            "this environment lays out its observations otherwise than the policy's own, which the "
+            "this environment has another layout of observations than the policy's, which the "
             "file would take. Export with the environment that the run was trained in"
         )
     examples = Examples(sampler, max_steps)

@@ -61,7 +61,7 @@ class Examples:
         if (wrong := (abs(actions - wanted) > allowed).any(1) & self._decided[rows]).any():
             at = wrong.argmax()
             raise OptionError(
-                f"the exported policy acts otherwise on {wrong.sum()} of {len(wrong)} real "
+                f"the exported policy acts differently on {wrong.sum()} of {len(wrong)} real "
                 f"observations, so it was not written: it gives {actions[at]} for {wanted[at]}. "
                 "The policy must keep no state, draw nothing at random in forward(), and need no "
                 "more than float32 in its inputs"

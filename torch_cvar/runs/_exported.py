@@ -21,7 +21,7 @@ class ExportedFile:
         self._session: Any = None
         if not onnx:
             if not zipfile.is_zipfile(io.BytesIO(contents)):  # torch would log a traceback.
-                raise ValueError("it is no archive of torch.export, or it is cut short")
+                raise ValueError("it is not a torch.export archive, or it is truncated")
             program = torch.export.load(io.BytesIO(contents))
             self._module, names = program.module(), program.graph_signature.user_inputs
         elif find_spec("onnxruntime"):

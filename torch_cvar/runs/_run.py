@@ -132,9 +132,7 @@ class Run:
         """
         kept = self._checkpoint["best"] if best else self._checkpoint
         if kept is None:
-            raise RunError(
-                f"{self.directory} has no best policy: it has had no evaluation since format 2"
-            )
+            raise RunError(f"{self.directory} has no best policy: no evaluation has stored one yet")
         if policy is None and self._module is not None:
             policy = copy.deepcopy(self._module).cpu()
         with seeded(0):

@@ -19,7 +19,7 @@ from torch_cvar.sampling._autograd import evaluating, like_policy
 
 
 class Agent:
-    """Plays a policy in one environment: it encodes observations, masks, and sums the rewards.
+    """Plays a policy in one environment: it encodes observations, applies masks, and sums rewards.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> env = gym.make("CartPole-v1")

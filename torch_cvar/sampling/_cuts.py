@@ -15,7 +15,7 @@ class Cuts:
     """
 
     def __init__(self, envs: Environments, max_steps: int | None) -> None:
-        # A native vector environment lacks the TimeLimit of the single one, so we stand in for it.
+        # A native vector environment lacks the TimeLimit of the single one, so we apply it.
         applied = envs.applied_limit
         self.step = min(
             filter(None, (max_steps, applied)), default=max([_DEFAULT_STEP, *envs.limits])

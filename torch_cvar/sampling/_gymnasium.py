@@ -74,7 +74,7 @@ class GymnasiumPlayer:
         if not self._dependent and copies_move_together(batch.returns, size):
             self._dependent = True
             Warner()(
-                "Copies of the environment repeat each other's luck, so these episodes are not "
+                "Copies of the environment draw the same random numbers, so these episodes are not "
                 "independent, and the tail and its intervals are wrong. Draw everything that "
                 "varies from self.np_random, after super().reset(seed=seed), or play one copy."
             )

@@ -1,4 +1,4 @@
-"""Whether episodes that were played at the same time share their luck."""
+"""Whether episodes that were played at the same time share their random numbers."""
 
 import math
 

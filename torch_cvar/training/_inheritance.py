@@ -50,7 +50,7 @@ def _sampling(source: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]
         return {name: source[name] for name in ("importance_sampling", *_OF_A_TILT)}
     if "importance_sampling" not in options:
         Warner()(
-            "The run of --init-from tilted its environment, which another does not inherit. Give "
+            "The run of --init-from used a tilt, which a new environment does not inherit. Give "
             "--importance-sampling again, or the policy will unlearn the rare outcomes."
         )
     return {}

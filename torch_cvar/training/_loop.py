@@ -22,7 +22,7 @@ def _deferred_signals() -> Iterator[list[int]]:
     on_main = threading.current_thread() is threading.main_thread()
 
     def note(number: int, frame: Any) -> None:
-        # torchrun passes on a Ctrl-C that its workers got too, so an echo is no second signal.
+        # torchrun passes on a Ctrl-C that its workers got too, so that repeat is ignored.
         if received and time.monotonic() - times[0] > 0.5:
             raise _exit_for(number)
         received.append(number)

@@ -56,7 +56,7 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
             "an iteration needs a size: give --episodes, or capped-ppo's --batch-steps"
         )
     if config.iterations is None and config.max_env_steps is None:
-        raise OptionError("the run needs an end: give --iterations or --max-env-steps")
+        raise OptionError("the run needs a length: give --iterations or --max-env-steps")
     return config
 
 

@@ -11,7 +11,7 @@ from torch_cvar.runs import Config, evaluation_tags
 
 # Of a run, between two lines of a log: after a new evaluation, and in any case.
 _LEAST_GAP, _MOST_GAP = 0.08, 0.15
-_AVERAGED = 20  # Iterations, for the training figures that stand in before the first evaluation.
+_AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
 
 
 class ProgressLine:

@@ -17,7 +17,7 @@ class TetrisRules:
     Attributes:
         height: Rows of the board, 4 to 31.
         max_steps: Pieces after which a game is truncated.
-        line_rewards: The pay for clearing 1, 2, 3 and 4 lines.
+        line_rewards: The rewards for clearing 1, 2, 3 and 4 lines.
         features: "paper" for Thiery and Scherrer's eight, or "extended" for 25 more.
         tilt_height: Importance sampling tilts only the pieces that fall on a stack of this many
             rows or more. At 0 it tilts all, as the paper does. It does not change the game.

@@ -1,4 +1,4 @@
-"""What Stable-Baselines3 would let pass, to give a wrong result later."""
+"""Checks for settings that Stable-Baselines3 accepts, but that would give a wrong result."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""`GRPOTrainer` with other advantages. TRL has no hook for them, so it is watched closely."""
+"""`GRPOTrainer` with other advantages. TRL has no hook for them, so each batch is checked."""
 
 import math
 from typing import Any, Literal
@@ -141,7 +141,7 @@ class CVaRGRPOTrainer(GRPOTrainer):
         if self.cvar_weight and mode == "train" and (of_tail[masked] < 0).any():
             self._warn(
                 "Some of the worst answers are masked, as mask_truncated_completions does to long "
-                "ones. They are trained against only by favouring the other answers to the same "
+                "ones. They become less likely only by favouring the other answers to the same "
                 "prompt. Turn that option off, or raise max_completion_length."
             )
         of_tail = around_masked(of_tail, masked) * ~rewards.isnan()
