@@ -39,10 +39,30 @@ def test_a_backward_pass_gives_autograds_gradient(sizes, rows):
     assert gradient == pytest.approx(torch.cat([w.flatten() for w in wanted]).numpy(), abs=1e-3)
 
 
-def test_an_input_that_is_not_a_number_gets_through_a_relu():
-    net = as_network(network(3, (64,), 2, output_gain=1), [])[1]
-    outputs = compiled.predict(net, np.float32([[0, np.nan, 0], [0, 1, 0]]))
-    assert np.isnan(outputs).tolist() == [[True, True], [False, False]]
+@given(
+    st.integers(96, 300), st.integers(1, 20), st.sampled_from([(), (9,), (64, 5)]), st.booleans()
+)
+def test_mostly_zero_inputs_give_the_same_outputs_and_gradient(width, rows, hidden, one_is_dense):
+    torch.manual_seed(width)
+    layers, inputs = network(width, hidden, 3, output_gain=1), torch.zeros(rows + 5, width)
+    inputs.scatter_(1, torch.randint(width, (rows + 5, 4)), torch.randn(rows + 5, 4))
+    inputs[1::2, -1], chosen = 1, torch.randperm(rows + 5)[:rows]
+    inputs[chosen[-1]] += one_is_dense
+    (params, net), wanted = as_network(layers, []), layers(inputs[chosen])
+    work, gradient = compiled.workspace(net, rows), np.full_like(net.weights, np.nan)
+    outputs = compiled.forward(net, inputs.numpy(), chosen.numpy(), work)
+    assert work[-1] == (-1 if one_is_dense else inputs[chosen].count_nonzero())
+    assert outputs == pytest.approx(wanted.detach().numpy(), abs=1e-4)
+    compiled.backward(net, gradient, rows, work)
+    slopes = torch.autograd.grad(wanted.square().sum() / 2, params)
+    assert np.allclose(gradient, torch.cat([each.flatten() for each in slopes]), atol=1e-4)
+
+
+@pytest.mark.parametrize("width", [3, 200])
+def test_an_input_that_is_not_a_number_gets_through_a_relu(width):
+    net, inputs = as_network(network(width, (64,), 2, output_gain=1), [])[1], np.zeros((2, width))
+    inputs[:, 1] = np.nan, 1
+    assert np.isnan(compiled.predict(net, inputs)).tolist() == [[True, True], [False, False]]
 
 
 def optimizer(sizes):

@@ -13,8 +13,10 @@ from torch_cvar.compiled._products import (
     tiled_product,
     transpose,
 )
+from torch_cvar.compiled._sparse import find_entries, sparse_gradient, sparse_layer
 
 _CHUNK = 256  # Rows of a large batch at a time, so that the activations stay in the cache.
+_MOST_INPUTS = 2**24  # In a sparse minibatch, so that a float32 holds each index exactly.
 
 
 class Network(NamedTuple):
@@ -25,12 +27,20 @@ class Network(NamedTuple):
 
 @kernel
 def workspace(network: Network, rows: int) -> np.ndarray:
-    """Room for each layer's values on up to this many rows, then for slopes or a transpose."""
+    """Room for each layer's values on up to this many rows, then for slopes or a transpose.
+
+    Its last number is the count of the inputs' sparse entries, or -1 if they are dense.
+    """
     sizes, width, spare = network.sizes, network.sizes[0], 0
     for layer in range(1, len(sizes)):
         entries = min(sizes[layer] * sizes[layer - 1], MOST_ENTRIES)
         width, spare = width + sizes[layer], max(spare, entries, rows * sizes[layer])
-    return np.empty(rows * width + spare, float32)
+    return np.empty(rows * width + spare + 1, float32)
+
+
+@kernel
+def _entries(work: np.ndarray) -> np.ndarray:
+    return work[: 3 * int(work[-1])].reshape(-1, 3)
 
 
 @kernel
@@ -70,9 +80,10 @@ def _apply_layer(
 def forward(network: Network, inputs: np.ndarray, rows: np.ndarray, work: np.ndarray) -> np.ndarray:
     """The outputs for these rows of the inputs. They lie in `work`, as all layers' values do."""
     sizes, count = network.sizes, len(rows)
-    used, start, spare = count * sizes[0], 0, work[count * sizes.sum() :]
+    used, start, spare = count * sizes[0], 0, work[count * sizes.sum() : -1]
     values = work[:used].reshape(count, sizes[0])
-    for i in range(count):
+    work[-1] = find_entries(inputs, rows, work) if used < _MOST_INPUTS else -1
+    for i in range(count if work[-1] < 0 else 0):
         source, target = inputs[rows[i]], values[i]
         for j in range(sizes[0]):
             target[j] = source[j]
@@ -82,7 +93,11 @@ def forward(network: Network, inputs: np.ndarray, rows: np.ndarray, work: np.nda
         flat, hidden = work[used : used + count * width], layer < len(sizes) - 1
         before, values = values, flat.reshape(count, width)
         floor = 0.0 if hidden and not network.tanh else -np.inf
-        _apply_layer(before, matrix, network.weights[end : end + width], floor, values, spare)
+        bias = network.weights[end : end + width]
+        if layer == 1 and work[-1] >= 0:
+            sparse_layer(_entries(work), matrix, bias, floor, values)
+        else:
+            _apply_layer(before, matrix, bias, floor, values, spare)
         for k in range(len(flat) if hidden and network.tanh else 0):
             flat[k] = _tanh(flat[k])
         used, start = used + count * width, end + width
@@ -112,14 +127,17 @@ def backward(network: Network, gradient: np.ndarray, count: int, work: np.ndarra
     sizes, end, used = network.sizes, 0, count * network.sizes.sum()
     for layer in range(1, len(sizes)):
         end += sizes[layer] * (sizes[layer - 1] + 1)
-    spare = work[used:]
+    spare = work[used:-1]
     for layer in range(len(sizes) - 1, 0, -1):
         width, below = sizes[layer], sizes[layer - 1]
         slopes = work[used - count * width : used].reshape(count, width)
         used, start = used - count * width, end - width * (below + 1)
         values, of_bias = work[used - count * below : used], gradient[end - width : end]
         of_matrix = gradient[start : end - width].reshape(width, below)
-        _matrix_gradient(slopes, values.reshape(count, below), of_matrix, spare)
+        if layer == 1 and work[-1] >= 0:
+            sparse_gradient(slopes, _entries(work), of_matrix)
+        else:
+            _matrix_gradient(slopes, values.reshape(count, below), of_matrix, spare)
         product(np.ones((1, count), float32), slopes, of_bias.reshape(1, width))
         if layer > 1:  # The values of the layer below give way to its slopes.
             matrix = network.weights[start : end - width].reshape(width, below)
