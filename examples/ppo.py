@@ -32,7 +32,7 @@ class Settings:
     minibatch_size: int = 256
     lr: float = 1e-3
     clip: float = 0.2
-    entropy: float = 0.01  # For discrete actions.
+    entropy: float = 0.05  # For discrete actions. It falls to zero, as the step size does.
     episodes: int = 2000  # To judge the trained policy.
 
 
@@ -113,7 +113,10 @@ def train(envs: Any, settings: Settings, log: Callable[..., Any] = print_some) -
                 ratios = (policy.log_prob(actions[rows]) - log_probs[rows]).exp()
                 clipped = ratios.clamp(1 - settings.clip, 1 + settings.clip)
                 surrogate = torch.minimum(ratios * advantages[rows], clipped * advantages[rows])
-                loss = actor.penalty(policy, settings.entropy) - surrogate.mean()
+                loss = (
+                    actor.penalty(policy, settings.entropy * (1 - update / updates))
+                    - surrogate.mean()
+                )
                 optimizer.zero_grad()
                 loss.backward()
                 nn.utils.clip_grad_norm_(actor.parameters(), 0.5)

@@ -11,6 +11,7 @@ import tyro
 
 from report import markdown
 from results import Job, Store, workers
+from torch_cvar.algorithms.capped import CappedObjective
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._constants import Schedule
 
@@ -19,26 +20,27 @@ _NONE, _ALL = Schedule(0, 0), Schedule(1, 1)
 
 class Part(NamedTuple):
     tasks: tuple[str, ...]  # Those that it is meant for.
-    removal: dict[str, Any]  # The constants that take it out.
+    removal: dict[str, Any]  # The attributes of `owner` that take it out.
+    owner: Any = constants
 
 
 _WHOLE = "nothing"
+_UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
 PARTS = {
-    "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
+    "drawn caps": Part(("reserve",), {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part(("luck",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
-    "soft cap": Part(("losses-0",), {"SOFTNESS": 1e-5}),
-    "leak": Part(("hazards-0",), {"LEAK": _NONE}),
-    "advantage scaling": Part(("reserve",), {"SLOPE_POWER": 0}),
+    "soft cap": Part(("trading",), {"SOFTNESS": 1e-5}),
+    "leak": Part(("hazards-6",), {"LEAK": _NONE}),
+    "advantage scaling": Part(("losses-3",), _UNSCALED, CappedObjective),
     "low lambda": Part(("trading",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
     "bias check": Part(("pendulum-short",), {"BIAS_CORRELATIONS": (2, 3)}),
-    "guide": Part(("hazards-0",), {"GUIDE_SHARE": _NONE}),
+    "guide": Part(("hazards-6",), {"GUIDE_SHARE": _NONE}),
     "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
-    "replay": Part(("losses-0",), {"UPDATE_STEPS": 0}),
+    "replay": Part(("stakes-0",), {"UPDATE_STEPS": 0}),
     "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
     "noise limit": Part(("stakes-0",), {"MOST_LOG_STD": Schedule(9, 9)}),
-    "log barrier": Part(("reserve",), {"BARRIER": 0}),
+    "log barrier": Part(("trading",), {"BARRIER": 0}),
     "target divergence": Part(("pendulum-short",), {"TARGET_KL": math.inf}),
-    "budget gain": Part(("trading",), {"BUDGET_GAIN": 1}),
     "SOAP": Part(("trading",), {"SOAP_INPUTS": 0}),
 }
 
@@ -49,7 +51,8 @@ def _store(folder: Path, part: str) -> Store:
 
 def _run(work: tuple[Path, str, Job]) -> None:
     folder, part, job = work
-    with nullcontext() if part == _WHOLE else patch.multiple(constants, **PARTS[part].removal):
+    removed = PARTS.get(part)
+    with patch.multiple(removed.owner, **removed.removal) if removed else nullcontext():
         _store(folder, part).run(job)
 
 

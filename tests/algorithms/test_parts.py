@@ -83,7 +83,7 @@ def test_a_compiled_network_gives_the_modules_outputs(sizes, tanh, rows):
         with_tanh(layers)
     inputs = torch.randn(rows, sizes[0]) * torch.logspace(-3, 1.5, rows)[:, None]
     outputs = predict(as_network(layers, [])[1], inputs.numpy())
-    torch.testing.assert_close(torch.from_numpy(outputs), layers(inputs), atol=1e-4, rtol=1e-5)
+    torch.testing.assert_close(torch.from_numpy(outputs), layers(inputs), atol=2e-5, rtol=1e-5)
 
 
 def test_choices_are_drawn_with_their_probabilities():

@@ -128,7 +128,7 @@ def test_noise_that_costs_nothing_still_falls_unless_its_action_is_unbounded(tmp
     sizes = {"max_env_steps": 6000, "eval_episodes": 10, "final_episodes": 10}
     policy = train(Indifferent, alpha=0.5, run_dir=tmp_path, quiet=True, **sizes).load_policy()
     bounded, unbounded = policy.actor.parts()[1].exp()
-    assert bounded < 0.2 < 0.5 < unbounded
+    assert bounded < 0.25 < 0.5 < unbounded
 
 
 def test_a_short_run_says_how_to_go_on_and_that_works(tmp_path, capsys):

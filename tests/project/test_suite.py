@@ -10,7 +10,6 @@ import pytest
 
 from runs import ROOT
 from torch_cvar import Evaluation
-from torch_cvar.algorithms.capped import _constants
 
 sys.path.append(str(SUITE := ROOT / "benchmarks" / "suite"))
 sys.path.append(str(SUITE.parent))
@@ -143,9 +142,9 @@ def test_the_docs_diff_leads_back_to_a_risk_neutral_ppo():
         assert actor.greedy(envs.reset()[0].astype(np.float32)).tolist() == [risk_neutral] * 16
 
 
-def test_each_ablation_changes_constants_that_exist():
-    for _, changes in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
-        assert all(getattr(_constants, name) != value for name, value in changes.items())
+def test_each_ablation_changes_something_that_exists():
+    for _, changes, owner in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
+        assert all(getattr(owner, name) != value for name, value in changes.items())
 
 
 def test_the_command_takes_overrides_and_resumes(tmp_path, capsys):

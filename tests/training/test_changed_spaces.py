@@ -58,7 +58,7 @@ def test_the_inputs_are_put_back_in_order(runs, changed, tmp_path):
     tuned = train(changed, init_from=run, run_dir=tmp_path, **SMALL | {"iterations": 1})
     assert tuned.history["batch/mean"][0, 1] > 2.5
     assert tuned.evaluate(greedy=True).cvar == 3
-    with pytest.raises(ValueError, match="lays out its observations otherwise"):
+    with pytest.raises(ValueError, match="another layout of observations"):
         run.export(tmp_path / "policy.pt2", env=changed)
 
 

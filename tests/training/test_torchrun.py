@@ -1,15 +1,13 @@
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from torch.distributed import run as torchrun
 
-from processes import run_ranks
+from processes import Forked, run_ranks
 from runs import (
     BETTING,
-    ONE_THREAD,
     ROOT,
     TETRIS,
     assert_same_weights,
@@ -20,7 +18,8 @@ from runs import (
 )
 from torch_cvar import Run, train
 
-TORCHRUN = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
+TORCHRUN = "--standalone --local-addr=127.0.0.1 --nproc-per-node=2 --max-restarts=2"
+TORCHRUN += " --start-method=fork --run-path"  # So that no worker has to import torch again.
 
 
 def on_two_ranks(options):
@@ -30,19 +29,13 @@ def on_two_ranks(options):
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the workers in /proc")
 def test_a_killed_worker_is_restarted_and_the_result_is_that_of_one_process(tmp_path):
     options = TETRIS | {"iterations": 40, "episodes": 101, "checkpoint_seconds": 0}
-    command = [sys.executable, *TORCHRUN.split(), "--max-restarts=2", ROOT / "train.py"]
-    with subprocess.Popen(
-        [*command, *flags(options | {"run_dir": tmp_path / "two"})],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        env=os.environ | ONE_THREAD | {"GLOO_SOCKET_IFNAME": "lo"},
-    ) as process:
-        wait_for_iteration(process, tmp_path / "two", 5)
-        workers = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    words = [*TORCHRUN.split(), ROOT / "train.py", *flags(options | {"run_dir": tmp_path / "two"})]
+    with Forked(torchrun.__file__, *words, GLOO_SOCKET_IFNAME="lo") as agent:
+        wait_for_iteration(agent, tmp_path / "two", 5)
+        workers = Path(f"/proc/{agent.pid}/task/{agent.pid}/children").read_text().split()
         os.kill(int(workers[-1]), signal.SIGKILL)
-        output = process.communicate(timeout=200)[0]
-    assert process.returncode == 0, output
+        status, output = agent.finish()
+    assert status == 0, output
     assert (output.count("Resuming"), output.count("fresh episodes")) == (1, 1)
     assert_same_weights(Run(tmp_path / "two"), train(run_dir=tmp_path / "one", **options), 1e-9)
     assert logged_steps(tmp_path / "two", "batch/cvar") == steps_of(Run(tmp_path / "one"))

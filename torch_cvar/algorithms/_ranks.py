@@ -47,6 +47,8 @@ class Ranks:
             tensor.copy_(part.view(tensor.shape))
 
     def total(self, value: int) -> int:
+        if self.size == 1:
+            return int(value)
         values = torch.tensor([value])
         self.sum_([values])
         return int(values)

@@ -24,7 +24,7 @@ from torch_cvar.risk import Wang
 from torch_cvar.runs import CUSTOM, Config, OptionError
 from torch_cvar.sampling import EpisodeSampler, Stream
 
-_NATIVE_ROLLOUT = 32  # Steps of each copy in an iteration, where copies cost next to nothing.
+_NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost next to nothing.
 _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.sampling import context_of
 
@@ -65,7 +64,7 @@ class ContextScale:
         lag = self._ranks.mean(np.abs(context[:, 0] - mean[0]))  # A rare loss barely moves this.
         step = np.sqrt(self._ranks.mean((context[:, 1] - mean[1]) ** 2))
         budget = np.hypot(lag, _UNIFORM_STD * caps.width or self.usual * step) or 1
-        scale = budget / constants.BUDGET_GAIN, max(step, _UNIFORM_STD * (limit or 1))
+        scale = budget, max(step, _UNIFORM_STD * (limit or 1))
         shift = mean + np.array([caps.middle, 0])
         self.shift = (1 - rate) * self.shift + rate * shift
         self.scale = (1 - rate) * self.scale + rate * np.array(scale)

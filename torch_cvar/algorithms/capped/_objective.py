@@ -243,10 +243,7 @@ class CappedObjective:
         later, excess = following(values), rows.progress[:, 0] + rows.rewards - caps
         later[rows.ended] = utility(excess[rows.ended] / self.context.scale[0])
         errors = later - values
-        # Where the cap is seldom missed, errors are small. Scaling gives such states an equal say.
-        # It would bias a policy that cannot tell those states from the others.
-        power = constants.SLOPE_POWER if self._cap_is_seen else 0
-        scales = (slopes + constants.SLOPE_FLOOR * self._goal.alpha) ** power
+        scales = self._error_scales(slopes)
         default = self._lambda.follow(errors / scales, corrections)
         gains = corrections.advantages(errors, default if decay is None else decay) / scales
         gains = weights * (gains - self._ranks.mean(gains, weights))
@@ -255,6 +252,13 @@ class CappedObjective:
         precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
         self._critic.fit(fit_values, fitting, precisions, states, budgets, targets, utility)
         return gains / size
+
+    def _error_scales(self, slopes: np.ndarray) -> np.ndarray:
+        """Errors are small where the cap is seldom missed, and scaling gives them more weight.
+
+        That would bias a policy that cannot tell those states from the others.
+        """
+        return slopes + self._goal.alpha if self._cap_is_seen else np.ones_like(slopes)
 
     def _choose_cap(self, rows: Rows, features: np.ndarray) -> None:
         caps, unit, utility = self.caps.candidates(), self.context.scale[0], self._utility()
