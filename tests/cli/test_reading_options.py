@@ -246,6 +246,7 @@ def test_a_bare_file_gives_its_one_environment_or_lists_them(capsys):
     Path("none.py").write_text("from gymnasium import Env")
     assert "defines no gymnasium.Env" in error_of(["train", "--env", "none.py"], capsys)
     assert "there is no file" in error_of(["train", "--env", "no/shop.py:Shop"], capsys)
+    assert "name is empty" in error_of(["train", "--env", ""], capsys)
     assert "has no Stall" in error_of(["train", "--env", "./two.py:Stall"], capsys)
 
 

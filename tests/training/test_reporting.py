@@ -154,5 +154,5 @@ def test_progress_gives_steps_the_time_left_and_steady_figures(monkeypatch):
             figures |= {"interval/greedy_cvar_low": 0.1, "interval/greedy_cvar_high": 2.3}
         logged.append(line.update(figures))
     assert logged[29] == " 30%  300k steps  2:20 left  training mean 5  CVaR 0"
-    assert logged[49] == " 50%  500k steps  1:40 left  greedy mean 9  CVaR 1.2"
+    assert logged[49] == " 50%  500k steps  1:40 left  greedy mean 9  CVaR 1.2 +/- 1.1"
     assert sum(map(bool, logged)) == 9

@@ -1,7 +1,7 @@
 """Matrix products at the sizes of a small network.
 
-BLAS copies both matrices into a layout of its own first, and at these sizes that is a fifth of its
-time or more. The tiled product reads them in place, and applies a layer's bias and ReLU as it goes.
+BLAS copies both matrices into a layout of its own first, which is costly at these sizes. The
+tiled product reads them in place, and applies a layer's bias and ReLU as it goes.
 """
 
 from typing import Any

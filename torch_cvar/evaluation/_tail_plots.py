@@ -31,7 +31,7 @@ def tail_figure(result: Evaluation, play: str | None) -> Figure:
     bars(weights=weights, color=_TYPICAL, alpha=0.6, label="all episodes")
     bars(weights=tail, color=_TAIL, label=f"the worst {100 * result.alpha:g}%")
     cvar, mean = (rounded(*estimate_of(result, key)) for key in ("cvar", "mean"))
-    counts.axvline(result.cvar, color=_TAIL, linestyle="--", label=f"CVaR {cvar}")
+    counts.axvline(result.cvar, color="black", linestyle="--", label=f"CVaR {cvar}")
     counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {mean}")
     counts.set_yscale("log")  # Or a rare disaster would be too short to see.
     counts.set_ylim(bottom=max(weights[returns <= result.var].min(), 1e-4 * tail.sum()) / 2)

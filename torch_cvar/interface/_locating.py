@@ -27,6 +27,8 @@ def split_name(name: str) -> tuple[str, str]:
 
 def full_name(name: str) -> str:
     """With a file's path made absolute, and with a bare file's one environment named."""
+    if not name.strip():
+        raise EnvError("the environment's name is empty")
     module, rest = split_name(name)
     if rest and not is_path(module):
         return name

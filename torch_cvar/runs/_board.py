@@ -74,8 +74,8 @@ class Board:
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in asdict(config).items()
         }
-        metrics = "greedy/cvar", "greedy/mean", "evaluation/cvar", "evaluation/mean"
-        for part in summary.hparams(settings, dict.fromkeys(metrics, 0)):
+        # Without the first part, which lists the columns, TensorBoard leads with those that differ.
+        for part in summary.hparams(settings, {})[1:]:
             self._write(summary=part)
         self._write(summary=summary.custom_scalars(_layout(config)))
 

@@ -37,8 +37,8 @@ class ProgressLine:
         if "batch/mean" in figures:
             self._batches.append((figures["batch/mean"], figures["batch/cvar"]))
         if fresh := "greedy/mean" in figures:
-            mean, cvar = (_greedy(figures, figure) for figure in ("mean", "cvar"))
-            self._evaluated = f"greedy mean {mean}  CVaR {cvar}"
+            (mean, _), (cvar, margin) = (_greedy(figures, figure) for figure in ("mean", "cvar"))
+            self._evaluated = f"greedy mean {mean}  CVaR {cvar}{margin}"
         stage = "warm start" if figures["iteration"] <= config.warm_start else ""
         parts = f"{short_count(steps)} steps", self._time_left(), stage, self._figures()
         self.text = "  ".join(filter(None, parts))
@@ -62,6 +62,11 @@ class ProgressLine:
         return "training mean {:z.3g}  CVaR {:z.3g}".format(*np.mean(self._batches, 0))
 
 
-def _greedy(figures: Mapping[str, float], figure: str) -> str:
-    value, low, high = evaluation_tags("greedy", figure)
-    return rounded(figures[value], (figures[low], figures[high]) if low in figures else None)
+def _greedy(figures: Mapping[str, float], figure: str) -> tuple[str, str]:
+    """Its value, and the longer side of its interval, if that has any width."""
+    value, low, high = map(figures.get, evaluation_tags("greedy", figure))
+    assert value is not None
+    if low is None or high is None:
+        return rounded(value, None), ""
+    margin = rounded(max(value - low, high - value), (low, high))
+    return rounded(value, (low, high)), f" +/- {margin}" if high - low > 1e-6 * abs(value) else ""
