@@ -92,7 +92,8 @@ def train(envs: Any, settings: Settings, log: Callable[..., Any] = print_some) -
     observation, _ = envs.reset(seed=settings.seed * envs.num_envs)
 
     for update in range(updates):
-        optimizer.param_groups[0]["lr"] = settings.lr * (1 - update / updates)
+        remaining = 1 - update / updates
+        optimizer.param_groups[0]["lr"] = settings.lr * remaining
         rollout = []
         for _ in range(settings.rollout_steps):
             seen = torch.as_tensor(observation, dtype=torch.float32)
@@ -113,10 +114,7 @@ def train(envs: Any, settings: Settings, log: Callable[..., Any] = print_some) -
                 ratios = (policy.log_prob(actions[rows]) - log_probs[rows]).exp()
                 clipped = ratios.clamp(1 - settings.clip, 1 + settings.clip)
                 surrogate = torch.minimum(ratios * advantages[rows], clipped * advantages[rows])
-                loss = (
-                    actor.penalty(policy, settings.entropy * (1 - update / updates))
-                    - surrogate.mean()
-                )
+                loss = actor.penalty(policy, settings.entropy * remaining) - surrogate.mean()
                 optimizer.zero_grad()
                 loss.backward()
                 nn.utils.clip_grad_norm_(actor.parameters(), 0.5)
