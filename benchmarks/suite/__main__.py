@@ -11,7 +11,7 @@ import tyro
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from report import Report
 from results import Job, Store, workers
-from tasks import HEAVY, PLAIN, TRADE_OFFS, generated_names, task_named
+from tasks import HEAVY, PLAIN, TRADE_OFFS, UNSOLVED, generated_names, task_named
 from torch_cvar.runs import OptionError, checked_options
 
 _SEEDS = {False: range(5), True: range(100, 105)}  # For reporting, and for tuning.
@@ -46,7 +46,8 @@ def main(
     """Train on each task with each seed, and report. Run it again to resume.
 
     Args:
-        tasks: Names of tasks, or `trade-offs`, `generated` or `plain`. By default, those three.
+        tasks: Names of tasks, or `trade-offs`, `generated`, `plain` or `unsolved`. By default,
+            the first three of those.
         methods: What to train. The report shows every result that it finds.
         seeds: By default, five.
         heavy: Add LunarLander, Hopper and the inventory.
@@ -59,7 +60,7 @@ def main(
     """
     started, store, seeds = time.monotonic(), Store(run_dir, _parsed(set)), seeds or _SEEDS[tuning]
     tasks = tasks or ("trade-offs", "generated", "plain")
-    groups = {"trade-offs": list(TRADE_OFFS), "plain": list(PLAIN)}
+    groups = {"trade-offs": list(TRADE_OFFS), "plain": list(PLAIN), "unsolved": list(UNSOLVED)}
     if "generated" in tasks:
         groups["generated"] = generated_names(
             instances, TUNING_SEEDS if tuning else REPORTING_SEEDS

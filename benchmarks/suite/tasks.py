@@ -11,6 +11,7 @@ import numpy as np
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
 import generated
 import models
+import unsolved
 from games import FishingGames, ReserveGames, Table, TableGames, TradingGames, register
 from problems import Problem, References
 
@@ -83,7 +84,12 @@ HEAVY = {
     "hopper": Task("Hopper-v5", 0.1, 500_000, 200),
     "inventory": Task("gym_invmgmt:GymInvMgmt/Serial-v0", 0.1, 600_000, 1000),
 }
-TASKS = TRADE_OFFS | PLAIN | HEAVY
+# The mean and the tail conflict, and the optimum is not known.
+UNSOLVED = {
+    kind.__name__.lower(): Task(unsolved.registered(kind), 0.1, 300_000, 4000)
+    for kind in (unsolved.Perishables, unsolved.Bursts, unsolved.Detour)
+}
+TASKS = TRADE_OFFS | PLAIN | HEAVY | UNSOLVED
 
 _GENERATED = register(
     "Generated",

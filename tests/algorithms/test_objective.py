@@ -14,6 +14,7 @@ from torch_cvar.algorithms.capped import _replay
 from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
+from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
 from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
@@ -46,23 +47,23 @@ def test_advantages_are_the_decayed_sums_of_errors_with_truncated_ratios(seed, d
     assert Corrections.of(rows, ratios).advantages(errors, decay)[:7] == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("leak", [0.0, 0.3, 1.0])
-def test_a_value_is_the_expected_utility_of_a_logistic_return(leak):
+@pytest.mark.parametrize("upper_slope", [0.0, 0.3, 1.0])
+def test_a_value_is_the_expected_utility_of_a_logistic_return(upper_slope):
     outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 2))), RANDOM(1).normal(size=5)
     draws = outputs[:, 0] + np.exp(outputs[:, 1] - 1.5) * RANDOM(2).logistic(size=(400_000, 1))
-    values, slopes = values_and_slopes(outputs, budgets, utility := Utility(1e-6, leak))
+    values, slopes = values_and_slopes(outputs, budgets, utility := Utility(upper_slope))
     assert values == pytest.approx(utility(draws - budgets).mean(0), abs=0.01)
-    assert slopes == pytest.approx(np.where(draws < budgets, 1, leak).mean(0), abs=0.01)
+    assert slopes == pytest.approx(np.where(draws < budgets, 1, upper_slope).mean(0), abs=0.01)
 
 
 def test_the_critics_gradient_is_that_of_the_squared_error_over_the_slope():
-    critic, random, utility = ValueNetwork(3, Ranks()), RANDOM(0), Utility(0.3, 0.1)
+    critic, random, utility = ValueNetwork(3, Ranks()), RANDOM(0), Utility(0.1)
     critic._layers[-1].weight.data.normal_(0, 0.1)
     states, (budgets, targets) = np.float32(random.normal(size=(9, 3))), random.normal(size=(2, 9))
     fitting, weights = Fitting(Minibatches.of([np.arange(9)], 1), 0.1, 0.0), random.random(9)
     critic.fit(fit_values, fitting, weights, states, budgets, targets, utility)
     centre, log_width = critic._layers(torch.tensor(states)).unbind(1)
-    width = torch.hypot((log_width - 1.5).exp(), torch.tensor(0.3))
+    width = (log_width - 1.5).exp()
     gap = torch.tensor(budgets) - centre
     values = -0.1 * gap - 0.9 * width * softplus(gap / width)
     (slopes,) = torch.autograd.grad(values.sum(), centre, retain_graph=True)
@@ -161,6 +162,37 @@ def test_lambda_stays_low_after_a_few_batches_of_large_persistent_errors():
         errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
         rule.follow(size * errors, corrections)
     assert rule.bias == 0
+
+
+def checked_for_hidden_state(check, signal, unit=1.0):
+    """Follows batches whose errors are noise, plus `signal` of the return so far and the cap."""
+    random = RANDOM(0)
+    for _ in range(40):
+        so_far, caps, noise = random.normal(size=(3, 4000))
+        errors = noise + 0.3 * signal(so_far, caps)
+        check.follow(errors, unit * (so_far + 9), unit * caps, np.ones(4000))
+    return check.gain
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("signal", "gain"),
+    [
+        (lambda so_far, caps: so_far + caps, 1),  # All that the budget leaves out of the return.
+        (lambda so_far, caps: so_far - caps, 0),  # The critic misjudges the budget,
+        (lambda so_far, caps: so_far, 0),  # or something in the observation.
+        (lambda so_far, caps: 0, 0),
+    ],
+)
+def test_only_errors_that_follow_the_return_and_the_cap_show_a_hidden_state(signal, gain, unit):
+    assert checked_for_hidden_state(HiddenStateCheck(Ranks()), signal, unit) == gain
+
+
+def test_a_hidden_state_is_found_after_a_bad_start_and_is_not_forgotten():
+    check, errors = HiddenStateCheck(Ranks()), RANDOM(0).normal(size=100)
+    check.follow(errors, 1e-15 * errors, -errors, np.ones(100))  # No reward has come yet.
+    assert checked_for_hidden_state(check, np.add) == 1
+    assert checked_for_hidden_state(check, lambda so_far, caps: 0) == 1
 
 
 def test_replay_gives_unbroken_stretches_and_forgets_the_oldest(monkeypatch):

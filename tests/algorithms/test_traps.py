@@ -118,6 +118,25 @@ def test_the_defaults_get_past(env, steps, least, tmp_path):
     assert steps - 32 < run.env_steps <= steps
 
 
+@pytest.mark.parametrize("hidden", [True, False])
+def test_the_critics_get_the_return_so_far_only_where_it_reveals_something(hidden, tmp_path):
+    class Levels(Scripted):
+        """Each episode has a level, about which its rewards vary."""
+
+        observation_space, length = spaces.Box(-np.inf, np.inf), 12
+
+        def observe(self):
+            self.level = self.level if self.steps else self.np_random.normal()
+            return np.float32([0 if hidden else self.level])
+
+        def reward(self, action):
+            return self.level + self.np_random.normal()
+
+    sizes = {"max_env_steps": 40_000, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}
+    run = train(Levels, alpha=0.1, run_dir=tmp_path, quiet=True, **sizes)
+    assert (run.history["update/hidden_state"][-1, 1] > 0) == hidden
+
+
 def test_noise_that_costs_nothing_still_falls_unless_its_action_is_unbounded(tmp_path):
     class Indifferent(Scripted):
         action_space = spaces.Box(np.float32([-1, 0]), np.float32([1, np.inf]))

@@ -24,7 +24,6 @@ class Schedule(NamedTuple):
 CAP_SPREAD = Schedule(1, 0.25, 0.4, 0.85)  # Of the drawn caps, as a share of their range.
 NEAR_SHARE = Schedule(0, 0.6, 0.2, 0.85)  # Of the caps that are drawn close to the best one.
 CAP_RATE = Schedule(0.2, 0)  # Of the best cap, toward each update's choice.
-LEAK = Schedule(0.5, 0)  # The weight of the mean beside the CVaR.
 NOVELTY_SHARE = Schedule(0.7, 0, 0, 0.25)  # Of novelty in the advantage.
 GUIDE_SHARE = Schedule(0.6, 0, 0.2, 0.4)  # Of the discounted reward in the rest of it.
 BIASED_GUIDE_SHARE = Schedule(0.6, 0, 0.65, 1)  # Its least share, where the critic is biased.
@@ -37,13 +36,13 @@ RECENT_EPISODES = 200
 TOP_QUANTILE = 0.97
 RANGE_MARGIN = 0.3  # Beyond the recent returns' CVaR and top quantile.
 NARROW_WIDTH = 0.1  # Of the draws near the best cap, and the least share under the median.
-SOFTNESS = 0.01  # Of the cap, as a share of the range.
 THIN_TAIL = 0.01  # Under this alpha, the random actions of exploration can fill the whole tail.
 
 # The critics and the advantages.
 CRITIC_HIDDEN = 64, 64
 LAMBDAS = 0.3, 0.95  # The actor's, for an exact critic and a biased one. Critics have the second.
 BIAS_CORRELATIONS = 0.015, 0.03  # Of successive errors, for the same two critics.
+HIDDEN_STATE_CORRELATIONS = 0.05, 0.1  # Of errors with the return so far: none, and clear.
 DISCOUNT = 0.99  # The guide's.
 GUIDE_EPISODES = 800  # Its schedule cannot end before this many have been played.
 

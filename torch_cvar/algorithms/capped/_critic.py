@@ -12,32 +12,34 @@ import numpy as np
 
 import torch_cvar.compiled as compiled
 
-_FIRST_LOG_WIDTH, _MOST_LOG_WIDTH = -1.5, 5.0
+_FIRST_LOG_WIDTH, _MOST_LOG_WIDTH, _LEAST_WIDTH = -1.5, 5.0, 1e-5
 _MOST_GAP = 30.0  # In widths. The chance of a shortfall never rounds to zero.
 
 
 class Utility(NamedTuple):
-    """Of a return `x` over the cap: `leak * x + (1 - leak) * min(x, 0)`, with a rounded corner."""
+    """Of a return's excess over the cap. Under the cap, its slope is 1."""
 
-    softness: float
-    leak: float  # 0 for the CVaR, and 1 for the mean.
+    upper_slope: float  # 0 for the CVaR, and 1 for the mean.
 
     def __call__(self, excess: np.ndarray) -> np.ndarray:
-        shortfall = self.softness * np.logaddexp(0, -excess / self.softness)
-        return self.leak * excess - (1 - self.leak) * shortfall
+        return np.minimum(excess, 0) + self.upper_slope * np.maximum(excess, 0)
 
 
 @compiled.kernel
 def _value(output: np.ndarray, budget: float, utility: Utility) -> tuple[float, float, float]:
     """The expected utility, and its slopes in the centre and the log-width."""
     own = math.exp(np.float32(2 * (min(output[1], _MOST_LOG_WIDTH) + _FIRST_LOG_WIDTH)))
-    width = math.sqrt(own + (utility.softness**2 + 1e-12))
+    width = math.sqrt(own + _LEAST_WIDTH**2)
     gap = (budget - output[0]) / width
     odds = math.exp(-min(abs(gap), _MOST_GAP))
     depth, chance = max(gap, 0) + math.log1p(odds), (1 if gap > 0 else odds) / (1 + odds)
-    leak, rest = utility.leak, 1 - utility.leak
-    value = -width * (leak * gap + rest * depth)
-    return value, leak + rest * chance, rest * (max(gap, -_MOST_GAP) * chance - depth) * own / width
+    upper, rest = utility.upper_slope, 1 - utility.upper_slope
+    value = -width * (upper * gap + rest * depth)
+    return (
+        value,
+        upper + rest * chance,
+        rest * (max(gap, -_MOST_GAP) * chance - depth) * own / width,
+    )
 
 
 @compiled.kernel

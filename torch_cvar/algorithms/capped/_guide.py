@@ -13,14 +13,14 @@ from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, following
-from torch_cvar.policies import CONTEXT_SIZE
 
 
 class Guide:
     """An ordinary discounted critic of both signals."""
 
-    def __init__(self, inputs: int, ranks: Ranks) -> None:
-        self._ranks, self._network = ranks, ValueNetwork(inputs, ranks)
+    def __init__(self, features: int, inputs: int, ranks: Ranks) -> None:
+        """Its first `features` inputs describe the observation, and only they can be novel."""
+        self._features, self._ranks, self._network = features, ranks, ValueNetwork(inputs, ranks)
         self._signal_size, self._advantage_size = RunningSize(ranks), RunningSize(ranks)
 
     def update(
@@ -34,7 +34,7 @@ class Guide:
     ) -> np.ndarray:
         """Train, and give (rows, 2) weighted advantages of unit size: of reward, and of novelty."""
         counted, weights = rows.counted, corrections.weights[:, None]
-        novelty = self._novelty(states[:, :-CONTEXT_SIZE], counted)
+        novelty = self._novelty(states[:, : self._features], counted)
         novelty = following(novelty - self._ranks.mean(novelty[counted])) * ~rows.ended
         signals = np.stack([rewards, novelty], 1) * counted[:, None]
         # A sum of n signals grows as n if they are steady, and as its root if they are noise.

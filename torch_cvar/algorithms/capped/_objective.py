@@ -17,6 +17,7 @@ from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._context import ContextScale
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
 from torch_cvar.algorithms.capped._guide import Guide
+from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
 from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
@@ -61,8 +62,9 @@ class CappedObjective:
         tails = _FRONTIER_TAILS if goal.frontier else 1
         self.caps = CapDistribution(np.geomspace(goal.alpha, 1, tails))
         self.recent, self.context = RecentEpisodes(), ContextScale(ranks)
-        self._critic = ValueNetwork(features + CONTEXT_SIZE, ranks)
-        self._guide, self._size = Guide(features + CONTEXT_SIZE, ranks), RunningSize(ranks)
+        inputs = features + CONTEXT_SIZE + 1  # The last is the return so far.
+        self._critic, self._guide = ValueNetwork(inputs, ranks), Guide(features, inputs, ranks)
+        self._size, self._hidden_state = RunningSize(ranks), HiddenStateCheck(ranks)
         self._lambda, self._constraint = AdaptiveLambda(ranks), None
         if goal.bound is not None:
             self._constraint = ConstrainedCVaRLoss(
@@ -170,6 +172,7 @@ class CappedObjective:
             "guide": guide,
             "curiosity": novelty,
             "lambda": self._lambda.value,
+            "hidden_state": self._hidden_state.gain,
         }
         scalars |= {"cap_low": self.caps.knots[0].item(), "cap_high": self.caps.knots[-1].item()}
         if self._constraint is not None:
@@ -190,7 +193,7 @@ class CappedObjective:
     def _parts(self) -> dict[str, Any]:
         parts: dict[str, Any] = {"caps": self.caps, "recent": self.recent, "context": self.context}
         parts |= {"critic": self._critic, "guide": self._guide, "size": self._size}
-        parts["lambda"] = self._lambda
+        parts |= {"lambda": self._lambda, "hidden_state": self._hidden_state}
         return parts | ({} if self._constraint is None else {"constraint": self._constraint})
 
     def _cvar_weight(self) -> float:
@@ -203,13 +206,7 @@ class CappedObjective:
         return 1 - self._cvar_weight() + self._cvar_weight() / self.caps.alphas
 
     def _utility(self) -> Utility:
-        """In the units of the standardised budget."""
-        softness = constants.SOFTNESS * self.caps.width / self.context.scale[0]
-        leak = (1 - self._cvar_weight()) / self._tail_slopes()[0]
-        # Where most of the range lies over the median, a few large wins would swamp the tail.
-        lower_share = self.caps.width / np.ptp(self.caps.knots)
-        leak = max(leak, constants.LEAK(self._progress) * self._goal.alpha * lower_share**2)
-        return Utility(float(softness), float(leak))
+        return Utility(float((1 - self._cvar_weight()) / self._tail_slopes()[0]))
 
     def _guide_shares(self) -> tuple[float, float]:
         """Until there are caps to learn from, the discounted reward is all that there is."""
@@ -222,9 +219,14 @@ class CappedObjective:
         self, features: np.ndarray, progress: np.ndarray, caps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The critics' inputs, and the standardised budgets before any clipping."""
-        context = self.context(progress, caps)
+        evidence = self._hidden_state.gain * self._returns_so_far(progress)
+        context = np.c_[self.context(progress, caps), evidence]
         states = np.hstack([features, context.clip(-INPUT_LIMIT, INPUT_LIMIT)], dtype=np.float32)
         return states, context[:, 0].copy()
+
+    def _returns_so_far(self, progress: np.ndarray) -> np.ndarray:
+        """Standardised, by way of the budgets under one cap for all episodes."""
+        return -self.context(progress, np.array(self.caps.middle))[:, 0]
 
     def _capped(
         self,
@@ -249,6 +251,8 @@ class CappedObjective:
         gains = weights * (gains - self._ranks.mean(gains, weights))
         size = self._size.follow(gains[rows.counted])
         targets = values + valued.advantages(errors, constants.LAMBDAS[1])
+        so_far = self._returns_so_far(rows.progress)
+        self._hidden_state.follow((targets - values) / scales, so_far, so_far + budgets, weights)
         precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
         self._critic.fit(fit_values, fitting, precisions, states, budgets, targets, utility)
         return gains / size
