@@ -93,9 +93,9 @@ def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, pair):
         "final_episodes": 40,
         "eval_episodes": 9,
     }
-    plain, changed = (run(partial(pendulum, *how), **options) for how in pair)
-    weights = (each.load_policy().actor.state_dict() for each in (plain, changed))
-    torch.testing.assert_close(*weights, atol=2e-4, rtol=0)
+    actors = (run(partial(pendulum, *how), **options).load_policy().actor for how in pair)
+    plain, changed = (torch.nn.utils.parameters_to_vector(each.parameters()) for each in actors)
+    assert (plain - changed).abs().mean() < 2.5e-5  # Training moves a weight by about 5e-4.
 
 
 def test_the_waves_are_those_of_the_budget():

@@ -46,13 +46,13 @@ def sparse_layer(
         for j in range(width):
             out[i, j] = bias[j]
     for k in range(len(entries)):
-        i, column, value = uintp(entries[k, 0]), uintp(entries[k, 1]), entries[k, 2]
+        row, column, value = uintp(entries[k, 0]), uintp(entries[k, 1]), entries[k, 2]
         if not copied[column]:
             copied[column] = True
             for j in range(width):
                 columns[column, j] = matrix[j, column]
         for j in range(width):
-            out[i, j] += value * columns[column, j]
+            out[row, j] += value * columns[column, j]
     flat = out.reshape(-1)
     for k in range(len(flat)):
         flat[k] = float32(floor) if flat[k] < float32(floor) else flat[k]
@@ -64,12 +64,12 @@ def sparse_gradient(slopes: np.ndarray, entries: np.ndarray, out: np.ndarray) ->
     width, below = out.shape
     columns, used = np.empty((below, width), float32), np.zeros(below, np.bool_)
     for k in range(len(entries)):
-        i, column, value = uintp(entries[k, 0]), uintp(entries[k, 1]), entries[k, 2]
+        row, column, value = uintp(entries[k, 0]), uintp(entries[k, 1]), entries[k, 2]
         if not used[column]:
             used[column], columns[column] = True, 0
         for j in range(width):
-            columns[column, j] += value * slopes[i, j]
+            columns[column, j] += value * slopes[row, j]
     out[:] = 0
-    for column in range(below):
-        for j in range(width if used[column] else 0):
-            out[j, column] = columns[column, j]
+    for i in range(below):
+        for j in range(width if used[i] else 0):
+            out[j, i] = columns[i, j]
