@@ -45,6 +45,22 @@ def test_the_command_resumes_adds_seeds_and_extends(seeds, tmp_path, capsys):
     assert [Run(each).iterations for each in folder.iterdir()] == [7] * 4
 
 
+def test_advice_that_several_seeds_share_is_printed_once(seeds, tmp_path, capsys):
+    folder = shutil.copytree(seeds, tmp_path / "copy")
+    verdicts = {4: ["Four.", "Go on."], 5: ["Five.", "Look."], 6: ["Six.", "Go on."]}
+    for seed, verdict in verdicts.items():
+        path = folder / f"seed-{seed}" / "summary.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"verdict": verdict}))
+    assert main(command(folder, "--seeds", "4", "5", "6")) == 0
+    assert [line for line in capsys.readouterr().out.splitlines() if line.startswith("Seed")] == [
+        "Seed 4: Four.",
+        "Seed 5: Five.",
+        "Seed 6: Six.",
+        "Seeds 4, 6: Go on.",
+        "Seed 5: Look.",
+    ]
+
+
 def test_parallel_seeds_stop_together_and_resume_exactly(tmp_path):
     options = OPTIONS | {"iterations": 80, "checkpoint_seconds": 0, "eval_every": 80}
     with launch(options | {"run_dir": tmp_path / "all", "threads": 2}, "--seeds", 0, 1, 2) as child:

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+from collections import defaultdict
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -131,9 +132,21 @@ def _report(directory: Path, runs: dict[str, Run]) -> None:
     console, summaries = Console(highlight=False), {k: v.summary or {} for k, v in runs.items()}
     console.print(closing_table({name: each["greedy"] for name, each in summaries.items()}))
     print()
-    for name, summary in summaries.items():
-        if verdict := summary.get("verdict"):
-            print(wrapped([f"{name.capitalize()}: {verdict[0]}", *verdict[1:]], console.width))
+    verdicts = {run.config["seed"]: (run.summary or {}).get("verdict", []) for run in runs.values()}
+    print(wrapped(_merged(verdicts), console.width))
     folder = shlex.quote(str(directory))
     print(f"Judge the seeds together with: torch-cvar evaluate {folder}")
     print(f"See the runs with: tensorboard --logdir {folder}")
+
+
+def _merged(verdicts: dict[int, list[str]]) -> list[str]:
+    """Each seed's first sentence, and then each piece of advice once, with the seeds it is for."""
+    results, advised = [], defaultdict[str, list[int]](list)
+    for seed, verdict in verdicts.items():
+        results += [f"Seed {seed}: {sentence}" for sentence in verdict[:1]]
+        for sentence in verdict[1:]:
+            advised[sentence].append(seed)
+    return results + [
+        f"{'Seeds' if seeds[1:] else 'Seed'} {', '.join(map(str, seeds))}: {sentence}"
+        for sentence, seeds in advised.items()
+    ]

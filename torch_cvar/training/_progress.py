@@ -13,6 +13,8 @@ from torch_cvar.runs import Config, evaluation_tags
 _LEAST_GAP, _MOST_GAP = 0.08, 0.15
 _AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
 
+_Interval = tuple[float, float] | None
+
 
 class ProgressLine:
     """
@@ -37,8 +39,8 @@ class ProgressLine:
         if "batch/mean" in figures:
             self._batches.append((figures["batch/mean"], figures["batch/cvar"]))
         if fresh := "greedy/mean" in figures:
-            (mean, _), (cvar, margin) = (_greedy(figures, figure) for figure in ("mean", "cvar"))
-            self._evaluated = f"greedy mean {mean}  CVaR {cvar}{margin}"
+            mean, cvar = _greedy(figures, "mean"), _greedy(figures, "cvar")
+            self._evaluated = f"greedy mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
         stage = "warm start" if figures["iteration"] <= config.warm_start else ""
         parts = f"{short_count(steps)} steps", self._time_left(), stage, self._figures()
         self.text = "  ".join(filter(None, parts))
@@ -62,11 +64,14 @@ class ProgressLine:
         return "training mean {:z.3g}  CVaR {:z.3g}".format(*np.mean(self._batches, 0))
 
 
-def _greedy(figures: Mapping[str, float], figure: str) -> tuple[str, str]:
-    """Its value, and the longer side of its interval, if that has any width."""
-    value, low, high = map(figures.get, evaluation_tags("greedy", figure))
-    assert value is not None
-    if low is None or high is None:
-        return rounded(value, None), ""
-    margin = rounded(max(value - low, high - value), (low, high))
-    return rounded(value, (low, high)), f" +/- {margin}" if high - low > 1e-6 * abs(value) else ""
+def _greedy(figures: Mapping[str, float], figure: str) -> tuple[float, _Interval]:
+    value, low, high = evaluation_tags("greedy", figure)
+    return figures[value], (figures[low], figures[high]) if {low, high} <= figures.keys() else None
+
+
+def _with_margin(value: float, interval: _Interval) -> str:
+    """The margin is the longer side of the interval, if that has any width."""
+    if interval is None or interval[1] - interval[0] <= 1e-6 * abs(value):
+        return rounded(value, interval)
+    margin = max(value - interval[0], interval[1] - value)
+    return f"{rounded(value, interval)} +/- {rounded(margin, interval)}"
