@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
-from runs import logged_steps
+from runs import logged_steps, steps_of
 from torch_cvar import Run, train
 from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.integrations.sb3 import CVaRPPO
@@ -16,6 +16,11 @@ STORED = Path(__file__).parent
 NAMES = sorted(
     str(path.parent.relative_to(STORED)) for path in STORED.glob("format_*/*/config.json")
 )
+EPISODES = [
+    line
+    for path in sorted(STORED.glob("format_*/episode-ids.txt"))
+    for line in path.read_text().splitlines()
+]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -33,10 +38,12 @@ def test_it_trains_on(name, tmp_path):
     before, folder = Run(STORED / name), shutil.copytree(STORED / name, tmp_path / name)
     after = train(run_dir=folder, resume=True, iterations=before.config["iterations"] + 1)
     assert after.history["speed/env_steps"][:-1].equal(before.history["speed/env_steps"])
-    assert logged_steps(folder, "speed/env_steps") == list(range(1, before.iterations + 2))
+    by_iteration = name.startswith(("format_1", "format_2"))
+    expected = list(range(1, before.iterations + 2)) if by_iteration else steps_of(after)
+    assert logged_steps(folder, "speed/env_steps") == expected
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
     folder = STORED / f"format_{version}"
     model = CVaRPPO.load(folder / "pendulum.zip", make_vec_env("Pendulum-v1", 2))
@@ -50,7 +57,7 @@ def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:The environment did not repeat")
-@pytest.mark.parametrize("line", (STORED / "format_2" / "episode-ids.txt").read_text().splitlines())
+@pytest.mark.parametrize("line", EPISODES)
 def test_an_episodes_id_still_replays(line):
     name, episode, total = line.split()
     assert Run(STORED / name).replay(episode).returns_so_far[-1] == pytest.approx(float(total))
