@@ -27,18 +27,17 @@ class Part(NamedTuple):
 _WHOLE = "nothing"
 _UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
 PARTS = {
-    "drawn caps": Part(("bursts",), {"CAP_SPREAD": _NONE}),
+    "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part(("betting",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
     "hidden-state check": Part(("perishables",), {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
     "advantage scaling": Part(("betting",), _UNSCALED, CappedObjective),
     "low lambda": Part(("trading",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
-    "bias check": Part(("bursts",), {"BIAS_CORRELATIONS": (2, 3)}),
+    "bias check": Part(("hopper",), {"BIAS_CORRELATIONS": (2, 3)}),
     "guide": Part(("hazards-6",), {"GUIDE_SHARE": _NONE}),
     "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
     "replay": Part(("trading",), {"UPDATE_STEPS": 0}),
     "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
     "noise limit": Part(("stakes-0",), {"MOST_LOG_STD": Schedule(9, 9)}),
-    "log barrier": Part(("trading",), {"BARRIER": 0}),
     "target divergence": Part(("pendulum-short",), {"TARGET_KL": math.inf}),
     "SOAP": Part(("trading",), {"SOAP_INPUTS": 0}),
 }

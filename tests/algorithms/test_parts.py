@@ -64,7 +64,7 @@ def test_the_compiled_actor_steps_as_autograd_does(space, make):
         assert again == pytest.approx(log_probs, abs=1e-3)
     older = log_probs + np.float32(random.normal(0, 0.2, 41))  # So that some ratios are clipped.
     masks = np.zeros((0, 0), bool) if masks is None else masks
-    batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2, 0.4)
+    batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2)
     for lr, parts in (0.0, 1), (0.01, 3), (0.01, 3):
         minibatches = Minibatches.of([random.permutation(41)], parts)
         ours, theirs = (actor.train(batch, minibatches, lr) for actor in (quick, slow))

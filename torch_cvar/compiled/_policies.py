@@ -32,10 +32,7 @@ class Head(NamedTuple):
 
 
 class PolicyBatch(NamedTuple):
-    """One row a step. Its loss is `-share * (clipped surrogate + bonus * entropy + barrier * b)`.
-
-    `b` is the mean log-probability of the allowed actions, if they are discrete.
-    """
+    """One row a step. Its loss is `-share * (clipped surrogate + bonus * entropy)`."""
 
     inputs: np.ndarray
     masks: np.ndarray  # With no rows if every action is allowed.
@@ -45,7 +42,6 @@ class PolicyBatch(NamedTuple):
     share: float
     bonus: float
     clip: float
-    barrier: float = 0.0
 
 
 @kernel
@@ -178,14 +174,11 @@ def _categorical_slopes(
             log_prob, start = log_prob + logs[start + int(batch.actions[row, k])], start + size
         weight, start = _surrogate(batch, row, log_prob, log_ratios), 0
         for k, size in enumerate(head.choices):
-            entropy, allowed = 0.0, 0
+            entropy = 0.0
             for j in range(start, start + size):
                 entropy -= probs[j] * logs[j]
-                allowed += not len(batch.masks) or batch.masks[row, j]
             for j in range(start, start + size):
-                even = (not len(batch.masks) or batch.masks[row, j]) / allowed
                 bonus = batch.bonus * probs[j] * (logs[j] + entropy)
-                bonus += batch.barrier * (probs[j] - even)
                 logs[j] = probs[j] * weight + batch.share * bonus
             logs[start + int(batch.actions[row, k])] -= weight
             total, start = total + entropy, start + size

@@ -54,11 +54,6 @@ class Choices:
         log_probs = torch.cat(self._parts, 1)
         return -(log_probs.exp() * log_probs.clamp(min=-1e4)).sum(1)
 
-    def barrier(self) -> Tensor:
-        """For each choice, the mean log-probability of its allowed options. They are added up."""
-        means = (p.where(p.isfinite(), 0).sum(1) / p.isfinite().sum(1) for p in self._parts)
-        return torch.stack(list(means)).sum(0)
-
 
 def _per_row(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1).sum(1)
@@ -117,9 +112,6 @@ class Continuous:
         # Its value is the surprise, and its gradient the score-function estimate of the entropy's.
         return surprise.detach() * (1 - surprise + surprise.detach())
 
-    def barrier(self) -> float:
-        return 0.0
-
     def _transformed(self, values: Tensor) -> Tensor:
         assert self._squashed is not None
         for transform in self._squashed.transforms:
@@ -157,9 +149,6 @@ class Mixed:
 
     def entropy(self) -> Tensor:
         return self._choices.entropy() + self._values.entropy()
-
-    def barrier(self) -> Tensor:
-        return self._choices.barrier()
 
 
 def _beside(choices: Tensor, values: Any) -> Tensor:

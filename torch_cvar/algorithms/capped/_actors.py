@@ -171,8 +171,7 @@ class AutogradActor:
         ratios, entropy = log_ratios.exp(), choice.entropy()
         clipped = ratios.clamp(1 - batch.clip, 1 + batch.clip)
         surrogate = torch.minimum(ratios * advantages, clipped * advantages)
-        bonuses = batch.bonus * entropy + batch.barrier * choice.barrier()
-        loss = -batch.share * (surrogate + bonuses).sum()
+        loss = -batch.share * (surrogate + batch.bonus * entropy).sum()
         gradients = torch.autograd.grad(loss, self._params, materialize_grads=True)
         for slot, gradient in zip(self.adam.gradients, gradients, strict=True):
             slot.copy_(gradient)

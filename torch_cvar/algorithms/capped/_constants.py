@@ -52,7 +52,6 @@ SOAP_INPUTS = 128  # A wider layer's eigenbasis would cost more than its minibat
 LOG_STD_LR_SCALE = 5.0  # A log standard deviation has far to go, and one weight to do it with.
 LOSS_SCALE = 0.3  # It keeps most gradients under the norm at which they are clipped.
 ENTROPY = 0.2
-BARRIER = 0.005
 CLIP = 0.2
 TARGET_KL = 0.02
 MINIBATCH_STEPS = 256

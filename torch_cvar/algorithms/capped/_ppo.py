@@ -240,7 +240,6 @@ class CappedPPO:
             constants.LOSS_SCALE * fitting.share,
             float(entropy * objective.entropy_share()),
             constants.CLIP,
-            constants.BARRIER * (1 - progress),
         )
         actor_lr = lr * objective.step_share * self._kl_lr_scale
         epoch = self._actor.train(batch, fitting.minibatches, actor_lr)
