@@ -125,7 +125,8 @@ def warn_unless_repeated(played: Replay) -> None:
         Warner()(
             "The environment did not repeat the episode: its return or length differs from the "
             "id's. Either the seed does not fix its episodes, or the policy or the environment's "
-            "options have changed since."
+            "options have changed since. With continuous actions, another processor's rounding "
+            "is enough."
         )
 
 
