@@ -65,3 +65,4 @@ def test_an_episodes_id_still_replays(line):
     replay = Run(STORED / name).replay(episode)
     assert replay.returns_so_far[-1] == pytest.approx(float(total))
     assert EpisodeId.parse(episode).matches(float(total), len(replay.steps))
+    assert replay.repeated or replay.returns_so_far[-1] != float(total)

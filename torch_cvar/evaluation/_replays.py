@@ -126,7 +126,7 @@ def warn_unless_repeated(played: Replay) -> None:
             "The environment did not repeat the episode: its return or length differs from the "
             "id's. Either the seed does not fix its episodes, or the policy or the environment's "
             "options have changed since. With continuous actions, another processor's rounding "
-            "is enough."
+            "can also change the return's last digits."
         )
 
 
