@@ -117,7 +117,7 @@ def test_a_terminals_ctrl_c_reaches_the_workers_too_and_the_run_is_saved(tmp_pat
         wait_for_iteration(process, tmp_path, 1)
         os.killpg(process.pid, signal.SIGINT)
         status, output = process.finish()
-    assert status == 130
+    assert status == 130, output
     assert f"Saved at iteration {Run(tmp_path).iterations}." in output
     assert Run(tmp_path).iterations > 0
     assert "Traceback" not in output or env == "toy_envs:in_workers"
