@@ -1,5 +1,8 @@
 """Vector environments as people make them, in evaluation and in a stream of training steps."""
 
+import os
+import signal
+import threading
 from functools import partial, partialmethod
 
 import gymnasium as gym
@@ -72,6 +75,16 @@ class Brief(Scripted):
 def test_a_workers_pending_autoreset_does_not_survive_reset():
     with sampler(partial(AsyncVectorEnv, [Brief] * 3, shared_memory=False)) as playing:
         assert playing.sample(60, 0).returns.equal(sampler(Brief).sample(60, 0).returns)
+
+
+def test_a_worker_that_ends_while_it_is_being_closed_is_no_error():
+    """After a Ctrl-C, a worker may still be alive when closing starts, and yet never answer."""
+    envs = Environments(lambda: AsyncVectorEnv([Countdown] * 2))
+    workers = envs.first.unwrapped.processes
+    os.kill(workers[0].pid, signal.SIGSTOP)
+    threading.Timer(0.2, workers[0].kill).start()
+    envs.close()
+    assert not any(worker.is_alive() for worker in workers)
 
 
 class Sometimes(Drift):

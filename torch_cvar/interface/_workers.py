@@ -38,13 +38,22 @@ def has_failed(env: Any) -> bool:
 
 def close_vector(env: Any) -> None:
     if has_failed(env):
-        with suppress(Exception):  # The error that stopped the worker is the one to report.
-            env.close(terminate=True)
-        for process in env.unwrapped.processes:
-            process.kill()
-        env.unwrapped.closed = True
-    else:
+        _stop_workers(env)
+        return
+    try:
         env.close()
+    except (ConnectionError, EOFError):  # A worker that a Ctrl-C has reached may end at any time.
+        if not isinstance(env.unwrapped, AsyncVectorEnv):
+            raise
+        _stop_workers(env)
+
+
+def _stop_workers(env: Any) -> None:
+    with suppress(Exception):  # The error that stopped a worker is the one to report.
+        env.close(terminate=True)
+    for process in env.unwrapped.processes:
+        process.kill()
+    env.unwrapped.closed = True
 
 
 class _Registry:
