@@ -32,7 +32,7 @@ class Settings:
     minibatch_size: int = 256
     lr: float = 1e-3
     clip: float = 0.2
-    entropy: float = 0.05  # For discrete actions. It falls to zero, as the step size does.
+    entropy: float = 0.05  # It falls to zero, as the step size does.
     episodes: int = 2000  # To judge the trained policy.
 
 
@@ -57,10 +57,12 @@ class Actor(nn.Module):
         return Independent(Normal(outputs, self.log_std.exp(), False), 1, False)
 
     def penalty(self, policy: Distribution, entropy: float) -> Tensor:
-        """An entropy bonus for a softmax. For a Gaussian, a loss on a mean past a bound."""
+        """An entropy bonus, and for a Gaussian a loss on a mean past a bound."""
+        bonus = entropy * policy.entropy().mean()
         if self.discrete:
-            return -entropy * policy.entropy().mean()
-        return (policy.mean.abs() - 1).relu().square().mean()
+            return -bonus
+        # A Gaussian's entropy has no upper limit, so the whole bonus would keep raising its noise.
+        return (policy.mean.abs() - 1).relu().square().mean() - 0.2 * bonus
 
     def for_env(self, actions: Tensor) -> np.ndarray:
         if self.discrete:
