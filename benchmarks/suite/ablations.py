@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import tyro
+from scipy import stats
 
 from report import markdown
 from results import Job, Store, workers
@@ -30,15 +31,15 @@ PARTS = {
     "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part(("betting",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
     "hidden-state check": Part(("perishables",), {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
-    "advantage scaling": Part(("betting",), _UNSCALED, CappedObjective),
-    "low lambda": Part(("trading",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
+    "advantage scaling": Part(("losses-1",), _UNSCALED, CappedObjective),
+    "low lambda": Part(("betting",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
     "bias check": Part(("hopper",), {"BIAS_CORRELATIONS": (2, 3)}),
-    "guide": Part(("hazards-6",), {"GUIDE_SHARE": _NONE}),
+    "guide": Part(("losses-1",), {"GUIDE_SHARE": _NONE}),
     "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
     "replay": Part(("trading",), {"UPDATE_STEPS": 0}),
     "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
     "noise limit": Part(("stakes-0",), {"MOST_LOG_STD": Schedule(9, 9)}),
-    "target divergence": Part(("pendulum-short",), {"TARGET_KL": math.inf}),
+    "target divergence": Part(("fishing",), {"TARGET_KL": math.inf}),
     "SOAP": Part(("trading",), {"SOAP_INPUTS": 0}),
 }
 
@@ -54,12 +55,18 @@ def _run(work: tuple[Path, str, Job]) -> None:
         _store(folder, part).run(job)
 
 
-def _cell(store: Store, name: str, seeds: tuple[int, ...]) -> str:
-    values = np.array([store.result(Job(name, "cvar", seed)).cvar for seed in seeds])
-    known, form = store.references(name), "{:z.4g}"
+def _cells(folder: Path, part: str, name: str, seeds: tuple[int, ...]) -> list[str]:
+    """With the part, without it, and the mean loss with its 95% interval over the seeds."""
+    stores = _store(folder, _WHOLE), _store(folder, part)
+    values = np.array([[s.result(Job(name, "cvar", seed)).cvar for seed in seeds] for s in stores])
+    known, show = stores[0].references(name), "{:z.4g}".format
     if known and known.best_mean is not None:
-        values, form = known.share(values), "{:z.0%}"
-    return f"**{form.format(values.mean())}** ({', '.join(map(form.format, values))})"
+        values, show = known.share(values), "{:z.0%}".format
+    cells = [f"**{show(row.mean())}** ({', '.join(map(show, row))})" for row in values]
+    loss = f"**{show(np.subtract(*values).mean())}**"
+    if len(seeds) > 1:
+        loss += f" ({', '.join(map(show, stats.ttest_rel(*values).confidence_interval()))})"
+    return [*cells, loss]
 
 
 def main(
@@ -85,9 +92,8 @@ def main(
     work = [(run_dir, part, Job(name, "cvar", seed)) for seed in seeds for part, name in trained]
     with workers(processes) as pool:
         pool.map(_run, [each for each in work if not _store(*each[:2]).result(each[2])], 1)
-    rows = [["part", "task", "with it", "without it"]]
-    for part, name in cases:
-        rows.append([part, name, *(_cell(_store(run_dir, p), name, seeds) for p in (_WHOLE, part))])
+    rows = [["part", "task", "with it", "without it", "loss"]]
+    rows += [[part, name, *_cells(run_dir, part, name, seeds)] for part, name in cases]
     print(markdown(rows))
 
 

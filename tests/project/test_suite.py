@@ -1,5 +1,6 @@
 """The benchmark's tasks, against enumeration, simulation and published optima."""
 
+import json
 import runpy
 import sys
 from itertools import product
@@ -145,6 +146,19 @@ def test_the_docs_diff_leads_back_to_a_risk_neutral_ppo():
 def test_each_ablation_changes_something_that_exists():
     for _, changes, owner in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
         assert all(getattr(owner, name) != value for name, value in changes.items())
+
+
+def test_an_ablations_loss_has_the_interval_of_its_paired_seeds(tmp_path, capsys):
+    for part, cvars in ("nothing", [11, 22, 33]), ("novelty", [10, 20, 30]):
+        (folder := tmp_path / f"without-{part}" / "defaults").mkdir(parents=True)
+        for seed, cvar in enumerate(cvars):
+            result = json.dumps({"cvar": cvar, "margin": 0})
+            (folder / f"car_0.1_300000_cvar_{seed}.json").write_text(result)
+    main = runpy.run_path(str(SUITE / "ablations.py"))["main"]
+    main(parts=("novelty",), seeds=(0, 1, 2), processes=1, run_dir=tmp_path)
+    # The losses are 1, 2 and 3. Student's t is 4.303, over the root of 3.
+    row = "| **22** (11, 22, 33) | **20** (10, 20, 30) | **2** (-0.4841, 4.484) |"
+    assert row in capsys.readouterr().out
 
 
 def test_the_command_takes_overrides_and_resumes(tmp_path, capsys):
