@@ -31,10 +31,10 @@ PARTS = {
     "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part(("betting",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
     "hidden-state check": Part(("perishables",), {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
-    "advantage scaling": Part(("losses-1",), _UNSCALED, CappedObjective),
+    "advantage scaling": Part(("losses-1", "trading"), _UNSCALED, CappedObjective),
     "low lambda": Part(("betting",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
     "bias check": Part(("hopper",), {"BIAS_CORRELATIONS": (2, 3)}),
-    "guide": Part(("losses-1",), {"GUIDE_SHARE": _NONE}),
+    "guide": Part(("losses-1", "taxi"), {"GUIDE_SHARE": _NONE}),
     "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
     "replay": Part(("trading",), {"UPDATE_STEPS": 0}),
     "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
@@ -79,7 +79,7 @@ def main(
     """Print the share of the gain, or else the CVaR, with and without each part.
 
     Args:
-        tasks: By default, one for each part.
+        tasks: By default, those that each part is meant for.
         parts: Those to take out, one at a time.
         seeds: By default, five that chose neither the parts nor their tasks.
         processes: By default, one for each core.
