@@ -31,7 +31,7 @@ PARTS = {
     "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part(("betting",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
     "hidden-state check": Part(("perishables",), {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
-    "advantage scaling": Part(("losses-1", "trading"), _UNSCALED, CappedObjective),
+    "advantage scaling": Part(("reserve-thin",), _UNSCALED, CappedObjective),
     "low lambda": Part(("betting",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
     "bias check": Part(("hopper",), {"BIAS_CORRELATIONS": (2, 3)}),
     "guide": Part(("losses-1", "taxi"), {"GUIDE_SHARE": _NONE}),

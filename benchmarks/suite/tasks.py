@@ -1,7 +1,7 @@
 """The tasks of the learning suite, and how a policy is judged on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -89,7 +89,9 @@ UNSOLVED = {
     kind.__name__.lower(): Task(unsolved.registered(kind), 0.1, 300_000, 4000)
     for kind in (unsolved.Perishables, unsolved.Bursts, unsolved.Detour)
 }
-TASKS = TRADE_OFFS | PLAIN | HEAVY | UNSOLVED
+# For the ablations, since no trade-off task has an alpha under 0.05.
+_THIN = {"reserve-thin": replace(TRADE_OFFS["reserve"], alpha=0.02)}
+TASKS = TRADE_OFFS | PLAIN | HEAVY | UNSOLVED | _THIN
 
 _GENERATED = register(
     "Generated",

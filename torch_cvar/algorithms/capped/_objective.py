@@ -7,7 +7,7 @@ arXiv 2403.06323).
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,14 @@ class Goal:
     cvar_weight: float = 1.0
     bound: float | None = None
     frontier: bool = False
+
+
+class _States(NamedTuple):
+    """Rows as the critics see them, and two standardised columns before any clipping."""
+
+    inputs: np.ndarray
+    budgets: np.ndarray
+    returns_so_far: np.ndarray
 
 
 def warm_up(updates: int) -> float:
@@ -136,18 +144,17 @@ class CappedObjective:
         """
         corrections = Corrections.of(rows, ratios)
         corrections.weights[:] /= self._ranks.mean(corrections.weights[rows.counted])
-        states, budgets = self._states(features, rows.progress, caps)
+        states = self._states(features, rows.progress, caps)
         advantages = np.zeros(len(caps))
         if self.caps.width:
             valued = corrections if kept is None else corrections.thinned(kept)
-            advantages = self._capped(
-                rows, states, budgets, caps, corrections, valued, fitting, decay
-            )
+            advantages = self._capped(rows, states, caps, corrections, valued, fitting, decay)
             self._choose_cap(rows, features)
         shares = self._guide_shares()
         if any(shares):
+            rewards = self._centred_rewards(rows)
             guided = self._guide.update(
-                rows, self._centred_rewards(rows), states, corrections, self._mean_length, fitting
+                rows, rewards, states.inputs, corrections, self._mean_length, fitting
             )
             for share, column in zip(shares, guided.T, strict=True):
                 advantages += share * (column - advantages)
@@ -215,24 +222,17 @@ class CappedObjective:
         reward = max(reward, self._lambda.bias * constants.BIASED_GUIDE_SHARE(self._progress))
         return reward, constants.NOVELTY_SHARE(self._progress)
 
-    def _states(
-        self, features: np.ndarray, progress: np.ndarray, caps: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The critics' inputs, and the standardised budgets before any clipping."""
-        evidence = self._hidden_state.gain * self._returns_so_far(progress)
-        context = np.c_[self.context(progress, caps), evidence]
-        states = np.hstack([features, context.clip(-INPUT_LIMIT, INPUT_LIMIT)], dtype=np.float32)
-        return states, context[:, 0].copy()
-
-    def _returns_so_far(self, progress: np.ndarray) -> np.ndarray:
-        """Standardised, by way of the budgets under one cap for all episodes."""
-        return -self.context(progress, np.array(self.caps.middle))[:, 0]
+    def _states(self, features: np.ndarray, progress: np.ndarray, caps: np.ndarray) -> _States:
+        # Under one cap for all episodes, the budget is the return so far with its sign changed.
+        so_far = -self.context(progress, np.array(self.caps.middle))[:, 0]
+        context = np.c_[self.context(progress, caps), self._hidden_state.gain * so_far]
+        inputs = np.hstack([features, context.clip(-INPUT_LIMIT, INPUT_LIMIT)], dtype=np.float32)
+        return _States(inputs, context[:, 0].copy(), so_far)
 
     def _capped(
         self,
         rows: Rows,
-        states: np.ndarray,
-        budgets: np.ndarray,
+        states: _States,
         caps: np.ndarray,
         corrections: Corrections,
         valued: Corrections,
@@ -241,7 +241,8 @@ class CappedObjective:
     ) -> np.ndarray:
         """`valued` are the corrections toward the policy whose value the critic learns."""
         utility, weights = self._utility(), corrections.weights
-        values, slopes = values_and_slopes(self._critic(states), budgets, utility)
+        inputs, budgets, so_far = states
+        values, slopes = values_and_slopes(self._critic(inputs), budgets, utility)
         later, excess = following(values), rows.progress[:, 0] + rows.rewards - caps
         later[rows.ended] = utility(excess[rows.ended] / self.context.scale[0])
         errors = later - values
@@ -251,10 +252,9 @@ class CappedObjective:
         gains = weights * (gains - self._ranks.mean(gains, weights))
         size = self._size.follow(gains[rows.counted])
         targets = values + valued.advantages(errors, constants.LAMBDAS[1])
-        so_far = self._returns_so_far(rows.progress)
         self._hidden_state.follow((targets - values) / scales, so_far, so_far + budgets, weights)
         precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
-        self._critic.fit(fit_values, fitting, precisions, states, budgets, targets, utility)
+        self._critic.fit(fit_values, fitting, precisions, inputs, budgets, targets, utility)
         return gains / size
 
     def _error_scales(self, slopes: np.ndarray) -> np.ndarray:
@@ -274,8 +274,8 @@ class CappedObjective:
                 return
             pairs = np.repeat(starts, len(caps))
             tried = np.tile(caps, len(starts))
-            states, budgets = self._states(features[pairs], rows.progress[pairs], tried)
-            each = values_and_slopes(self._critic(states), budgets, utility)[0]
+            inputs, budgets, _ = self._states(features[pairs], rows.progress[pairs], tried)
+            each = values_and_slopes(self._critic(inputs), budgets, utility)[0]
             values = self._ranks.mean(each.reshape(-1, len(caps)), np.exp(rows.log_weights[starts]))
         if self._cvar_weight():
             rate = constants.CAP_RATE(self._progress) * self.step_share
