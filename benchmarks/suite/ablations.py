@@ -20,27 +20,32 @@ _NONE, _ALL = Schedule(0, 0), Schedule(1, 1)
 
 
 class Part(NamedTuple):
-    tasks: tuple[str, ...]  # Those that it is meant for.
+    task: str  # One that it is meant for.
     removal: dict[str, Any]  # The attributes of `owner` that take it out.
     owner: Any = constants
+    seeds: int = 5
 
 
 _WHOLE = "nothing"
+_FIRST_SEED = 200  # No seed from here on chose a part or its task.
+_MANY = 15  # Seeds, for a part whose effect is small or shows only in some runs.
 _UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
+_NO_RARE_LOSSES = {"FIRST_MIXTURE": (*constants.FIRST_MIXTURE[:-1], -100)}
 PARTS = {
-    "drawn caps": Part(("hazards-0",), {"CAP_SPREAD": _NONE}),
-    "narrowing of the caps": Part(("betting",), {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
-    "hidden-state check": Part(("perishables",), {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
-    "advantage scaling": Part(("reserve-thin",), _UNSCALED, CappedObjective),
-    "low lambda": Part(("betting",), {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
-    "bias check": Part(("hopper",), {"BIAS_CORRELATIONS": (2, 3)}),
-    "guide": Part(("losses-1", "taxi"), {"GUIDE_SHARE": _NONE}),
-    "novelty": Part(("car",), {"NOVELTY_SHARE": _NONE}),
-    "replay": Part(("trading",), {"UPDATE_STEPS": 0}),
-    "entropy bonus": Part(("stakes-0",), {"ENTROPY": 0}),
-    "noise limit": Part(("stakes-0",), {"MOST_LOG_STD": Schedule(9, 9)}),
-    "target divergence": Part(("fishing",), {"TARGET_KL": math.inf}),
-    "SOAP": Part(("trading",), {"SOAP_INPUTS": 0}),
+    "drawn caps": Part("hazards-6", {"CAP_SPREAD": _NONE}),
+    "narrowing of the caps": Part("betting", {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
+    "mixture critic": Part("hazards-6", _NO_RARE_LOSSES, seeds=_MANY),
+    "hidden-state check": Part("perishables", {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
+    "advantage scaling": Part("reserve-thin", _UNSCALED, CappedObjective),
+    "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
+    "bias check": Part("hopper", {"BIAS_CORRELATIONS": (2, 3)}, seeds=3),
+    "guide": Part("hazards-24", {"GUIDE_SHARE": _NONE}, seeds=_MANY),
+    "novelty": Part("car", {"NOVELTY_SHARE": _NONE}),
+    "replay": Part("trading", {"UPDATE_STEPS": 0}),
+    "entropy bonus": Part("stakes-0", {"ENTROPY": 0}),
+    "noise limit": Part("stakes-0", {"MOST_LOG_STD": Schedule(9, 9)}),
+    "target divergence": Part("fishing", {"TARGET_KL": math.inf}, seeds=_MANY),
+    "SOAP": Part("trading", {"SOAP_INPUTS": 0}, seeds=_MANY),
 }
 
 
@@ -72,28 +77,36 @@ def _cells(folder: Path, part: str, name: str, seeds: tuple[int, ...]) -> list[s
 def main(
     tasks: tyro.conf.Positional[tuple[str, ...]] = (),
     parts: tuple[str, ...] = tuple(PARTS),
-    seeds: tuple[int, ...] = (200, 201, 202, 203, 204),
+    seeds: tuple[int, ...] = (),
     processes: int | None = None,
     run_dir: Path = Path("runs/ablations"),
 ) -> None:
     """Print the share of the gain, or else the CVaR, with and without each part.
 
     Args:
-        tasks: By default, those that each part is meant for.
+        tasks: By default, one that each part is meant for.
         parts: Those to take out, one at a time.
-        seeds: By default, five that chose neither the parts nor their tasks.
+        seeds: By default, 3 to 15 for each part, from 200 on.
         processes: By default, one for each core.
         run_dir: Where the results are kept.
     """
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"there is no part {unknown.pop()!r}. Choose from {', '.join(PARTS)}")
-    cases = [(part, name) for part in parts for name in tasks or PARTS[part].tasks]
-    trained = dict.fromkeys([*((_WHOLE, name) for _, name in cases), *cases])
-    work = [(run_dir, part, Job(name, "cvar", seed)) for seed in seeds for part, name in trained]
+    cases = [
+        (part, name, seeds or tuple(range(_FIRST_SEED, _FIRST_SEED + PARTS[part].seeds)))
+        for part in parts
+        for name in tasks or [PARTS[part].task]
+    ]
+    work = dict.fromkeys(
+        (run_dir, removed, Job(name, "cvar", seed))
+        for part, name, own_seeds in cases
+        for seed in own_seeds
+        for removed in (_WHOLE, part)
+    )
     with workers(processes) as pool:
         pool.map(_run, [each for each in work if not _store(*each[:2]).result(each[2])], 1)
     rows = [["part", "task", "with it", "without it", "loss"]]
-    rows += [[part, name, *_cells(run_dir, part, name, seeds)] for part, name in cases]
+    rows += [[*case[:2], *_cells(run_dir, *case)] for case in cases]
     print(markdown(rows))
 
 

@@ -144,8 +144,8 @@ def test_the_docs_diff_leads_back_to_a_risk_neutral_ppo():
 
 
 def test_each_ablation_changes_something_that_exists():
-    for _, changes, owner in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
-        assert all(getattr(owner, name) != value for name, value in changes.items())
+    for part in runpy.run_path(str(SUITE / "ablations.py"))["PARTS"].values():
+        assert all(getattr(part.owner, name) != value for name, value in part.removal.items())
 
 
 def test_an_ablations_loss_has_the_interval_of_its_paired_seeds(tmp_path, capsys):
