@@ -30,11 +30,9 @@ _WHOLE = "nothing"
 _FIRST_SEED = 200  # No seed from here on chose a part or its task.
 _MANY = 15  # Seeds, for a part whose effect is small or shows only in some runs.
 _UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
-_NO_RARE_LOSSES = {"FIRST_MIXTURE": (*constants.FIRST_MIXTURE[:-1], -100)}
 PARTS = {
     "drawn caps": Part("hazards-6", {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part("betting", {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
-    "mixture critic": Part("hazards-6", _NO_RARE_LOSSES, seeds=_MANY),
     "hidden-state check": Part("perishables", {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
     "advantage scaling": Part("reserve-thin", _UNSCALED, CappedObjective),
     "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),

@@ -13,7 +13,6 @@ from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped import _replay
 from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
 from torch_cvar.algorithms.capped._caps import CapDistribution
-from torch_cvar.algorithms.capped._constants import FIRST_MIXTURE
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
 from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
@@ -21,7 +20,6 @@ from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNe
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._replay import Played, ReplayBuffer
 from torch_cvar.algorithms.capped._rows import Corrections, Rows
-from torch_cvar.algorithms.capped._stored_critic import as_mixture
 from torch_cvar.compiled import Minibatches
 from torch_cvar.interface import Actions, Encoder
 
@@ -50,61 +48,28 @@ def test_advantages_are_the_decayed_sums_of_errors_with_truncated_ratios(seed, d
 
 
 @pytest.mark.parametrize("upper_slope", [0.0, 0.3, 1.0])
-def test_a_value_is_the_expected_utility_of_a_mixture_of_logistic_returns(upper_slope):
-    outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 4)) / 2), RANDOM(1).normal(size=5)
-    centre, usual_width, rare_width, odds = outputs[:, 0], *np.exp(outputs[:, 1:].T)
-    noise, lots = RANDOM(2).logistic(size=(1_000_000, 1)), RANDOM(3).random((1_000_000, 1))
-    rare = lots < odds / (1 + odds)
-    draws = centre + np.where(rare, rare_width * (noise - 1), usual_width * noise)
+def test_a_value_is_the_expected_utility_of_a_logistic_return(upper_slope):
+    outputs, budgets = np.float32(RANDOM(0).normal(size=(5, 2))), RANDOM(1).normal(size=5)
+    draws = outputs[:, 0] + np.exp(outputs[:, 1] - 1.5) * RANDOM(2).logistic(size=(400_000, 1))
     values, slopes = values_and_slopes(outputs, budgets, utility := Utility(upper_slope))
     assert values == pytest.approx(utility(draws - budgets).mean(0), abs=0.01)
     assert slopes == pytest.approx(np.where(draws < budgets, 1, upper_slope).mean(0), abs=0.01)
 
 
 def test_the_critics_gradient_is_that_of_the_squared_error_over_the_slope():
-    critic, random, utility = ValueNetwork(3, (0, -1.5, 0.5, -1), Ranks()), RANDOM(0), Utility(0.1)
+    critic, random, utility = ValueNetwork(3, Ranks()), RANDOM(0), Utility(0.1)
     critic._layers[-1].weight.data.normal_(0, 0.1)
     states, (budgets, targets) = np.float32(random.normal(size=(9, 3))), random.normal(size=(2, 9))
     fitting, weights = Fitting(Minibatches.of([np.arange(9)], 1), 0.1, 0.0), random.random(9)
     critic.fit(fit_values, fitting, weights, states, budgets, targets, utility)
-    centre, usual, rare, log_odds = critic._layers(torch.tensor(states)).unbind(1)
-    widths = torch.stack([usual, rare]).exp()
-    gaps = torch.tensor(budgets) - torch.stack([centre, centre - widths[1]])
-    each = -0.1 * gaps - 0.9 * widths * softplus(gaps / widths)
-    values = (each * torch.stack([-log_odds, log_odds]).sigmoid()).sum(0)
+    centre, log_width = critic._layers(torch.tensor(states)).unbind(1)
+    width = (log_width - 1.5).exp()
+    gap = torch.tensor(budgets) - centre
+    values = -0.1 * gap - 0.9 * width * softplus(gap / width)
     (slopes,) = torch.autograd.grad(values.sum(), centre, retain_graph=True)
     loss = 0.1 * (torch.tensor(weights) * (values - torch.tensor(targets)) ** 2 / 2 / slopes).sum()
     wanted = torch.autograd.grad(loss, list(critic._layers.parameters()))
     torch.testing.assert_close(critic._adam.gradients, list(wanted))
-
-
-def test_the_critic_learns_the_shortfalls_of_a_certain_return_with_a_rare_disaster():
-    torch.manual_seed(0)
-    critic, random, utility = ValueNetwork(1, FIRST_MIXTURE, Ranks()), RANDOM(0), Utility(0.0)
-    states, ones = np.zeros((2000, 1), np.float32), np.ones(2000)
-    returns = np.where(np.arange(2000) < 100, -4.0, 0.0)
-    for _ in range(600):
-        budgets = random.uniform(-2, 1, size=2000)
-        fitting = Fitting(Minibatches.of([np.arange(2000)], 1), 1 / 2000, 0.03)
-        critic.fit(fit_values, fitting, ones, states, budgets, utility(returns - budgets), utility)
-    budgets = np.array([-1.5, -0.75, 0.0, 0.5])
-    values, _ = values_and_slopes(critic(states[:4]), budgets, utility)
-    assert values == pytest.approx(utility(returns - budgets[:, None]).mean(1), rel=0.15)
-
-
-def test_a_stored_critic_of_one_logistic_keeps_its_values_and_its_optimizers_moments():
-    torch.manual_seed(0)
-    single, mixture = ValueNetwork(3, (0.3, 0.2), Ranks()), ValueNetwork(3, FIRST_MIXTURE, Ranks())
-    single._layers[-1].weight.data.normal_(0, 0.1)
-    single._adam._mean.copy_(single._adam._weights)
-    mixture.load_state_dict(as_mixture(single.state_dict()))
-    states, budgets = np.float32(RANDOM(0).normal(size=(9, 3))), RANDOM(1).normal(size=9)
-    centres, widths = single(states)[:, 0], np.exp(single(states)[:, 1] - 1.5)
-    values, _ = values_and_slopes(mixture(states), budgets, Utility(0.0))
-    expected = -widths * np.logaddexp(0, (budgets - centres) / widths)
-    assert values == pytest.approx(expected, rel=1e-4, abs=1e-6)
-    assert mixture._adam._mean[:-4].equal(mixture._adam._weights[:-4])
-    assert mixture._adam._mean[-4:].tolist() == pytest.approx([0.3, 0.2, 0, 0])
 
 
 def following(returns, alphas):

@@ -40,7 +40,6 @@ THIN_TAIL = 0.01  # Under this alpha, the random actions of exploration can fill
 
 # The critics and the advantages.
 CRITIC_HIDDEN = 64, 64
-FIRST_MIXTURE = 0, -1.5, 0.5, -3  # A new critic's centre, two log-widths, and log-odds of a loss.
 LAMBDAS = 0.3, 0.95  # The actor's, for an exact critic and a biased one. Critics have the second.
 BIAS_CORRELATIONS = 0.015, 0.03  # Of successive errors, for the same two critics.
 HIDDEN_STATE_CORRELATIONS = 0.05, 0.1  # Of errors with the return so far: none, and clear.

@@ -1,12 +1,8 @@
 """The critic of the capped objective.
 
-Its network describes the return to come as a mixture of two logistic distributions: one for the
-usual outcome, and one for rare losses, whose centre lies one of its own widths lower. A single one
-could not describe a return that is almost certain but for a disaster. The outputs are the usual
-centre, the two log-widths and the log-odds of a rare loss.
-
-The value of a state is the expected utility under that mixture. So the critic knows from the start
-that a reward lowers the budget, and what it learns at one cap carries over to the others.
+Its network gives the centre and the log-width of the return to come. The value of a state is the
+expected utility under a logistic distribution with those. So the critic knows from the start that
+a reward lowers the budget, and what it learns at one cap carries over to the others.
 """
 
 import math
@@ -16,7 +12,7 @@ import numpy as np
 
 import torch_cvar.compiled as compiled
 
-_MOST_LOG_WIDTH, _LEAST_WIDTH = 3.5, 1e-5
+_FIRST_LOG_WIDTH, _MOST_LOG_WIDTH, _LEAST_WIDTH = -1.5, 5.0, 1e-5
 _MOST_GAP = 30.0  # In widths. The chance of a shortfall never rounds to zero.
 
 
@@ -30,36 +26,20 @@ class Utility(NamedTuple):
 
 
 @compiled.kernel
-def _logistic_value(
-    excess: float, log_width: float, shift: float, utility: Utility
-) -> tuple[float, float, float]:
-    """The expected utility, and its slopes in `excess` and `log_width`.
-
-    The distribution's centre lies `shift` widths under `excess`.
-    """
-    own = math.exp(np.float32(2 * min(log_width, _MOST_LOG_WIDTH)))
+def _value(output: np.ndarray, budget: float, utility: Utility) -> tuple[float, float, float]:
+    """The expected utility, and its slopes in the centre and the log-width."""
+    own = math.exp(np.float32(2 * (min(output[1], _MOST_LOG_WIDTH) + _FIRST_LOG_WIDTH)))
     width = math.sqrt(own + _LEAST_WIDTH**2)
-    gap = shift - excess / width
+    gap = (budget - output[0]) / width
     odds = math.exp(-min(abs(gap), _MOST_GAP))
     depth, chance = max(gap, 0) + math.log1p(odds), (1 if gap > 0 else odds) / (1 + odds)
     upper, rest = utility.upper_slope, 1 - utility.upper_slope
-    slope = upper + rest * chance
-    by_width = rest * (max(gap, -_MOST_GAP) * chance - depth) - shift * slope
-    return -width * (upper * gap + rest * depth), slope, by_width * own / width
-
-
-@compiled.kernel
-def _value(
-    output: np.ndarray, budget: float, utility: Utility
-) -> tuple[float, tuple[float, float, float, float]]:
-    """The expected utility, and its slope in each output."""
-    usual = _logistic_value(output[0] - budget, output[1], 0.0, utility)
-    rare = _logistic_value(output[0] - budget, output[2], 1.0, utility)
-    chance = 1 / (1 + math.exp(-np.float64(output[3])))
-    rest = 1 - chance
-    by_centre, by_odds = rest * usual[1] + chance * rare[1], rest * chance * (rare[0] - usual[0])
-    slopes = by_centre, rest * usual[2], chance * rare[2], by_odds
-    return rest * usual[0] + chance * rare[0], slopes
+    value = -width * (upper * gap + rest * depth)
+    return (
+        value,
+        upper + rest * chance,
+        rest * (max(gap, -_MOST_GAP) * chance - depth) * own / width,
+    )
 
 
 @compiled.kernel
@@ -67,8 +47,7 @@ def values_and_slopes(outputs: np.ndarray, budgets: np.ndarray, utility: Utility
     """(2, rows). A slope is what one more unit of reward would add to the value."""
     result = np.empty((2, len(outputs)))
     for i in range(len(outputs)):
-        value, slopes = _value(outputs[i], budgets[i], utility)
-        result[0, i], result[1, i] = value, slopes[0]
+        result[0, i], result[1, i], _ = _value(outputs[i], budgets[i], utility)
     return result
 
 
@@ -96,10 +75,9 @@ def fit_values(
         rows = batches.rows[edges[index] : edges[index + 1]]
         outputs = compiled.forward(network, states, rows, work)
         for i, row in enumerate(rows):
-            value, slopes = _value(outputs[i], budgets[row], utility)
+            value, by_centre, by_width = _value(outputs[i], budgets[row], utility)
             error = shares[row] * (value - targets[row])
-            for j in range(len(slopes)):
-                outputs[i, j] = error * slopes[j] / slopes[0]
+            outputs[i, 0], outputs[i, 1] = error, error * by_width / by_centre
         compiled.backward(network, adam.gradient, len(rows), work)
         norm = compiled.adam_step(network.weights, adam, lr) if apply else 0.0
         if not math.isfinite(norm):

@@ -20,8 +20,7 @@ class Guide:
 
     def __init__(self, features: int, inputs: int, ranks: Ranks) -> None:
         """Its first `features` inputs describe the observation, and only they can be novel."""
-        self._features, self._ranks = features, ranks
-        self._network = ValueNetwork(inputs, (0, 0), ranks)
+        self._features, self._ranks, self._network = features, ranks, ValueNetwork(inputs, ranks)
         self._signal_size, self._advantage_size = RunningSize(ranks), RunningSize(ranks)
 
     def update(

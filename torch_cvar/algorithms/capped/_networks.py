@@ -1,10 +1,8 @@
 """What the critic and the guide share: a small compiled network, and how an update is batched."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 import torch_cvar.compiled as compiled
 from torch_cvar.algorithms._ranks import Ranks
@@ -21,11 +19,10 @@ class Fitting(NamedTuple):
 
 
 class ValueNetwork:
-    """Until it is trained, it gives `first_outputs` for every state."""
+    """It has two outputs, which start at zero."""
 
-    def __init__(self, inputs: int, first_outputs: Sequence[float], ranks: Ranks) -> None:
-        self._layers = network(inputs, constants.CRITIC_HIDDEN, len(first_outputs), output_gain=0)
-        self._layers[-1].get_parameter("bias").data = torch.tensor(first_outputs).float()
+    def __init__(self, inputs: int, ranks: Ranks) -> None:
+        self._layers = network(inputs, constants.CRITIC_HIDDEN, 2, output_gain=0)
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
         params, layout = as_network(self._layers, [])
         self._adam = FlatAdam(params, ranks)

@@ -22,7 +22,6 @@ from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
 from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, following
-from torch_cvar.algorithms.capped._stored_critic import as_mixture
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
 from torch_cvar.sampling import Experience
@@ -72,8 +71,7 @@ class CappedObjective:
         self.caps = CapDistribution(np.geomspace(goal.alpha, 1, tails))
         self.recent, self.context = RecentEpisodes(), ContextScale(ranks)
         inputs = features + CONTEXT_SIZE + 1  # The last is the return so far.
-        self._critic = ValueNetwork(inputs, constants.FIRST_MIXTURE, ranks)
-        self._guide = Guide(features, inputs, ranks)
+        self._critic, self._guide = ValueNetwork(inputs, ranks), Guide(features, inputs, ranks)
         self._size, self._hidden_state = RunningSize(ranks), HiddenStateCheck(ranks)
         self._lambda, self._constraint = AdaptiveLambda(ranks), None
         if goal.bound is not None:
@@ -195,7 +193,6 @@ class CappedObjective:
         return parts | {"inherited": self.inherited, "updates": self.updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        state = state | {"critic": as_mixture(state["critic"])}
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         self.inherited, self.updates = state["inherited"], state["updates"]
