@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -10,6 +11,7 @@ import numpy as np
 import tyro
 from scipy import stats
 
+from generated import FAMILIES, TUNING_SEEDS, kept_seeds
 from report import markdown
 from results import Job, Store, workers
 from torch_cvar.algorithms.capped import CappedObjective
@@ -20,7 +22,7 @@ _NONE, _ALL = Schedule(0, 0), Schedule(1, 1)
 
 
 class Part(NamedTuple):
-    task: str  # One that it is meant for.
+    task: str  # One that it is meant for, or a family of generated ones.
     removal: dict[str, Any]  # The attributes of `owner` that take it out.
     owner: Any = constants
     seeds: int = 5
@@ -29,15 +31,16 @@ class Part(NamedTuple):
 _WHOLE = "nothing"
 _FIRST_SEED = 200  # No seed from here on chose a part or its task.
 _MANY = 15  # Seeds, for a part whose effect is small or shows only in some runs.
+_INSTANCES = 16  # Of a family.
 _UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
 PARTS = {
-    "drawn caps": Part("hazards-6", {"CAP_SPREAD": _NONE}),
+    "drawn caps": Part("hazards", {"CAP_SPREAD": _NONE}),
     "narrowing of the caps": Part("betting", {"CAP_SPREAD": _ALL, "NEAR_SHARE": _NONE}),
     "hidden-state check": Part("perishables", {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
-    "advantage scaling": Part("reserve-thin", _UNSCALED, CappedObjective),
-    "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}),
+    "advantage scaling": Part("reserve-thin", _UNSCALED, CappedObjective, _MANY),
+    "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}, seeds=10),
     "bias check": Part("hopper", {"BIAS_CORRELATIONS": (2, 3)}, seeds=3),
-    "guide": Part("hazards-24", {"GUIDE_SHARE": _NONE}, seeds=_MANY),
+    "guide": Part("hazards", {"GUIDE_SHARE": _NONE}, seeds=10),
     "novelty": Part("car", {"NOVELTY_SHARE": _NONE}),
     "replay": Part("trading", {"UPDATE_STEPS": 0}),
     "entropy bonus": Part("stakes-0", {"ENTROPY": 0}),
@@ -58,13 +61,25 @@ def _run(work: tuple[Path, str, Job]) -> None:
         _store(folder, part).run(job)
 
 
-def _cells(folder: Path, part: str, name: str, seeds: tuple[int, ...]) -> list[str]:
-    """With the part, without it, and the mean loss with its 95% interval over the seeds."""
-    stores = _store(folder, _WHOLE), _store(folder, part)
-    values = np.array([[s.result(Job(name, "cvar", seed)).cvar for seed in seeds] for s in stores])
-    known, show = stores[0].references(name), "{:z.4g}".format
-    if known and known.best_mean is not None:
-        values, show = known.share(values), "{:z.0%}".format
+def _names(task: str) -> list[str]:
+    """The task itself, or a family's first instances for tuning."""
+    if task not in FAMILIES:
+        return [task]
+    return [f"{task}-{number}" for number in islice(kept_seeds(task, TUNING_SEEDS), _INSTANCES)]
+
+
+def _cells(folder: Path, part: str, task: str, seeds: tuple[int, ...]) -> list[str]:
+    """With the part, without it, and the mean loss with its 95% interval over the seeds.
+
+    For a family, a seed's figure is its mean share over the instances.
+    """
+    stores, scores = (_store(folder, _WHOLE), _store(folder, part)), []
+    for name in _names(task):
+        cvars = np.array([[s.result(Job(name, "cvar", n)).cvar for n in seeds] for s in stores])
+        known = stores[0].references(name)
+        as_share = known and known.best_mean is not None
+        scores.append(known.share(cvars) if as_share else cvars)
+    values, show = np.mean(scores, 0), ("{:z.0%}" if as_share else "{:z.4g}").format
     cells = [f"**{show(row.mean())}** ({', '.join(map(show, row))})" for row in values]
     loss = f"**{show(np.subtract(*values).mean())}**"
     if len(seeds) > 1:
@@ -82,7 +97,7 @@ def main(
     """Print the share of the gain, or else the CVaR, with and without each part.
 
     Args:
-        tasks: By default, one that each part is meant for.
+        tasks: Tasks, or families such as `hazards`. By default, one that each part is meant for.
         parts: Those to take out, one at a time.
         seeds: By default, 3 to 15 for each part, from 200 on.
         processes: By default, one for each core.
@@ -91,13 +106,14 @@ def main(
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"there is no part {unknown.pop()!r}. Choose from {', '.join(PARTS)}")
     cases = [
-        (part, name, seeds or tuple(range(_FIRST_SEED, _FIRST_SEED + PARTS[part].seeds)))
+        (part, task, seeds or tuple(range(_FIRST_SEED, _FIRST_SEED + PARTS[part].seeds)))
         for part in parts
-        for name in tasks or [PARTS[part].task]
+        for task in tasks or [PARTS[part].task]
     ]
     work = dict.fromkeys(
         (run_dir, removed, Job(name, "cvar", seed))
-        for part, name, own_seeds in cases
+        for part, task, own_seeds in cases
+        for name in _names(task)
         for seed in own_seeds
         for removed in (_WHOLE, part)
     )

@@ -21,6 +21,7 @@ import models
 import own_ppo
 from problems import END, Problem
 from report import interquartile_mean
+from results import Job
 from tasks import TASKS, generated_names, task_named
 
 
@@ -158,6 +159,21 @@ def test_an_ablations_loss_has_the_interval_of_its_paired_seeds(tmp_path, capsys
     main(parts=("novelty",), seeds=(0, 1, 2), processes=1, run_dir=tmp_path)
     # The losses are 1, 2 and 3. Student's t is 4.303, over the root of 3.
     row = "| **22** (11, 22, 33) | **20** (10, 20, 30) | **2** (-0.4841, 4.484) |"
+    assert row in capsys.readouterr().out
+
+
+def test_an_ablation_on_a_family_averages_each_seeds_shares(tmp_path, capsys):
+    ablations = runpy.run_path(str(SUITE / "ablations.py"))
+    for index, name in enumerate(ablations["_names"]("stopping")):
+        bold, best = generated.references("stopping", int(name.partition("-")[2]))
+        # Without the part, seed 1 gets nothing on every fourth instance.
+        for part, shares in ("nothing", [1, 0.8]), ("guide", [0.9, 0.8 * bool(index % 4)]):
+            (folder := tmp_path / f"without-{part}" / "defaults").mkdir(parents=True, exist_ok=True)
+            for seed, share in enumerate(shares):
+                result = json.dumps({"cvar": bold + share * (best - bold), "margin": 0})
+                (folder / f"{Job(name, 'cvar', seed).key}.json").write_text(result)
+    ablations["main"](("stopping",), ("guide",), (0, 1), processes=1, run_dir=tmp_path)
+    row = "| stopping | **90%** (100%, 80%) | **75%** (90%, 60%) | **15%** ("
     assert row in capsys.readouterr().out
 
 
