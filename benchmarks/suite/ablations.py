@@ -39,7 +39,7 @@ PARTS = {
     "hidden-state check": Part("perishables", {"HIDDEN_STATE_CORRELATIONS": (2, 3)}),
     "advantage scaling": Part("reserve-thin", _UNSCALED, CappedObjective, _MANY),
     "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}, seeds=10),
-    "bias check": Part("hopper", {"BIAS_CORRELATIONS": (2, 3)}, seeds=3),
+    "bias check": Part("hopper", {"BIAS_CORRELATIONS": (2, 3)}),
     "guide": Part("pendulum-short", {"GUIDE_SHARE": _NONE, "BIASED_GUIDE_SHARE": _NONE}, seeds=10),
     "early guide": Part("hazards", {"GUIDE_SHARE": _NONE}, seeds=10),
     "novelty": Part("car", {"NOVELTY_SHARE": _NONE}),
@@ -100,7 +100,7 @@ def main(
     Args:
         tasks: Tasks, or families such as `hazards`. By default, one that each part is meant for.
         parts: Those to take out, one at a time.
-        seeds: By default, 3 to 15 for each part, from 200 on.
+        seeds: By default, 5 to 15 for each part, from 200 on.
         processes: By default, one for each core.
         run_dir: Where the results are kept.
     """
