@@ -41,13 +41,13 @@ PARTS = {
     "low lambda": Part("betting", {"LAMBDAS": (constants.LAMBDAS[1],) * 2}, seeds=10),
     "bias check": Part("hopper", {"BIAS_CORRELATIONS": (2, 3)}),
     "guide": Part("pendulum-short", {"GUIDE_SHARE": _NONE, "BIASED_GUIDE_SHARE": _NONE}, seeds=10),
-    "early guide": Part("hazards", {"GUIDE_SHARE": _NONE}, seeds=10),
+    "early guide": Part("fishing", {"GUIDE_SHARE": _NONE}, seeds=_MANY),
     "novelty": Part("car", {"NOVELTY_SHARE": _NONE}),
     "replay": Part("trading", {"UPDATE_STEPS": 0}),
     "entropy bonus": Part("stakes-0", {"ENTROPY": 0}),
     "noise limit": Part("stakes-0", {"MOST_LOG_STD": Schedule(9, 9)}),
     "target divergence": Part("fishing", {"TARGET_KL": math.inf}, seeds=_MANY),
-    "SOAP": Part("trading", {"SOAP_INPUTS": 0}, seeds=_MANY),
+    "SOAP": Part("trading", {"SOAP_INPUTS": 0}, seeds=30),
 }
 
 
@@ -100,7 +100,7 @@ def main(
     Args:
         tasks: Tasks, or families such as `hazards`. By default, one that each part is meant for.
         parts: Those to take out, one at a time.
-        seeds: By default, 5 to 15 for each part, from 200 on.
+        seeds: By default, 5 to 30 for each part, from 200 on.
         processes: By default, one for each core.
         run_dir: Where the results are kept.
     """
