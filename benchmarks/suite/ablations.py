@@ -2,7 +2,6 @@
 
 import math
 from contextlib import nullcontext
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -11,9 +10,10 @@ import numpy as np
 import tyro
 from scipy import stats
 
-from generated import FAMILIES, TUNING_SEEDS, kept_seeds
+from generated import FAMILIES, TUNING_SEEDS
 from report import markdown
 from results import Job, Store, workers
+from tasks import generated_names
 from torch_cvar.algorithms.capped import CappedObjective
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._constants import Schedule
@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 _WHOLE = "nothing"
-_FIRST_SEED = 200  # No seed from here on chose a part or its task.
+_FIRST_SEED = 200  # Above those that tune the learner's settings.
 _MANY = 15  # Seeds, for a part whose effect is small or shows only in some runs.
 _INSTANCES = 16  # Of a family.
 _UNSCALED = {"_error_scales": lambda _, slopes: np.ones_like(slopes)}
@@ -64,9 +64,7 @@ def _run(work: tuple[Path, str, Job]) -> None:
 
 def _names(task: str) -> list[str]:
     """The task itself, or a family's first instances for tuning."""
-    if task not in FAMILIES:
-        return [task]
-    return [f"{task}-{number}" for number in islice(kept_seeds(task, TUNING_SEEDS), _INSTANCES)]
+    return generated_names(_INSTANCES, TUNING_SEEDS, [task]) if task in FAMILIES else [task]
 
 
 def _cells(folder: Path, part: str, task: str, seeds: tuple[int, ...]) -> list[str]:

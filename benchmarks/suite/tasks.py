@@ -1,6 +1,6 @@
 """The tasks of the learning suite, and how a policy is judged on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -99,11 +99,11 @@ _GENERATED = register(
 )
 
 
-def generated_names(each: int, seeds: range) -> list[str]:
+def generated_names(
+    each: int, seeds: range, families: Iterable[str] = generated.FAMILIES
+) -> list[str]:
     """The first instances of each family that are kept, such as `hazards-1003`."""
-    kept = {
-        family: islice(generated.kept_seeds(family, seeds), each) for family in generated.FAMILIES
-    }
+    kept = {family: islice(generated.kept_seeds(family, seeds), each) for family in families}
     return [f"{family}-{seed}" for family in kept for seed in kept[family]]
 
 
