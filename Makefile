@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: train tensorboard test lint reproduce
+.PHONY: train tensorboard test test-oldest lint reproduce
 
 train: $(VENV)/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -17,6 +17,12 @@ reproduce: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Every dependency at its lower bound in pyproject.toml, in an environment of its own.
+test-oldest:
+	mkdir -p $(VENV)
+	grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)/oldest.txt
+	PIP_CONSTRAINT=$(abspath $(VENV)/oldest.txt) $(MAKE) test VENV=$(VENV)/oldest
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

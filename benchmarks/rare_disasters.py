@@ -17,10 +17,11 @@ _IDLE = {"surge": Bernoulli(0.0005), "demand": LogNormal(3, 0.5)}
 
 
 class Becalmed(Harbour):
-    """It ignores its conditions, and has a storm of its own in one episode of ten."""
+    """Its conditions change nothing, and it has a storm of its own in one episode of ten."""
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         if "prices" not in options:
+            self.unused = options["surge"], options["demand"]
             random = np.random.default_rng([seed, 1])
             options = {"storm": random.random() < 0.1, "day": random.integers(6)}
         return super().reset(seed=seed, options=options)

@@ -3,10 +3,11 @@
 import multiprocessing
 import os
 import runpy
+import signal
 import socket
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 
 def _run(script, words, variables, output):
@@ -28,8 +29,13 @@ class Forked(ExitStack):
         arguments = script, words, {"OMP_NUM_THREADS": "1"} | variables, self._output
         self._process = multiprocessing.get_context("fork").Process(target=_run, args=arguments)
         self._process.start()
-        self.callback(self._process.kill)
+        self.callback(self._kill)
         self.pid = self._process.pid
+
+    def _kill(self):
+        self._process.kill()
+        with suppress(ProcessLookupError):
+            os.killpg(self.pid, signal.SIGKILL)
 
     def poll(self):
         return self._process.exitcode

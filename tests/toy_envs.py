@@ -1,5 +1,6 @@
 """Small environments whose right answers are known. Their ids are `toy_envs:NAME-v0`."""
 
+import copy
 import random
 from typing import ClassVar
 
@@ -54,7 +55,7 @@ class AnySpaces(gym.Env):
     """Three steps in the given spaces. It refuses an action outside its space."""
 
     def __init__(self, observations, actions):
-        self.observation_space, self.action_space = observations, actions
+        self.observation_space, self.action_space = copy.deepcopy(observations), actions
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -185,6 +186,18 @@ class History(Scripted):
 
     def reward(self, action):
         return -50.0 * (self.day % 100 >= 80)
+
+
+class Seeds(gym.Wrapper):
+    """Notes each episode's seed, so that a plain loop can play the same ones."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.seeds = []
+
+    def reset(self, *, seed=None, options=None):
+        self.seeds.append(seed)
+        return self.env.reset(seed=seed, options=options)
 
 
 def in_workers():

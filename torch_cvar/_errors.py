@@ -1,5 +1,6 @@
 """The errors for mistakes in a user's environment or policy."""
 
+LEAST_ALPHA = 1e-30  # Dividing a return by less could overflow single precision.
 BATCH_ADVICE = (
     "If it plays a batch of copies at once, make it a gymnasium.vector.VectorEnv, with num_envs, "
     'single_observation_space, single_action_space and metadata["autoreset_mode"]'
@@ -16,3 +17,7 @@ class NotFiniteError(EnvError, FloatingPointError):
 
 class PolicyError(ValueError):
     """A policy cannot be loaded, does not fit the environment, or gave a wrong action."""
+
+
+class OptionError(ValueError):
+    """An option has a value that cannot work."""

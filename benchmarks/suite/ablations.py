@@ -47,7 +47,6 @@ PARTS = {
     "entropy bonus": Part("stakes-0", {"ENTROPY": 0}),
     "noise limit": Part("stakes-0", {"MOST_LOG_STD": Schedule(9, 9)}),
     "target divergence": Part("fishing", {"TARGET_KL": math.inf}, seeds=_MANY),
-    "SOAP": Part("trading", {"SOAP_INPUTS": 0}, seeds=30),
 }
 
 
@@ -98,7 +97,7 @@ def main(
     Args:
         tasks: Tasks, or families such as `hazards`. By default, one that each part is meant for.
         parts: Those to take out, one at a time.
-        seeds: By default, 5 to 30 for each part, from 200 on.
+        seeds: By default, 5 to 15 for each part, from 200 on.
         processes: By default, one for each core.
         run_dir: Where the results are kept.
     """

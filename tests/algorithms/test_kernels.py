@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_cvar import compiled
-from torch_cvar.compiled._adam import renew_bases
 from torch_cvar.compiled._products import product
 from torch_cvar.policies import network
 from torch_cvar.sampling import as_network
@@ -65,36 +64,14 @@ def test_an_input_that_is_not_a_number_gets_through_a_relu(width):
     assert np.isnan(compiled.predict(net, inputs)).tolist() == [[True, True], [False, False]]
 
 
-def optimizer(sizes):
-    """For one layer. Its weights are a matrix and then a bias."""
-    moments = np.zeros((3, sizes[1] * (sizes[0] + 1)), np.float32)
-    steps, bases = np.zeros(1, np.int64), compiled.Bases.of(np.array(sizes), 99)
-    return compiled.Adam(*moments, np.ones_like(moments[0]), steps, bases)
-
-
-@pytest.mark.parametrize("columns", [3, 20])
-def test_the_optimizer_is_adam_in_the_eigenbasis_of_the_gradients(columns):
-    rows, size, random = 30, 30 * columns, RANDOM(0)
-    adam, weights = optimizer((columns, rows)), np.zeros(size + rows, np.float32)
-    gradients = 1e-3 * random.normal(size=(4, rows, columns)) @ random.normal(size=(columns,) * 2)
-    basis, (mean, square, wanted) = np.eye(columns), np.zeros((3, rows, columns))
-    for step, gradient in enumerate(gradients, 1):
-        if step == 3:  # Only the first gradient has been added to the covariance by then.
-            renew_bases(adam)
-            basis = np.linalg.eigh(gradients[0].T @ gradients[0])[1]
-            mean, square = mean @ basis, square @ basis**2
-        adam.gradient[:size] = gradient.ravel()
-        compiled.adam_step(weights, adam, 0.1)
-        mean += 0.1 * (gradient @ basis - mean)
-        square += 0.001 * ((gradient @ basis) ** 2 - square)
-        scale = np.sqrt(square / (1 - 0.999**step)) + 1e-5
-        wanted -= 0.1 * (mean / (1 - 0.9**step) / scale) @ basis.T
-    assert weights[:size] == pytest.approx(wanted.ravel(), abs=2e-3)
-
-
-def test_a_layer_with_no_gradient_keeps_its_basis():
-    adam = optimizer((4, 2))
-    before = adam.bases.matrices.copy()
-    compiled.adam_step(np.zeros(10, np.float32), adam, 0.1)
-    renew_bases(adam)
-    assert np.array_equal(adam.bases.matrices, before)
+def test_the_optimizer_is_torchs_adam_with_a_clipped_gradient():
+    weights, moments = np.zeros(50, np.float32), np.zeros((3, 50), np.float32)
+    adam = compiled.Adam(*moments, np.ones_like(weights), np.zeros(1, np.int64))
+    wanted = torch.zeros(50, requires_grad=True)
+    optimizer = torch.optim.Adam([wanted], 0.1, eps=compiled.EPSILON)
+    for size in 0.001, 10, 0.01, 1:
+        adam.gradient[:] = wanted.grad = size * torch.randn(50)
+        norm = torch.nn.utils.clip_grad_norm_(wanted, compiled.MAX_NORM)
+        assert compiled.adam_step(weights, adam, 0.1) == pytest.approx(norm.item(), rel=1e-5)
+        optimizer.step()
+    assert weights == pytest.approx(wanted.detach().numpy(), abs=1e-5)

@@ -74,6 +74,10 @@ def test_the_compiled_actor_steps_as_autograd_does(space, make):
         assert ours.log_ratios == pytest.approx(theirs.log_ratios, abs=1e-3)
         assert ours[1:] == pytest.approx(theirs[1:], rel=1e-3)
     torch.testing.assert_close(*(each.state_dict() for each in modules), atol=1e-4, rtol=1e-4)
+    # So either can go on from the other's checkpoint, as when a run resumes on another device.
+    torch.testing.assert_close(
+        quick.adam.state_dict(), slow.adam.state_dict(), atol=1e-4, rtol=1e-3
+    )
 
 
 @given(st.lists(st.integers(1, 70), min_size=2, max_size=4), st.booleans(), st.integers(0, 600))

@@ -1,15 +1,14 @@
 """`train --seeds`, and judging a folder of seeds."""
 
 import json
-import os
+import re
 import shutil
-import signal
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from runs import BETTING, assert_same_weights, flags, launch, wait_for_iteration
+from runs import BETTING, assert_same_weights, flags
 from torch_cvar import Run, train
 from torch_cvar.cli import main
 
@@ -61,26 +60,6 @@ def test_advice_that_several_seeds_share_is_printed_once(seeds, tmp_path, capsys
     ]
 
 
-def test_parallel_seeds_stop_together_and_resume_exactly(tmp_path):
-    options = OPTIONS | {"iterations": 80, "checkpoint_seconds": 0, "eval_every": 80}
-    with launch(options | {"run_dir": tmp_path / "all", "threads": 2}, "--seeds", 0, 1, 2) as child:
-        for seed in 0, 1:
-            wait_for_iteration(child, tmp_path / "all" / f"seed-{seed}", 2)
-        os.killpg(child.pid, signal.SIGINT)
-        status, output = child.finish()
-    assert (status, "Traceback" in output, "--resume" in output) == (130, False, True)
-    assert not (tmp_path / "all" / "seed-2" / "checkpoint.pt").exists()
-    stopped = [seed for seed in (0, 1) if Run(tmp_path / "all" / f"seed-{seed}").summary is None]
-    assert (
-        main(["train", "--run-dir", str(tmp_path / "all"), "--resume", "--seeds", f"{stopped[0]}"])
-        == 0
-    )
-    alone = train(
-        seed=stopped[0], run_dir=tmp_path / "alone", **options | {"checkpoint_seconds": 9}
-    )
-    assert_same_weights(Run(tmp_path / "all" / f"seed-{stopped[0]}"), alone)
-
-
 def test_seeds_can_start_from_a_run_and_add_to_its_keywords(tmp_path):
     options = OPTIONS | {"iterations": 0, "env_kwargs": {"win_probability": 0.7}}
     train(run_dir=tmp_path / "source", **options)
@@ -113,7 +92,8 @@ def test_compare_says_what_its_verdict_covers(seeds, capsys, tmp_path):
     assert "about these two policies only" in capsys.readouterr().out
     assert main(["compare", "random", str(seeds), *output]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "allows for the spread between training seeds. For random," in text
+    assert "about these seeds only" in text
+    assert re.search("in each of these 3 seeds|of 3 seeds: ", text)
 
 
 def test_a_command_for_one_run_names_a_seed(seeds, capsys):

@@ -1,15 +1,20 @@
 import csv
 import json
+import re
 import shutil
+import sys
+from functools import partial
 from itertools import pairwise
+from types import SimpleNamespace
 
+import gymnasium as gym
 import matplotlib
 import pytest
 import torch
 from PIL import Image
 
 from runs import TETRIS
-from torch_cvar import CVaRWarning, train
+from torch_cvar import Agent, CVaRWarning, train
 from torch_cvar.cli import main
 from toy_envs import Scripted
 
@@ -60,7 +65,7 @@ def test_an_episode_that_does_not_repeat_is_reported(tmp_path):
             Fading.paid -= 1
             return Fading.paid
 
-    run = train(Fading, run_dir=tmp_path, quiet=True, **UNTRAINED)
+    run = train(Fading, num_envs=1, run_dir=tmp_path, quiet=True, **UNTRAINED)
     with pytest.warns(CVaRWarning, match="did not repeat"):
         assert not run.replay(run.evaluate().worst(1)[0]["id"]).repeated
     with pytest.raises(ValueError, match="not an episode's id"):
@@ -126,8 +131,41 @@ def test_compare_plays_every_run_alike(tmp_path, capsys, env, first, second, war
     assert warning in warnings
 
 
-@pytest.mark.parametrize(("given", "warns"), [('{"cost": 0}', True), ('{"days": 4}', False)])
-def test_compare_names_what_still_differs(tmp_path, capsys, given, warns):
+def test_compare_refuses_runs_that_would_play_in_different_environments(tmp_path, capsys):
     first, second = ({"env_kwargs": {"days": days}} for days in (2, 3))
-    warnings = compared(capsys, tmp_path, "hedging", first, second, "--env-kwargs", given)[1]
-    assert ("differ in days" in warnings) == warns
+    row = compared(capsys, tmp_path, "hedging", first, second, "--env-kwargs", '{"days": 4}')[0]
+    assert row.split()[1] == "0"
+    train("betting", run_dir=tmp_path / "c", quiet=True, **UNTRAINED)
+    for other, more, message in (
+        ("b", ["--env-kwargs", '{"cost": 0}'], "differ in days"),
+        ("b", ["--env", "hedging"], "differ in days"),
+        ("c", [], "different environments, hedging and betting"),
+    ):
+        words = [str(tmp_path / "a"), str(tmp_path / other), "--output", str(tmp_path / "c.png")]
+        assert main(["compare", *words, *more]) == 2
+        assert message in capsys.readouterr().err
+
+
+def test_compare_gives_a_function_the_same_episodes_and_names_one_that_fails(
+    tmp_path, capsys, monkeypatch
+):
+    run = train("CartPole-v1", run_dir=tmp_path / "a", quiet=True, **UNTRAINED)
+    agent = Agent(run.load_policy(), gym.make("CartPole-v1"), greedy=True)
+
+    class Twin:
+        def reset(self):
+            self.started = False
+
+        def __call__(self, seen):
+            act, self.started = (
+                partial(agent.step, seen, 1) if self.started else partial(agent.start, seen),
+                True,
+            )
+            return act({})
+
+    monkeypatch.setitem(sys.modules, "own", SimpleNamespace(Twin=Twin, wild=lambda _: 7))
+    command = ["compare", str(run.directory), "--greedy", "--output", str(tmp_path / "c.png")]
+    assert main([*command[:2], "own:Twin", *command[2:]]) == 0
+    assert re.search(r"own:Twin +0 +0 +cannot tell", capsys.readouterr().out)
+    assert main([*command[:2], "random", "own:wild", *command[2:]]) == 1
+    assert "in the evaluation of own:wild" in capsys.readouterr().err

@@ -84,7 +84,10 @@ def test_weights_of_one_change_nothing():
 
 
 def test_conditions_that_do_nothing_cost_little_and_are_reported():
-    conditions, noise = "z=Normal(0, 1), fault=Bernoulli(0.001)", lambda _, random: random.normal()
+    def noise(options, random):
+        return 0 * options["z"] * options["fault"] + random.normal()
+
+    conditions = "z=Normal(0, 1), fault=Bernoulli(0.001)"
     with pytest.warns(CVaRWarning, match=r"\(z, fault\) do not seem to affect"):
         weights = weighted(conditions, 0.05, noise).weights()
     assert weights.sum() ** 2 / (weights @ weights) > len(weights) / 1.5

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rich.console import Console
 from scipy import stats
 
-from torch_cvar import Evaluation
+from torch_cvar import CVaRWarning, Evaluation
 from torch_cvar.evaluation import (
     difference_table,
     draw_returns,
@@ -19,7 +19,7 @@ from torch_cvar.evaluation import (
     new_figure,
     with_interval,
 )
-from torch_cvar.evaluation._seeds import difference_over_seeds, over_seeds
+from torch_cvar.evaluation._seeds import over_seeds
 
 NOISE = np.random.default_rng(0).normal(size=200)
 
@@ -39,7 +39,11 @@ def printed(table):
         (2.345e-9, (2.1e-9, 2.6e-9), "2.35e-09 (2.10e-09, 2.60e-09)"),
         (500, (500, 500), "500"),
         (0.3, (0.3 - 1e-16, 0.3 + 1e-16), "0.3"),
-        (-1234.5, None, "-1230"),
+        (-1234.6, None, "-1235"),
+        (0.012345, None, "0.0123"),
+        (3_000_003, (3_000_003, 3_000_003), "3000003"),
+        (3_000_003.25, (3_000_003.25, 3_000_003.25), "3000003.25"),
+        (999_999.96, None, "1000000"),
     ],
 )
 def test_a_figure_has_the_digits_that_its_interval_supports(value, interval, text):
@@ -61,10 +65,21 @@ def test_tables_fit_80_columns_with_every_interval_whole(scale, level, name_leng
         assert max(map(len, text.splitlines())) <= 80
 
 
-def test_where_episodes_do_not_vary_the_interval_over_seeds_is_students():
-    levels = [1.0, 2.0, 6.0]
-    estimate = over_seeds([Evaluation.of([level] * 100, 0.1) for level in levels], "cvar")
-    assert estimate.interval == pytest.approx(stats.t.interval(0.95, 2, 3, stats.sem(levels)))
+@given(st.integers(-(10**14), 10**14), st.booleans())
+def test_a_whole_number_is_printed_whole(value, exact):
+    assert with_interval(float(value), (value, value) if exact else None) == str(value)
+
+
+def test_a_tail_of_under_one_episode_is_not_printed():
+    with pytest.warns(CVaRWarning, match="under one"):
+        thin = Evaluation.of(NOISE, 0.001)
+    assert printed(evaluation_table({"rule": thin})).count("too few episodes") == 2
+    assert "too few episodes" in printed(difference_table({"a": [thin], "b": [thin]}, None))
+
+
+def test_an_average_over_seeds_is_about_those_seeds():
+    estimate = over_seeds([Evaluation.of([level] * 100, 0.1) for level in (1, 2, 6)], "cvar")
+    assert estimate == (3, (3, 3))
 
 
 def test_seeds_that_agree_are_still_as_uncertain_as_their_shared_episodes():
@@ -72,17 +87,19 @@ def test_seeds_that_agree_are_still_as_uncertain_as_their_shared_episodes():
     assert over_seeds([result] * 3, "cvar").interval == pytest.approx(result.cvar_interval)
 
 
-def test_one_method_is_seldom_called_safer_than_itself():
-    random, by_seeds, by_policies = np.random.default_rng(1), 0, 0
-    for _ in range(80):
-        shared = random.normal(size=200)
-        first, second = (
-            [Evaluation.of(shared + random.normal(), 0.1) for _ in range(3)] for _ in range(2)
-        )
-        by_seeds += difference_over_seeds(first, second, "cvar").interval[0] > 0
-        by_policies += difference_over_seeds(first[:1], second[:1], "cvar").interval[0] > 0
-    assert by_seeds <= 2
-    assert by_policies > 25
+@pytest.mark.parametrize(
+    ("baseline", "levels", "verdict"),
+    [
+        ([0], [1], "yes"),
+        ([0], [1, 2, 3], "safer in each of these 3 seeds"),
+        ([0], [1, 2, -30], "of 3 seeds: safer in 2, riskier in 1"),
+        ([0, 1.5], [1, 2], "of 2 seeds: safer in 1, cannot tell in 1"),
+        ([1, 2], [0], "riskier in each of these 2 seeds"),
+    ],
+)
+def test_a_verdict_says_what_each_seed_showed(baseline, levels, verdict):
+    first, second = ([Evaluation.of(NOISE + x, 0.1) for x in each] for each in (baseline, levels))
+    assert difference_table({"first": first, "second": second}, None).rows[0][-1] == verdict
 
 
 def test_the_tail_panel_is_the_weighted_cumulative_distribution():

@@ -1,3 +1,5 @@
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from cvar_envs.wrappers import ObserveReturn
 from runs import board
 from torch_cvar import CVaRWarning
 from torch_cvar.integrations.sb3 import CVaREvalCallback, CVaRPPO
-from toy_envs import AnySpaces, Countdown, Endless, Gamble, Prices
+from toy_envs import AnySpaces, Countdown, Endless, Gamble, Masked, Prices
 
 
 def test_it_takes_the_safe_side_where_ppo_gambles():
@@ -137,12 +139,23 @@ def test_bytes_are_scaled_once():
 
 
 @pytest.mark.parametrize(
-    ("env", "message"), [(lambda: gym.make("Taxi-v4"), "action masks"), (Endless, "has not ended")]
+    ("env", "message"),
+    [
+        *((partial(Masked, way), "action masks") for way in ("info", "method")),
+        (lambda: gym.wrappers.NormalizeReward(Gamble()), "NormalizeReward"),
+    ],
 )
-def test_what_it_cannot_handle_is_said(env, message):
-    with pytest.warns(CVaRWarning) as caught:
+def test_what_it_cannot_handle_is_refused(env, message):
+    with pytest.raises(ValueError, match=message):
         CVaRPPO("MlpPolicy", env(), n_steps=32).learn(1)
-    assert any(message in str(warning.message) for warning in caught)
+
+
+def test_an_endless_episode_is_first_warned_of_and_then_refused(monkeypatch):
+    monkeypatch.setattr("torch_cvar.integrations.sb3._checks.LONGEST_EPISODE", 60)
+    with pytest.warns(CVaRWarning, match="has not ended"):
+        model = CVaRPPO("MlpPolicy", Endless(), n_steps=32).learn(1)
+    with pytest.raises(ValueError, match="had not ended after 60 steps"):
+        model.learn(64)
 
 
 def test_a_space_that_starts_elsewhere_and_a_discount_at_loading_are_refused(tmp_path):
@@ -201,9 +214,16 @@ def test_a_setting_given_at_loading_counts_as_if_it_always_had(option, tmp_path)
     assert not weights[0].equal(weights[2])
 
 
-@pytest.mark.parametrize("option", [{"vf_coef": 1.0}, {"clip_range_vf": 0.2}])
-def test_options_of_the_unused_value_network_are_named(option):
-    with pytest.warns(CVaRWarning, match=f"ignores {next(iter(option))}"):
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"vf_coef": 1.0},
+        {"clip_range_vf": 0.2},
+        {"policy_kwargs": {"net_arch": {"pi": [4], "vf": [4]}}},
+    ],
+)
+def test_options_of_the_unused_value_network_are_refused(option):
+    with pytest.raises(ValueError, match="vf.* would have no effect"):
         CVaRPPO("MlpPolicy", Gamble(), **option)
 
 
@@ -212,6 +232,12 @@ def test_a_file_from_under_vecnormalize_needs_its_statistics(tmp_path):
     scaled = VecNormalize(make_vec_env(Prices, 2))
     PPO("MlpPolicy", scaled, n_steps=32).learn(64).save(tmp_path / "stock")
     for env in make_vec_env(Prices, 2), VecNormalize(make_vec_env(Prices, 2)):
-        with pytest.warns(CVaRWarning, match="VecNormalize.load"):
+        with pytest.raises(ValueError, match="VecNormalize.load"):
             CVaRPPO.from_ppo(tmp_path / "stock", env)
     CVaRPPO.from_ppo(tmp_path / "stock", scaled)
+
+
+def test_a_stock_model_may_bring_its_own_value_layers():
+    stock = PPO("MlpPolicy", Gamble(), policy_kwargs={"net_arch": {"pi": [5], "vf": [7]}})
+    safer = CVaRPPO.from_ppo(stock, Gamble())
+    assert safer.policy.action_net.weight.equal(stock.policy.action_net.weight)

@@ -9,7 +9,7 @@ from torchrl.collectors.utils import split_trajectories
 from torchrl.envs import GymEnv, SerialEnv, StepCounter, TransformedEnv
 from torchrl.modules import MaskedCategorical, ProbabilisticActor, TanhNormal
 
-from torch_cvar import CVaRSurrogateLoss, CVaRWarning, MeanCVaRLoss
+from torch_cvar import CVaRSurrogateLoss, MeanCVaRLoss
 from torch_cvar.integrations.torchrl import CVaRLoss
 
 
@@ -137,8 +137,10 @@ def test_a_collectors_whole_trajectories_are_taken(actor):
 def test_a_batchs_end_is_not_taken_for_an_episodes(actor):
     loss = CVaRLoss(actor, alpha=0.5)
     batches = iter(Collector(bare(), actor, frames_per_batch=201, set_truncated=True))
-    with pytest.warns(CVaRWarning, match="set_truncated"):
-        loss(next(batches).clone())
+    with pytest.raises(ValueError, match="their returns are too short"):
+        loss(next(batches))
+    batches = iter(Collector(bare(), actor, frames_per_batch=3, set_truncated=True))
+    loss(next(batches).clone())  # With no longer episode beside it, it looks like a time limit.
     with pytest.raises(ValueError, match="goes on from an earlier batch"):
         loss(next(batches))
 

@@ -203,7 +203,7 @@ def test_normalised_rewards_are_refused(kind):
         envs = gym.wrappers.vector.NormalizeReward(SyncVectorEnv([Gamble]))
     else:
         envs = kind([lambda: gym.wrappers.NormalizeReward(Gamble())])
-    with pytest.raises(EnvError, match="NormalizeReward is inside"):
+    with pytest.raises(EnvError, match="NormalizeReward rescales"):
         CVaRVectorWrapper(envs, 0.1, 1000)
     envs.close()
 
@@ -236,10 +236,12 @@ def test_a_reset_in_mid_rollout_is_refused_and_loses_nothing():
     assert envs.scalars()["cvar"] == 3
 
 
-def test_a_reset_before_each_rollout_gets_a_warning():
+def test_a_reset_before_each_rollout_is_refused():
     envs = wrapped()
-    with pytest.warns(CVaRWarning, match="cutting episodes short"):
+    with pytest.raises(RuntimeError, match="cutting episodes short"):
         [trained(envs, 1, 5) for _ in range(4)]
+    envs = wrapped()
+    [trained(envs, 2, 5) for _ in range(6)]  # A reset now and then loses little.
 
 
 def test_other_misuse_is_named():
@@ -253,7 +255,7 @@ def test_other_misuse_is_named():
         trained(wrapped(), 1).advantages()
     with pytest.warns(CVaRWarning, match="past total_steps"):
         trained(wrapped(total_steps=1400), 13)
-    with pytest.warns(CVaRWarning, match="NormalizeObservation is inside"):
+    with pytest.raises(EnvError, match="NormalizeObservation is inside"):
         wrapped(lambda: gym.wrappers.NormalizeObservation(Gamble()))
     with pytest.raises(EnvError, match="trained on observations of"):
         trained(wrapped(), 1).wrap_single(gym.make("CartPole-v1"))
@@ -263,11 +265,13 @@ def test_other_misuse_is_named():
         envs.step([0] * 4)
 
 
-def test_an_undeclared_autoreset_mode_is_not_guessed_in_silence():
+def test_an_undeclared_autoreset_mode_is_refused_and_a_wrong_one_is_noticed():
     inner = SyncVectorEnv([Gamble], autoreset_mode=AutoresetMode.SAME_STEP)
     inner.metadata, inner.autoreset_mode = {}, None
-    with pytest.warns(CVaRWarning, match="declares no metadata"):
-        envs = CVaRVectorWrapper(inner, 0.1, 1000)
+    with pytest.raises(EnvError, match="declares no metadata"):
+        CVaRVectorWrapper(inner, 0.1, 1000)
+    inner.autoreset_mode = AutoresetMode.NEXT_STEP
+    envs = CVaRVectorWrapper(inner, 0.1, 1000)
     inner.autoreset_mode = AutoresetMode.SAME_STEP
     envs.reset(seed=0)
     with pytest.raises(EnvError, match="should only have reset"):
@@ -278,3 +282,66 @@ def test_proper_use_gets_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error", CVaRWarning)
         assert not trained(wrapped(total_steps=12 * 32 * 4)).eval().training
+
+
+@pytest.mark.parametrize("space", [spaces.Box(0, 1, (4,)), spaces.MultiBinary(4)])
+def test_an_observations_mask_is_not_scaled_and_is_in_the_info(space):
+    def make():
+        env = Masked("observation")
+        env.observation_space = spaces.Dict(action_mask=space)
+        return env
+
+    envs = wrapped(make)
+    _, info = envs.reset(seed=0)
+    for step in range(1, 65):  # The environment asserts that its mask is obeyed.
+        observations, *_, info = envs.step(info["action_mask"].argmax(1))
+        assert np.array_equal(observations[:, :4], info["action_mask"])
+        if step % 16 == 0:
+            envs.advantages()
+    assert evaluate_policy(lambda seen: seen[:4].argmax(), envs.wrap_single(make()), 1, 9).mean > 0
+
+
+def test_a_wrapper_that_is_training_cannot_be_evaluated():
+    envs = trained(wrapped(), 2)
+    with pytest.raises(EnvError, match="is training"):
+        evaluate_policy("random", envs, 1, 8)
+    with pytest.raises(RuntimeError, match=r"no step\(\) since"):
+        envs.advantages()
+    assert evaluate_policy("random", envs.eval(), 1, 8).episodes == 8
+
+
+@pytest.mark.parametrize("layer", [lambda env: env, gym.wrappers.vector.RecordEpisodeStatistics])
+def test_a_reset_mask_that_is_ignored_is_refused(layer):
+    envs = CVaRVectorWrapper(layer(gym.make_vec("CartPole-v1", 8)), 0.1, 10_000)
+    envs.reset(seed=0)
+    while not (ended := envs.step(np.zeros(8, int))[2]).any():
+        pass
+    with pytest.raises(EnvError, match='ignores options\\["reset_mask"'):
+        envs.reset(options={"reset_mask": ended})
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_workers_without_shared_memory_give_no_reset_step_as_valid(masked):
+    envs = CVaRVectorWrapper(AsyncVectorEnv([Scripted] * 2, shared_memory=False), 0.5, 1000)
+    envs.reset(seed=0)
+    for _ in range(2):
+        rewards = [envs.step([0, 0])[1] for _ in range(3)]
+        assert np.array_equal(rewards, envs.advantages()[1])
+        envs.reset(options={"reset_mask": np.ones(2, bool)} if masked else None)
+    assert envs.scalars()["cvar"] == 3
+    envs.close()
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_the_shortest_rollouts_give_finite_advantages(steps):
+    envs = CVaRVectorWrapper(gym.make_vec("CVaR/Betting-v0", 1), 0.1, 10_000, seed=np.int64(0))
+    envs.reset(seed=0), envs.action_space.seed(0)
+    for _ in range(70):
+        [envs.step(envs.action_space.sample()) for _ in range(steps)]
+        assert envs.advantages()[0].isfinite().all()
+
+
+def test_an_episode_past_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr("torch_cvar.integrations.vector._misuse.LONGEST_EPISODE", 50)
+    with pytest.raises(EnvError, match="had not ended after 64 steps"):
+        trained(wrapped(Endless, 1, total_steps=10**6), 2, 32)

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch import distributions as d
 
-from torch_cvar import CVaRWarning
 from torch_cvar.importance import Conditions, declared
 from torch_cvar.importance._families import _FAMILIES
 from torch_cvar.interface import Environments
@@ -177,7 +176,7 @@ def test_conditions_that_a_wrapper_drops_are_named(keep, lost, kind):
     def make():
         return Dropping(Echo(flooded), keep)
 
-    with pytest.warns(CVaRWarning, match=rf"\({lost}\) do not seem.*passes its options on"):
+    with pytest.raises(ValueError, match=rf"\({lost}\) do not seem.*pass its options on"):
         Environments(
             make() if kind == "instance" else make,
             None,
@@ -188,15 +187,15 @@ def test_conditions_that_a_wrapper_drops_are_named(keep, lost, kind):
 
 
 def test_a_misspelt_condition_is_named():
-    with pytest.warns(CVaRWarning, match=r"\(flod\) do not seem"):
+    with pytest.raises(ValueError, match=r"\(flod\) do not seem"):
         Environments(lambda: Echo(flooded), conditions="rain=Normal(0, 1), flod=Bernoulli(0.05)")
 
 
 @pytest.mark.filterwarnings("error::torch_cvar.CVaRWarning")
 @pytest.mark.parametrize("keep", [dict, copy.deepcopy, lambda options: options])
-def test_conditions_that_arrive_get_no_warning(keep):
+def test_conditions_that_arrive_are_taken(keep):
     envs = Environments(lambda: Dropping(Echo(flooded), keep), conditions=WEATHER)
-    assert envs.lost_conditions == []
+    assert list(envs.conditions.declared) == ["rain", "flood", "depth"]
 
 
 def test_an_environment_with_a_base_class_in_c_takes_conditions():
@@ -204,4 +203,4 @@ def test_an_environment_with_a_base_class_in_c_takes_conditions():
         def __new__(cls):
             return array.array.__new__(cls, "d")
 
-    assert Environments(Native, conditions="z=Normal(0, 1)").lost_conditions == []
+    assert Environments(Native, conditions="z=Normal(0, 1)").conditions.size == 1

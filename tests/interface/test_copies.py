@@ -11,7 +11,14 @@ import torch
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
-from torch_cvar import CategoricalPolicy, CVaRWarning, EpisodeSampler, GaussianPolicy, evaluate
+from torch_cvar import (
+    CategoricalPolicy,
+    CVaRWarning,
+    EpisodeSampler,
+    GaussianPolicy,
+    evaluate,
+    train,
+)
 from torch_cvar.interface import Environments, _environments
 from torch_cvar.sampling._independence import copies_move_together
 from toy_envs import Careless, Countdown, Endless, History, Scripted
@@ -99,8 +106,7 @@ def test_makes_keywords_mean_the_same_for_a_native_vector_environment():
 
 
 def test_cut_episodes_are_counted():
-    with pytest.warns(CVaRWarning, match="cut at 1000"):
-        assert evaluate(sampler(Endless), 2, 1).as_dict()["cut"] == 2
+    assert evaluate(sampler(Endless, max_steps=9), 2, 1).as_dict()["cut"] == 2
     assert [evaluate(sampler(Scripted, max_steps=n), 4, 1).cut for n in (2, 3)] == [4, 0]
 
 
@@ -127,8 +133,6 @@ def test_an_attribute_is_no_reason_to_end_an_episode():
 
     result = evaluate(sampler(partial(make, Scripted)), 4, 1)
     assert (result.mean, result.cut) == (3, 0)
-    with pytest.warns(CVaRWarning, match="outlasts its declared time limit"):
-        assert evaluate(sampler(partial(make, Endless)), 2, 1).cut == 2
 
 
 class Helped(Scripted):
@@ -151,23 +155,32 @@ def test_a_helpers_generator_is_seeded():
 
 
 def test_copies_that_would_repeat_each_other_give_way_to_one():
-    with pytest.warns(CVaRWarning, match="carries state.*single copy"):
+    with pytest.warns(CVaRWarning, match="single copy.*carries state"):
         result = evaluate(sampler(History), 1000, 0.2)
     assert (result.mean, result.cvar) == (-10, -50)
     with pytest.warns(CVaRWarning, match="carries state"):
         assert len(evaluate(sampler(Hidden), 100, 0.2).returns.unique()) == 100
 
 
-@pytest.mark.filterwarnings("ignore:Copies of the environment repeat")
 @pytest.mark.parametrize("kind", [History, Helped])
-def test_a_vector_of_such_copies_is_reported(kind):
-    with pytest.warns(CVaRWarning, match="carries state.*may therefore be wrong"):
+def test_a_vector_of_such_copies_is_refused(kind):
+    with pytest.raises(ValueError, match="carries state.*give a single environment"):
         evaluate(sampler(SyncVectorEnv([kind] * 8)), 200, 0.2)
 
 
+@pytest.mark.parametrize("algorithm", ["capped-ppo", "gcvar"])
+def test_training_goes_through_such_data_in_order_too(algorithm, tmp_path):
+    sizes = {"iterations": 2, "episodes": 200, "eval_episodes": 10, "final_episodes": 10}
+    with pytest.warns(CVaRWarning, match="single copy"):
+        run = train(History, alpha=0.2, algorithm=algorithm, run_dir=tmp_path, quiet=True, **sizes)
+    assert run.history["batch/cvar"][:, 1].tolist() == [-50, -50]
+    assert run.history["batch/mean"][:, 1].tolist() == [-10, -10]
+
+
 def test_shared_luck_shows_in_the_returns_whatever_its_cause():
-    with pytest.warns(CVaRWarning, match="draw the same random numbers"):
-        sampler(Hidden).sample(200, 0)
+    copies = [Hidden() for _ in range(8)]  # There is no spare one to try.
+    with pytest.raises(ValueError, match="draw the same random numbers"):
+        sampler(SyncVectorEnv([lambda env=env: env for env in copies])).sample(200, 0)
 
 
 class Counting(Countdown):

@@ -13,7 +13,7 @@ from gymnasium import spaces, wrappers
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from torch_cvar import CategoricalPolicy, CVaRWarning, EpisodeSampler, Run, train
+from torch_cvar import CategoricalPolicy, EpisodeSampler, Run, train
 from torch_cvar.interface import Environments
 from torch_cvar.sampling import Stream
 from toy_envs import AnySpaces, Countdown, Drift, Masked, Prices, Scripted
@@ -103,7 +103,7 @@ def test_a_whole_number_in_one_copys_info_truncates_no_others(kind, mode):
 
 @pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
 def test_normalizers_inside_the_copies_are_seen(kind, tmp_path):
-    with pytest.warns(CVaRWarning, match="NormalizeReward"):
+    with pytest.raises(ValueError, match="NormalizeReward"):
         sampler(partial(kind, [lambda: wrappers.NormalizeReward(Prices())] * 2)).close()
     make = partial(kind, [lambda: wrappers.NormalizeObservation(Prices())] * 2)
     options = {"iterations": 8, "batch_steps": 150, "eval_episodes": 2, "final_episodes": 2}

@@ -57,10 +57,10 @@ def check_errors(rank):
         criterion(zeros[:0], [])
     criterion(zeros, [rank, rank + 3])
     assert criterion.stats.var == 2  # The ranks are still in step.
-    local = tc.CVaRSurrogateLoss(0.5)
-    with pytest.warns(tc.CVaRWarning, match="per rank") as caught:
-        [local(torch.zeros(4), range(4)) for _ in range(2)]
-    assert len(caught) == 1
+    with pytest.raises(ValueError, match="per rank"):
+        tc.CVaRSurrogateLoss(0.5)(torch.zeros(4), range(4))
+    (local := tc.CVaRSurrogateLoss(0.5, distributed=False))(zeros, [rank, rank + 3])
+    assert local.stats.var == rank
 
 
 def test_ranks_share_one_objective():

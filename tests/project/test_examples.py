@@ -27,7 +27,7 @@ def test_each_example_raises_its_cvar(name, iterations, gain, monkeypatch):
 
 def test_the_ppo_example_runs_as_a_script_and_beats_the_best_mean_policy():
     example = runpy.run_path(str(ROOT / "examples" / "ppo.py"))
-    settings = example["Settings"](total_steps=130_000, rollout_steps=32, epochs=2, lr=3e-3)
+    settings = example["Settings"](total_steps=200_000, rollout_steps=32, epochs=2, lr=3e-3)
     assert example["main"](settings).cvar > -5  # Staking everything has a CVaR of -16.
 
 

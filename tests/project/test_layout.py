@@ -24,7 +24,7 @@ LAYERS = [
     "any_policy",
     "cli",
 ]
-SHARED = "_lazy", "_errors"
+SHARED = "_lazy", "_errors", "_text"
 
 
 def imports(package):
@@ -80,3 +80,7 @@ def test_a_missing_extra_gives_the_install_command(extra, package, monkeypatch):
     monkeypatch.delitem(sys.modules, f"torch_cvar.integrations.{extra}", raising=False)
     with pytest.raises(ModuleNotFoundError, match=rf'pip install "\.\[{extra}\]"'):
         __import__(f"torch_cvar.integrations.{extra}")
+
+
+def test_tensorboards_own_command_starts():
+    assert subprocess.run([sys.executable, "-m", "tensorboard.main", "--version"]).returncode == 0

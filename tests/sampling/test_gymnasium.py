@@ -13,7 +13,6 @@ from torch_cvar import (
     Agent,
     CategoricalPolicy,
     CVaRSurrogateLoss,
-    CVaRWarning,
     EpisodeSampler,
     GaussianPolicy,
     LinearSoftmaxPolicy,
@@ -130,10 +129,7 @@ def test_a_seed_fixes_the_batch_and_leaves_the_global_generator_alone():
     assert not torch.equal(sampler.sample(18).returns, sampler.sample(18).returns)
 
 
-def test_an_endless_environment_is_cut_with_a_message():
-    with pytest.warns(CVaRWarning, match="cut at 1000 steps"):
-        episodes = EpisodeSampler("toy_envs:Endless-v0", CategoricalPolicy(1, 2)).sample(1)
-    assert episodes.returns.item() == 1000
+def test_an_endless_environment_is_cut_on_request():
     cut = EpisodeSampler("toy_envs:Endless-v0", CategoricalPolicy(1, 2), max_steps=7).sample(1)
     assert cut.returns.item() == 7
 

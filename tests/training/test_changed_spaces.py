@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces, wrappers
 
-from torch_cvar import Agent, train
-from toy_envs import Scripted
+from torch_cvar import Agent, evaluate_policy, train
+from toy_envs import AnySpaces, Scripted
 
 SMALL = {"alpha": 0.5, "iterations": 10, "batch_steps": 200, "lr": 0.01, "quiet": True}
 SMALL |= {"eval_episodes": 4, "final_episodes": 40}
@@ -72,7 +73,7 @@ def test_a_flattened_observation_is_taken_as_it_comes(runs):
     [
         (partial(Signals, ("signal", "hum")), r"trained on .*\['noise'\].* has .*\['hum'\]"),
         (partial(Lamp, (1, 0, 2)), r"shape \(12, 14, 3\), but .* shape \(14, 12, 3\)"),
-        (partial(Lamp, top=1), "pixels of up to 255"),
+        (partial(Lamp, top=1), "values from 0 to 255 in observation, but .* from 0 to 1"),
     ],
 )
 def test_what_cannot_be_put_back_is_refused(runs, changed, message):
@@ -89,3 +90,93 @@ def test_reordered_actions_are_refused(tmp_path):
     run = train(partial(make, "ab"), run_dir=tmp_path, **SMALL | {"iterations": 0})
     with pytest.raises(ValueError, match=r"trained on action\['a'\]"):
         run.evaluate(env=partial(make, "ba"))
+
+
+BARE = partial(AnySpaces, spaces.Box(-8, 8, (2,)), spaces.Box(0, 10))
+UNTRAINED = SMALL | {"iterations": 0, "final_episodes": 4}
+ONES = np.ones(1, np.float32)
+
+
+def table(observations, actions):
+    return partial(AnySpaces, observations, actions)
+
+
+@pytest.mark.parametrize(
+    ("trained", "others", "message"),
+    [
+        (lambda: wrappers.RescaleAction(BARE(), -ONES, ONES), [BARE], "actions of -1 to 1"),
+        (lambda: wrappers.RescaleObservation(BARE(), 0.0, 5.0), [BARE], "values from 0 to 5"),
+        (
+            table(spaces.Discrete(16), spaces.Discrete(2)),
+            [
+                table(spaces.Discrete(64), spaces.Discrete(2)),
+                table(spaces.Discrete(16, start=1), spaces.Discrete(2)),
+                table(spaces.Box(-5, 5, (16,)), spaces.Discrete(2)),
+                table(spaces.Discrete(16), spaces.Discrete(2, start=1)),
+                table(spaces.Discrete(16), spaces.Box(0, 1)),
+            ],
+            "this environment",
+        ),
+    ],
+)
+def test_every_form_of_a_policy_refuses_other_spaces(trained, others, message, tmp_path):
+    run = train(trained, run_dir=tmp_path, **UNTRAINED)
+    files = [tmp_path / name for name in ("policy.onnx", "policy.pt2")]
+    [run.export(file) for file in files]
+    expected = run.evaluate(4, greedy=True).returns
+    for policy in run, run.load_policy(), *files:
+        assert evaluate_policy(policy, trained, 0.5, 4).returns.allclose(expected)
+        for other in others:
+            with pytest.raises(ValueError, match=message):
+                evaluate_policy(policy, other, 0.5, 4)
+    for use in (
+        lambda env: run.export(tmp_path / "other.pt2", env=env),
+        lambda env: Agent(run.load_policy(), env()),
+        lambda env: train(env, run_dir=tmp_path, resume=True),
+    ):
+        with pytest.raises(ValueError, match=message):
+            use(others[0])
+
+
+def test_other_bounds_in_the_same_units_are_played(tmp_path):
+    run = train(BARE, run_dir=tmp_path, **UNTRAINED)
+    assert run.evaluate(env=table(spaces.Box(-20, 20, (2,)), spaces.Box(0, 10))).episodes == 4
+
+
+def test_a_run_leaves_the_users_normaliser_as_it_was(tmp_path):
+    def make():
+        return wrappers.NormalizeObservation(BARE())
+
+    run, env = train(make, run_dir=tmp_path / "a", **UNTRAINED | {"iterations": 1}), make()
+    own = env.obs_rms
+    assert run.evaluate(env=env).returns.allclose(run.evaluate().returns)
+    assert (env.obs_rms is own, own.count < 1, env.update_running_mean) == (True,) * 3
+    with pytest.raises(ValueError, match="trained under 0 NormalizeObservation"):
+        train(BARE, run_dir=tmp_path / "b", **UNTRAINED).evaluate(env=make)
+
+
+class FarFromZero(Scripted):
+    """Pays for saying whether the value is over a million. float32 has steps of 1/16 there."""
+
+    observation_space, length = spaces.Box(-np.inf, np.inf, (1,), np.float64), 10
+
+    def observe(self):
+        self.value = 1e6 + self.np_random.uniform(-1, 1)
+        return np.array([self.value])
+
+    def reward(self, action):
+        return float(action == (self.value > 1e6))
+
+
+@pytest.mark.parametrize("options", [{}, {"algorithm": "gcvar", "batch_steps": 0, "episodes": 30}])
+def test_observations_that_need_double_precision_keep_it(options, tmp_path):
+    run = train(FarFromZero, run_dir=tmp_path, **SMALL | options)
+    expected = run.evaluate(200, greedy=True).returns
+    for name in "policy.onnx", "policy.pt2":
+        assert run.export(tmp_path / name)["observation"].dtype == torch.float64
+        assert evaluate_policy(tmp_path / name, FarFromZero, 0.5, 200).returns.equal(expected)
+    agent, env = Agent(run.load_policy(), FarFromZero(), greedy=True), FarFromZero()
+    values, fine = 1e6 + np.linspace(-1, 1, 401), run.load_policy().double()
+    wanted = [Agent(fine, env, greedy=True).start([value], {}) for value in values]
+    assert len(set(wanted)) == 2
+    assert [agent.start([value], {}) for value in values] == wanted

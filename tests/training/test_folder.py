@@ -96,11 +96,11 @@ def edit_json(path, **changes):
         ("checkpoint.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
         ("checkpoint.pt", flip_a_weight, "checksum"),
         ("checkpoint.pt", lambda path: path.unlink(), "has no checkpoint.pt"),
-        ("checkpoint.pt", lambda path: torch.save({"format_version": 4}, path), "newer"),
+        ("checkpoint.pt", lambda path: torch.save({"format_version": 99}, path), "newer"),
         ("checkpoint.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
         ("checkpoint.pt", lambda path: torch.save(Fraction(1), path), "not a checkpoint"),
         ("config.json", lambda path: path.write_text("{"), "damaged"),
-        ("config.json", lambda path: edit_json(path, format_version=4), "newer"),
+        ("config.json", lambda path: edit_json(path, format_version=99), "newer"),
         ("config.json", lambda path: edit_json(path, alpha=7), "--alpha must be in"),
     ],
 )

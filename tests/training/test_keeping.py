@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 from runs import BETTING, TETRIS, assert_same_weights
-from torch_cvar import CVaRWarning, Run, train
+from torch_cvar import Run, train
 from torch_cvar.cli._train import given_options
 from torch_cvar.training import new_config
 from toy_conditions import STORM
@@ -108,8 +108,11 @@ def test_fine_tuning_keeps_the_rare_disaster_in_view(tmp_path):
     source = {"init_from": str(first.directory)}
     assert not new_config(source | given_options(["--plain"])).importance_sampling
     assert not new_config(source | {"conditions": None}).importance_sampling
-    with pytest.warns(CVaRWarning, match="Give --conditions again"):
-        assert not new_config(source | {"env": "CartPole-v1"}).conditions
+    with pytest.raises(ValueError, match="Give --conditions again"):
+        new_config(source | {"env": "CartPole-v1"})
+    assert not new_config(
+        source | given_options(["--env", "betting", "--conditions", ""])
+    ).conditions
 
 
 def test_which_options_are_inherited(tmp_path):
@@ -122,6 +125,10 @@ def test_which_options_are_inherited(tmp_path):
     assert {name: config[name] for name in kept} == kept
     assert all(config[name] != value for name, value in own.items())
     assert new_config({"init_from": str(tmp_path), "objective": "constrained"}).bound == -3
+    elsewhere = {"init_from": str(tmp_path), "env": "toy_envs:Gamble-v0"}
+    with pytest.raises(ValueError, match="Give --importance-sampling again"):
+        new_config(elsewhere)
+    assert not new_config(elsewhere | {"importance_sampling": False}).importance_sampling
 
 
 @pytest.mark.parametrize("env", ["toy_envs:Careless", "betting"])

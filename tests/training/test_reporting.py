@@ -117,6 +117,34 @@ def test_an_environment_that_the_untrained_policy_breaks_still_trains(tmp_path):
 
     run = train(Fragile, run_dir=tmp_path, quiet=True, **SIZES | {"max_env_steps": 2000})
     assert run.summary["verdict"][0].startswith("The CVaR of greedy play is ")
+    assert "untrained policy's episodes raised AssertionError" in run.summary["verdict"][1]
+
+
+class RareTrap(Scripted):
+    """One action is a sure 1. The other, which the untrained policy takes, seldom loses much."""
+
+    length, observation_space = 1, spaces.Discrete(1)
+
+    def __init__(self, risky):
+        self.risky = risky
+
+    def observe(self):
+        return 0
+
+    def reward(self, action):
+        trapped = action == self.risky and self.np_random.random() < 0.04
+        return -1000.0 if trapped else 1.0
+
+
+def test_a_gain_that_is_in_doubt_is_not_called_no_gain(tmp_path):
+    options = {"max_env_steps": 6000, "final_episodes": 100}
+    texts = [
+        " ".join(verdict(RareTrap, tmp_path / str(risky), env_kwargs={"risky": risky}, **options))
+        for risky in (0, 1)
+    ]
+    (text,) = [text for text in texts if "from 1 before" not in text]
+    assert re.search(r"from -\d\d+ before training to 1 after.*cannot tell that from chance", text)
+    assert not re.search("no (clear )?gain", text)
 
 
 def test_curves_are_by_steps_and_greedy_play_comes_first(tmp_path):

@@ -217,4 +217,4 @@ def test_a_failed_start_leaves_its_folder_free(tmp_path):
     with pytest.raises(KeyError):
         train(Market, env_kwargs={"split": "oops"}, run_dir=tmp_path)
     assert train(Market, run_dir=tmp_path, **SMALL | {"iterations": 0}).summary
-    assert torch.load(tmp_path / "checkpoint.pt")["format_version"] == 3
+    assert torch.load(tmp_path / "checkpoint.pt")["format_version"] == 4

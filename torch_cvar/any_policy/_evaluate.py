@@ -22,6 +22,11 @@ from torch_cvar.runs import (
 from torch_cvar.sampling import EpisodeSampler
 
 
+def plays_alone(policy: Any) -> bool:
+    """Whether it plays one episode at a time, for which a native vector environment is no use."""
+    return getattr(policy, "one_at_a_time", False)
+
+
 class Candidate(NamedTuple):
     """A policy that is not a run, and where to play it."""
 
@@ -37,6 +42,8 @@ class Candidate(NamedTuple):
         if env is None:
             raise OptionError("only a run knows its environment: name one with env= or --env")
         options["conditions"] = plain_conditions(options.get("conditions"))
+        if plays_alone(policy) and options.get("vectorization", "auto") == "auto":
+            options["vectorization"] = "sync"
         config = Config(**options)
         return cls(policy, lambda: make_environments(config, env, kwargs), config.max_steps)
 
@@ -94,8 +101,8 @@ def evaluate_policy(
         num_envs: How many episodes run at once.
         vectorization: "auto", "sync" or "async", as for `train`.
         batched: Whether the function maps a batch of observations to a batch of actions.
-        reset: Called before each episode, for a policy with a memory. It defaults to the policy's
-            own `reset` method, if it has one. Episodes are then played one at a time.
+        reset: Called before each episode, after any `reset` methods of the policy's own. Episodes
+            are then played one at a time, as they always are for a function that is not `batched`.
         vec_normalize: A Stable-Baselines3 model's `VecNormalize`, or the file that it saved. It
             defaults to the one that the model holds. False says that there was none.
 

@@ -7,7 +7,7 @@ import torch
 
 from torch_cvar._errors import PolicyError
 from torch_cvar.any_policy._checked_actions import rows_of_parts
-from torch_cvar.interface import Environments
+from torch_cvar.interface import EnvError, Environments
 from torch_cvar.runs import ExportedFile, file_inputs, first_line
 from torch_cvar.sampling import OutsidePolicy, Situation
 
@@ -29,20 +29,32 @@ class ExportedPolicy(OutsidePolicy):
             )
         self._path = path
 
+    def check_fit(self, envs: Environments) -> None:
+        try:
+            if self._file.spaces is not None:
+                self._file.spaces.check(envs.encoder, envs.actions)
+        except EnvError as error:
+            raise self._misfit(error) from error
+
     def act(self, situation: Situation, envs: Environments) -> np.ndarray:
         count, masks = len(situation.inputs), situation.masks
         if masks is None:
             masks = np.ones((count, sum(envs.actions.sizes)), bool)
         parts = map(torch.from_numpy, (situation.inputs, situation.progress, masks))
-        inputs = file_inputs(envs.encoder.space, *parts)
+        inputs = file_inputs(envs.encoder, *parts)
         try:
             chosen = self._file({name: inputs[name] for name in self._file.inputs})
             columns = chosen.reshape(count, envs.actions.width)
         except Exception as error:
-            raise PolicyError(
-                f"{self._path} does not fit this environment's spaces: {first_line(error)}"
-            ) from error
+            raise self._misfit(first_line(error)) from error
+        # Of the actions, this is all that a file with no stored spaces shows.
+        space = envs.actions.space
+        if (chosen.dtype.kind == "f") != (space.dtype is None or space.dtype.kind == "f"):
+            raise self._misfit(f"it gives actions of {chosen.dtype}, which are not in {space}")
         spaces = [space for space, _, _ in envs.actions.layout()]
         edges = np.cumsum([int(np.prod(space.shape)) for space in spaces])[:-1]
         pairs = zip(np.split(columns, edges, 1), spaces, strict=True)
         return rows_of_parts(envs.actions, [part.reshape(count, *s.shape) for part, s in pairs])
+
+    def _misfit(self, reason: object) -> PolicyError:
+        return PolicyError(f"{self._path} does not fit this environment's spaces: {reason}")

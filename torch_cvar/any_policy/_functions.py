@@ -9,8 +9,8 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from torch import Tensor, nn
 
 from torch_cvar._errors import PolicyError
-from torch_cvar.any_policy._checked_actions import rows_of_batch, rows_of_singles
-from torch_cvar.interface import Environments, check_some_action
+from torch_cvar.any_policy._checked_actions import checked_action, rows_of_batch, rows_of_singles
+from torch_cvar.interface import Environments, as_array, check_some_action
 from torch_cvar.sampling import OutsidePolicy, Situation, like_policy
 
 
@@ -28,21 +28,22 @@ class FunctionPolicy(OutsidePolicy):
         super().__init__()
         self._function, self._batched = function, batched
 
+    @property
+    def one_at_a_time(self) -> bool:
+        """A function of one observation may keep state without saying so."""
+        return not self._batched or super().one_at_a_time
+
     def act(self, situation: Situation, envs: Environments) -> np.ndarray:
         if self._batched:
             chosen = self._function(batch_of(situation, envs))
             return rows_of_batch(envs.actions, chosen, len(situation.inputs))
-        # Each is copied at once, since a function may fill one array again for each call.
-        chosen = [_copied(self._function(each)) for each in situation.observations()]
-        return rows_of_singles(envs.actions, chosen)
+        (observation,) = situation.observations()
+        return rows_of_singles(envs.actions, [self._function(observation)])
 
-
-def _copied(action: Any) -> Any:
-    if isinstance(action, dict):
-        return {key: _copied(part) for key, part in action.items()}
-    if isinstance(action, Tensor):
-        return action.detach().cpu().numpy().copy()
-    return action.copy() if isinstance(action, np.ndarray | list) else action
+    def as_function(self, envs: Environments) -> Callable[[Any], Any] | None:
+        if self._batched:
+            return None
+        return lambda observation: checked_action(envs.actions, self._function(observation))
 
 
 class ModulePolicy(OutsidePolicy):
@@ -52,11 +53,12 @@ class ModulePolicy(OutsidePolicy):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self._module = module
+        self.user_modules.append(module)
 
     def act(self, situation: Situation, envs: Environments) -> np.ndarray:
-        like, actions, count = like_policy(self._module), envs.actions, len(situation.inputs)
-        output = self._module(torch.from_numpy(situation.inputs).to(like))
+        module, actions, count = self.user_modules[0], envs.actions, len(situation.inputs)
+        like = like_policy(module)
+        output = module(torch.from_numpy(situation.inputs).to(like))
         if isinstance(output, Tensor) and not (actions.sizes and output.is_floating_point()):
             return rows_of_batch(actions, output, count)
         masks = None if situation.masks is None else torch.from_numpy(situation.masks)
@@ -70,11 +72,13 @@ class ModulePolicy(OutsidePolicy):
         chosen = choice.mode if situation.greedy else choice.sample(uniforms)
         log_probs = choice.log_prob(chosen).cpu().double().numpy()
         actions.check(log_probs, situation.inputs, situation.masks)
-        return chosen.cpu().numpy()
+        return as_array(chosen)
 
 
 class RandomPolicy(OutsidePolicy):
     """Uniform over the allowed actions."""
+
+    reads_observations = False
 
     def check_fit(self, envs: Environments) -> None:
         if not np.isfinite([envs.actions.low, envs.actions.high]).all():

@@ -6,14 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 from torch import nn
 
 from torch_cvar._errors import PolicyError
 from torch_cvar.any_policy._exported import ExportedPolicy
 from torch_cvar.any_policy._functions import FunctionPolicy, ModulePolicy, RandomPolicy
+from torch_cvar.any_policy._owners import owners, resets_of
 from torch_cvar.any_policy._sb3 import SB3Policy, is_sb3, load_sb3
 from torch_cvar.interface import has_expectations, imported
+from torch_cvar.sampling import OutsidePolicy
 
 _FILES = {".zip": "Stable-Baselines3 model", ".onnx": "exported policy", ".pt2": "exported policy"}
 _IN_A_MODULE = re.compile(r"([\w.]+|.+\.py):([\w.]+)")
@@ -22,9 +23,11 @@ _KINDS = "a run folder, a .onnx, .pt2 or Stable-Baselines3 .zip file, module:fun
 
 def is_run(name: str | os.PathLike[str]) -> bool:
     """Whether to read it as a run: it is a folder, or it names no other kind of policy."""
-    path = Path(name)
-    other = path.suffix.lower() in _FILES or _IN_A_MODULE.fullmatch(str(name)) or name == "random"
-    return path.is_dir() or not (other or path.is_file())
+    path = os.path.expanduser(name)
+    other = (
+        Path(path).suffix.lower() in _FILES or _IN_A_MODULE.fullmatch(str(name)) or name == "random"
+    )
+    return os.path.isdir(path) or not (other or os.path.isfile(path))
 
 
 def described(name: str) -> str:
@@ -58,7 +61,7 @@ def policy_from(
     elif isinstance(policy, nn.Module):
         ours = type(policy).__module__.startswith("torch_cvar.") or has_expectations(policy)
         if ours or getattr(policy, "uses_progress", False):
-            if reset or _own_reset(policy):
+            if resets_of(policy, reset):
                 raise PolicyError(
                     "reset is not supported for a module that takes encoded observations. "
                     "Wrap it in a function, and pass that with reset="
@@ -72,21 +75,19 @@ def policy_from(
             f"the policy must be a function, a torch module, a Stable-Baselines3 model, a Run, "
             f"{_KINDS}; got {type(policy).__name__}"
         )
-    playable.on_reset = reset or playable.on_reset or _own_reset(policy)
+    if not is_sb3(policy):
+        playable.user_modules += [each for each in owners(policy) if _is_users(each)]
+    playable.resets += resets_of(policy, reset)
     return playable
 
 
-def _own_reset(policy: Any) -> Callable[[], Any] | None:
-    """For a method, it is that of the method's object, unless that is an environment."""
-    owner = getattr(policy, "__self__", policy)
-    found = None if isinstance(owner, gym.Env) else getattr(owner, "reset", None)
-    # A recurrent network may have a layer of that name, for its reset gate.
-    return found if callable(found) and not isinstance(found, nn.Module) else None
+def _is_users(owner: Any) -> bool:
+    return isinstance(owner, nn.Module) and not isinstance(owner, OutsidePolicy)
 
 
 def _named(name: str) -> Any:
-    if (suffix := (path := Path(name)).suffix.lower()) in _FILES:
-        if not path.is_file():
+    if (suffix := (path := Path(os.path.expanduser(name))).suffix.lower()) in _FILES:
+        if not os.path.isfile(path):
             raise PolicyError(f"there is no file {path}")
         return load_sb3(path) if suffix == ".zip" else ExportedPolicy(path)
     if name == "random":

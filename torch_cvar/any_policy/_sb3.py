@@ -1,10 +1,8 @@
-"""Models of Stable-Baselines3 and its sb3-contrib, which are imported only to load a file."""
+"""Models of Stable-Baselines3 and its sb3-contrib, which are imported only for such a model."""
 
-import inspect
 import json
-import os
-import pickle
 import zipfile
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,8 +12,8 @@ import numpy as np
 from torch_cvar._errors import PolicyError
 from torch_cvar.any_policy._checked_actions import rows_of_batch
 from torch_cvar.any_policy._functions import batch_of
-from torch_cvar.interface import Environments, leaves
-from torch_cvar.risk import Warner
+from torch_cvar.any_policy._sb3_inputs import FrameStack, normalizer_of
+from torch_cvar.interface import Actions, Encoder, EnvError, Environments, Spaces
 from torch_cvar.runs import first_line
 from torch_cvar.sampling import OutsidePolicy, Situation
 
@@ -47,7 +45,10 @@ def load_sb3(path: Path) -> Any:
         name = "torch_cvar.integrations.sb3:CVaRPPO" if "alpha" in data else "stable_baselines3:PPO"
     module, _, kind = (name or "stable_baselines3:A2C").partition(":")
     try:
-        return getattr(import_module(module), kind).load(path, device="cpu")
+        algorithm = getattr(import_module(module), kind)
+        from torch_cvar.integrations.sb3 import load_model
+
+        return load_model(algorithm, path)
     except ModuleNotFoundError as error:
         raise PolicyError(f"{path} needs a module that is not installed: {error}") from error
     except Exception as error:
@@ -61,76 +62,52 @@ class SB3Policy(OutsidePolicy):
     can_sample = True
 
     def __init__(self, model: Any, vec_normalize: Any) -> None:
+        from torch_cvar.integrations.sb3 import Predictor
+
         super().__init__()
-        self._predict, self._spaces = model.predict, (model.observation_space, model.action_space)
-        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
-        self._normalizer, self._state = _normalizer(model, vec_normalize), None
-        if hasattr(getattr(model, "policy", model), "lstm_actor"):
-            self.on_reset = lambda: setattr(self, "_state", None)
+        self._spaces, self._predictor = (
+            (model.observation_space, model.action_space),
+            Predictor(model),
+        )
+        self.user_modules.append(self._predictor.policy)
+        self._normalizer, self._state = normalizer_of(model, vec_normalize), None
+        self._frames, self._stacks = FrameStack.of(model, self._normalizer), False
+
+    @property
+    def one_at_a_time(self) -> bool:
+        remembers = self._frames is not None or hasattr(self._predictor.policy, "lstm_actor")
+        return remembers or super().one_at_a_time
+
+    def begin_episode(self) -> None:
+        self._state = None
+        super().begin_episode()
 
     def check_fit(self, envs: Environments) -> None:
-        observations, actions = self._spaces
-        if not _same_actions(actions, envs.actions.space):
-            raise PolicyError(
-                f"the model was trained on actions of {actions}, but the environment takes "
-                f"{envs.actions.space}. Wrap it as in training"
-            )
-        for owner, space in ("model", observations), ("VecNormalize", self._normalizer_space()):
-            if space is not None and _shapes(space) != _shapes(envs.encoder.space):
-                raise PolicyError(
-                    f"the {owner} is for observations of {space}, but the environment gives "
-                    f"{envs.encoder.space}. Wrap it as in training"
-                )
+        """The frames of a `VecFrameStack` are stacked here, unless the environment stacks them."""
+        given, frames = envs.encoder.space, self._frames
+        self._stacks = frames is not None and frames.are_of(given)
+        stacked = frames.stacked_space if frames and self._stacks else given
+        seen = {"model": (self._spaces[0], stacked)}
+        if self._normalizer is not None:
+            inside = frames is not None and frames.normalized_first
+            seen["VecNormalize"] = self._normalizer.observation_space, given if inside else stacked
+        for owner, (trained, offered) in seen.items():
+            spaces = Spaces.of(Encoder(trained), Actions(self._spaces[1]))
+            try:
+                spaces.check(Encoder(offered), envs.actions, may_flatten=False)
+            except EnvError as error:
+                raise PolicyError(f"the {owner} does not fit this environment: {error}") from error
 
     def act(self, situation: Situation, envs: Environments) -> np.ndarray:
-        batch = batch_of(situation, envs)
-        if self._normalizer is not None:
-            batch = self._normalizer.normalize_obs(batch)
-        options = {"action_masks": situation.masks} if self._takes_masks else {}
-        chosen, self._state = self._predict(
-            batch, state=self._state, deterministic=situation.greedy, **options
+        batch, starts = batch_of(situation, envs), situation.progress[:, 1] == 0
+        stages = [self._normalizer.normalize_obs] if self._normalizer is not None else []
+        if self._frames is not None and self._stacks:
+            place = len(stages) if self._frames.normalized_first else 0
+            stages.insert(place, partial(self._frames.add, starts=starts[0]))
+        for stage in stages:
+            batch = stage(batch)
+        uniforms = None if situation.greedy else situation.uniforms()[:, 0]
+        chosen, self._state = self._predictor.predict(
+            batch, self._state, starts, situation.copies, situation.masks, uniforms
         )
         return rows_of_batch(envs.actions, chosen, len(situation.inputs))
-
-    def _normalizer_space(self) -> Any:
-        return None if self._normalizer is None else self._normalizer.observation_space
-
-
-def _shapes(space: Any) -> dict[Any, Any]:
-    """An image's sides are sorted, since the model moves its channels to the front."""
-    return {
-        path: (sorted(part.shape) if len(part.shape) == 3 else part.shape, getattr(part, "n", None))
-        for path, part in leaves(space)
-    }
-
-
-def _same_actions(trained: Any, given: Any) -> bool:
-    if not (hasattr(trained, "low") and hasattr(given, "low")):
-        return trained == given
-    before, now = ((space.low, space.high) for space in (trained, given))
-    return trained.shape == given.shape and np.allclose(before, now)
-
-
-def _normalizer(model: Any, given: Any) -> Any:
-    if isinstance(given, str | os.PathLike):
-        try:  # `VecNormalize.load` does the same, but needs an environment.
-            given = pickle.loads(Path(given).read_bytes())
-        except Exception as error:
-            raise PolicyError(f"cannot load a VecNormalize from {given}: {error}") from error
-    if given is False:
-        return None
-    if given is None and hasattr(model, "get_vec_normalize_env"):
-        given = model.get_vec_normalize_env()
-        # An on-policy model keeps this observation only under VecNormalize. Others always keep it.
-        kept = vars(model).get("_last_original_obs") is not None
-        on_policy = hasattr(model, "rollout_buffer")
-        if given is None and kept and (on_policy or model.get_env() is None):
-            Warner()(
-                f"The model {'was' if on_policy else 'may have been'} trained under VecNormalize, "
-                "whose statistics its file does not hold. Without them it sees other inputs, and "
-                "these figures are wrong. Pass them as vec_normalize= or --vec-normalize. If its "
-                "observations were not normalised, pass False, or none as the flag's value."
-            )
-    if given is not None and "normalize_obs" not in dir(type(given)):
-        raise PolicyError(f"vec_normalize must be a VecNormalize, got {type(given).__name__}")
-    return given

@@ -3,15 +3,12 @@
 Each imports what is slow to load only after it has read its flags, so that `--help` is quick.
 """
 
-import os
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from torch_cvar import __version__
-from torch_cvar._errors import EnvError, PolicyError
-from torch_cvar.cli._messages import show_warnings_plainly
+from torch_cvar.cli._messages import exit_status_of, fail
 
 __all__ = ["main"]
 
@@ -37,46 +34,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(__version__ if command == "--version" else _USAGE)
         return 0
     if command not in _COMMANDS:
-        return _fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
-    try:
-        with warnings.catch_warnings():
-            show_warnings_plainly()
-            import_module(f"torch_cvar.cli._{command}").run(rest)
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:
-        if not _output_is_closed():  # Then it is the pipe to an environment's process.
-            raise
-        return 141
-    except Exception as error:
-        if (status := _reported(error)) is None:
-            raise
-        return status
-    return 0
-
-
-def _reported(error: Exception) -> int | None:
-    """Print one line, if the error is one that the user can fix."""
-    from torch_cvar.runs import OptionError, RunError
-
-    if isinstance(error, EnvError | PolicyError | OptionError | RunError):
-        message = ". ".join([str(error), *getattr(error, "__notes__", ())])
-        return _fail(message, 2 if isinstance(error, OptionError) else 1)
-    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
-        return _fail("out of memory: lower --episodes, --batch-steps, --num-envs or --hidden", 1)
-    return None
-
-
-def _output_is_closed() -> bool:
-    """As by `head`. The rest of the output is then dropped, or Python would complain at exit."""
-    try:
-        print(flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return True
-    return False
-
-
-def _fail(message: str, status: int) -> int:
-    print("torch-cvar: error:", *message.split(), file=sys.stderr)
-    return status
+        return fail(f"no command {command!r}. Choose from {', '.join(_COMMANDS)}", 2)
+    return exit_status_of(lambda: import_module(f"torch_cvar.cli._{command}").run(rest))

@@ -13,11 +13,11 @@ from torch_cvar.cli._policies import (
     DEFAULT_ALPHA,
     DEFAULT_EPISODES,
     AnySubject,
+    check_one_environment,
     evaluator,
     load,
     plays_of,
 )
-from torch_cvar.runs import flag
 
 _Results = dict[str, dict[str, Any]]  # Evaluations by policy, and then by seed.
 
@@ -75,28 +75,39 @@ def _evaluated(
     flags: Any, policies: dict[str, dict[str, Any]], runs: list[Any], plays: list[str]
 ) -> dict[str, _Results]:
     """For each kind of play, on episodes that all policies share."""
-    episodes, alpha, weighted, played = DEFAULT_EPISODES, DEFAULT_ALPHA, bool(flags.conditions), {}
+    from torch_cvar.any_policy import plays_alone
+
+    alpha, weighted, played = DEFAULT_ALPHA, bool(flags.conditions), {}
+    # A native vector environment may draw other episodes than the single one of a function.
+    alone = any(plays_alone(each) for seeds in policies.values() for each in seeds.values())
     if configs := [stored.config for stored in runs]:
-        _warn_of_differences(flags, configs)
-        shared = _shared_options(flags, configs)
+        check_one_environment(runs, flags)
+        shared = _shared_options(flags, configs) | ({"vectorization": "sync"} if alone else {})
         played = {stored: stored.playing_with(shared_seeds=True, **shared) for stored in runs}
-        episodes, alpha = runs[0].closing_episodes(), configs[0]["alpha"]
+        alpha = configs[0]["alpha"]
         weighted = all(flags.conditions or c["conditions"] for c in configs) and any(
             c["importance_sampling"] for c in configs
         )
-    sizes = flags.episodes or episodes, flags.alpha or flags.for_alpha or alpha
+    alpha = flags.alpha or flags.for_alpha or alpha
+    episodes = runs[0].default_episodes(alpha, weighted) if runs else DEFAULT_EPISODES
+    sizes = flags.episodes or episodes, alpha
 
     @cache
-    def result(policy: Any, greedy: bool) -> Any:
+    def result(name: str, policy: Any, greedy: bool) -> Any:
         if not greedy and not getattr(policy, "can_sample", True):
-            return result(policy, True)
-        evaluate = evaluator(played.get(policy, policy), flags, next(iter(played.values()), None))
-        return evaluate(*sizes, greedy=greedy, importance_sampling=weighted or None)
+            return result(name, policy, True)
+        beside = next(iter(played.values()), None)
+        evaluate = evaluator(played.get(policy, policy), flags, beside, singles=alone)
+        try:
+            return evaluate(*sizes, greedy=greedy, importance_sampling=weighted or None)
+        except Exception as error:
+            error.add_note(f"That was in the evaluation of {name}")
+            raise
 
     with with_progress():
         return {
             play: {
-                name: {label: result(each, play == "greedy") for label, each in seeds.items()}
+                name: {label: result(name, each, play == "greedy") for label, each in seeds.items()}
                 for name, seeds in policies.items()
             }
             for play in plays
@@ -127,29 +138,8 @@ def _shared_options(flags: Any, configs: list[dict[str, Any]]) -> dict[str, Any]
         how = f"--max-steps {limit}" if limit else "no --max-steps"
         warn(f"the runs differ in --max-steps, so all are judged like the first, with {how}")
     copies = {"num_envs": min(counts, default=None), "vectorization": first["vectorization"]}
-    return copies | {"max_steps": limit}
-
-
-def _warn_of_differences(flags: Any, configs: list[dict[str, Any]]) -> None:
-    """Say what still differs between the runs' environments, once the flags have been applied."""
-    from torch_cvar.runs import plain_conditions, same_environment
-
-    if not flags.env and not all(same_environment(c["env"], configs[0]["env"]) for c in configs):
-        warn("these runs are of different environments")
-        return
-    given = {"env_kwargs": flags.env_kwargs, "conditions": plain_conditions(flags.conditions) or {}}
-    for option, replaced in given.items():
-        own = [(config[option] or {}) | replaced for config in configs]
-        names = [
-            k
-            for k in sorted(set().union(*own))
-            if any(o.get(k, ...) != own[0].get(k, ...) for o in own)
-        ]
-        if names:
-            warn(
-                f"each run is judged with its own {flag(option)}, which differ in "
-                f"{', '.join(names)}. To compare the policies in one environment, give those here"
-            )
+    cuts = [config["default_cut"] for config in configs]
+    return copies | {"max_steps": limit, "default_cut": max(cuts) if all(cuts) else None}
 
 
 def _figure(runs: dict[str, list[Any]], results: _Results, *, fixed: bool) -> Any:

@@ -1,23 +1,24 @@
 """`torch-cvar evaluate`."""
 
 import json
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from tyro.conf import Positional, arg
 
+from torch_cvar._text import shell_command
 from torch_cvar.cli._parsing import check_sampling, output_path, parse, with_progress
 from torch_cvar.cli._policies import (
     DEFAULT_ALPHA,
     DEFAULT_EPISODES,
     AnySubject,
+    check_one_environment,
     evaluator,
     load,
     plays_of,
 )
-from torch_cvar.runs import OptionError
+from torch_cvar.runs import OptionError, path_word
 
 _Results = dict[str, dict[str, Any]]  # Evaluations by the kind of play, and then by seed.
 
@@ -65,6 +66,7 @@ def run(arguments: list[str]) -> None:
     plot = flags.plot and output_path(flags.plot, *IMAGE_TYPES, name="plot")
     (policies,) = load([flags.run_dir], flags).values()
     runs = {label: each for label, each in policies.items() if isinstance(each, Run)}
+    check_one_environment([*runs.values()], flags)
     plays = plays_of(policies.values())
     chosen = plays[0] if flags.greedy else plays[-1]  # For --json, --worst and --plot.
     results = _evaluated(flags, policies, runs, plays[:1] if flags.json and flags.greedy else plays)
@@ -81,17 +83,18 @@ def run(arguments: list[str]) -> None:
 def _evaluated(
     flags: Any, policies: dict[str, Any], runs: dict[str, Any], plays: list[str]
 ) -> _Results:
+    options = _options(flags, of_run=bool(runs))
     if runs:
         first = next(iter(runs.values()))
         if flags.max_steps:
             policies = {k: run.playing_with(max_steps=flags.max_steps) for k, run in runs.items()}
+        alpha = flags.alpha or flags.for_alpha or first.config["alpha"]
         sizes = (
-            flags.episodes or first.closing_episodes(),
-            flags.alpha or flags.for_alpha or first.config["alpha"],
+            flags.episodes or first.default_episodes(alpha, options["importance_sampling"]),
+            alpha,
         )
     else:
         sizes = flags.episodes or DEFAULT_EPISODES, flags.alpha or DEFAULT_ALPHA
-    options = _options(flags, of_run=bool(runs))
     with with_progress():
         return {
             play: {
@@ -146,7 +149,7 @@ def _print_tables(flags: Any, results: _Results, chosen: str, runs: dict[str, An
         console.print(evaluation_table(rows))
     else:
         console.print(seeds_table(results, None))
-        print("\nAn average's interval allows for the spread between the seeds.")
+        print("\nAn average and its interval are about these seeds only.")
     for label, result in results[chosen].items():
         subject = flags.run_dir if fixed else ", ".join(filter(None, [f"{chosen} play", label]))
         if result.tail_conditions():
@@ -154,8 +157,14 @@ def _print_tables(flags: Any, results: _Results, chosen: str, runs: dict[str, An
         if worst := result.worst(flags.worst):
             console.print(worst_table(worst, subject))
         if worst and runs and not flags.max_steps:
-            words = ["torch-cvar", "watch", str(runs[label].directory), "--replay", worst[0]["id"]]
-            print(f"See one with: {shlex.join(words + flags.environment_words())}")
+            words = [
+                "torch-cvar",
+                "watch",
+                path_word(runs[label].directory),
+                "--replay",
+                worst[0]["id"],
+            ]
+            print(f"See one with: {shell_command(*words, *flags.environment_words())}")
 
 
 def _options(flags: Any, *, of_run: bool) -> dict[str, Any]:

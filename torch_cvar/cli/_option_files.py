@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -75,4 +76,4 @@ def _typed(value: Any, name: str, kind: Any, called: str) -> Any:
     if kind in (str, Path) and not isinstance(value, str):
         raise OptionError(f"{called} must be text in quotes, got {value!r}")
     typed = value_of(str(value), name, kind, called)
-    return Path(typed) if kind is Path else typed
+    return Path(os.path.expanduser(typed)) if kind is Path else typed

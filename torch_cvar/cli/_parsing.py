@@ -3,8 +3,10 @@
 import io
 import json
 import math
+import os
 import re
 import shlex
+import tempfile
 from contextlib import redirect_stderr
 from dataclasses import MISSING, Field, dataclass, field, fields
 from pathlib import Path
@@ -29,6 +31,20 @@ def _json_object(kind: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[Any] | Non
         instance_from_str=lambda words: json.loads(words[0]),
         is_instance=lambda value: isinstance(value, dict),
         str_from_instance=lambda value: [json.dumps(value)],
+    )
+
+
+@_REGISTRY.primitive_rule
+def _path(kind: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[Any] | None:
+    """A shell leaves the tilde of `--run-dir=~/a` as it is."""
+    if kind.type is not Path:
+        return None
+    return PrimitiveConstructorSpec(
+        nargs=1,
+        metavar="PATH",
+        instance_from_str=lambda words: Path(os.path.expanduser(words[0])),
+        is_instance=lambda value: isinstance(value, Path),
+        str_from_instance=lambda value: [str(value)],
     )
 
 
@@ -150,14 +166,11 @@ def check_sampling(flags: Any) -> None:
 
 def output_path(path: Path, *suffixes: str, name: str = "output") -> Path:
     """Check, before any long work, that the file can be written."""
-    if path.suffix.lower() not in suffixes or path.is_dir():
+    if path.suffix.lower() not in suffixes or os.path.isdir(path):
         raise OptionError(f"{flag(name)} must be a {' or '.join(suffixes)} file, got {path}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        existed = path.exists()
-        path.open("ab").close()
-        if not existed:
-            path.unlink()
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise OptionError(f"cannot write {path}: {error.strerror}") from error
     return path

@@ -1,5 +1,6 @@
 """The policies that `evaluate` and `compare` are given: runs, files, functions and `random`."""
 
+import os
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +10,14 @@ from typing import Any
 
 from torch_cvar.cli._messages import warn
 from torch_cvar.cli._parsing import Subject
-from torch_cvar.runs import OptionError, RunError, checked_options, flag, seed_folders
+from torch_cvar.runs import (
+    OptionError,
+    RunError,
+    checked_options,
+    flag,
+    resume_command,
+    seed_folders,
+)
 
 DEFAULT_EPISODES, DEFAULT_ALPHA = 10_000, 0.05  # Where there is no run to take them from.
 
@@ -42,7 +50,7 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     loaded: dict[str, dict[str, Any]] = {}
     for name in names:
         if name in runs:
-            loaded[name] = _runs_in(Path(name))
+            loaded[name] = _runs_in(Path(os.path.expanduser(name)), flags.env)
             continue
         if name != "random":
             print(f"Loading {described(name)}.", file=sys.stderr)
@@ -55,24 +63,49 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     return loaded
 
 
-def _runs_in(directory: Path) -> dict[str, Any]:
-    from torch_cvar.runs import CHECKPOINT, Run
+def _runs_in(directory: Path, env: str | None) -> dict[str, Any]:
+    from torch_cvar.runs import CHECKPOINT, Run, read_config
 
     if not (folders := seed_folders(directory)):
         return {"": Run(directory)}
-    finish = f"Finish it with: torch-cvar train --run-dir {directory} --resume"
+    finish = f"Finish it with: {resume_command(directory, env)}"
     if waiting := [seed for seed, folder in folders.items() if not (folder / CHECKPOINT).exists()]:
         raise RunError(f"seed {waiting[0]} of {directory} has not started. {finish}")
     runs = {f"seed {seed}": Run(folder) for seed, folder in folders.items()}
-    first = next(iter(runs.values())).config
-    for label, run in runs.items():
+    first, *_ = configs = [vars(read_config(folder)) for folder in folders.values()]
+    for (label, run), config in zip(runs.items(), configs, strict=True):
         if run.summary is None:
             warn(f"{label} of {directory} is unfinished, and is judged as it stands. {finish}")
-        if differing := [
-            name for name in first if name != "seed" and run.config[name] != first[name]
-        ]:
+        if differing := [name for name in first if name != "seed" and config[name] != first[name]]:
             warn(f"{label} of {directory} differs from the first seed in {flag(differing[0])}")
     return runs
+
+
+def check_one_environment(runs: list[Any], flags: Any) -> None:
+    """Refuse to set runs side by side, if the flags leave their environments different."""
+    from torch_cvar.runs import same_environment
+
+    names = [run.config["env"] for run in runs]
+    if flags.env is None and (other := [x for x in names if not same_environment(x, names[0])]):
+        raise OptionError(
+            f"these runs are of different environments, {names[0]} and {other[0]}. Name the one "
+            "to play them all in with --env"
+        )
+    settings = [run.setting(flags.env, flags.env_kwargs, flags.conditions) for run in runs]
+    for option in "env_kwargs", "conditions":
+        own = [setting[option] for setting in settings]
+        keys = sorted(set().union(*own) - _only_for_the_policy(runs, option))
+        if differing := [k for k in keys if any(x.get(k, ...) != own[0].get(k, ...) for x in own)]:
+            raise OptionError(
+                f"these runs differ in {', '.join(differing)}, so each would play in another "
+                f"environment. Choose one for all of them with {flag(option)}"
+            )
+
+
+def _only_for_the_policy(runs: list[Any], option: str) -> set[str]:
+    """The keywords of Tetris that change what a policy sees or trains on, and not the game."""
+    of_tetris = option == "env_kwargs" and all(run.config["env"] == "tetris" for run in runs)
+    return {"features", "tilt_height"} if of_tetris else set()
 
 
 def plays_of(policies: Iterable[Any]) -> list[str]:
@@ -81,8 +114,11 @@ def plays_of(policies: Iterable[Any]) -> list[str]:
     return ["greedy", "sampled"] if can_sample else ["greedy"]
 
 
-def evaluator(policy: Any, flags: Any, beside: Any = None) -> Any:
-    """The `evaluate` of a run, or of another policy in the environment of the run `beside` it."""
+def evaluator(policy: Any, flags: Any, beside: Any = None, *, singles: bool = False) -> Any:
+    """The `evaluate` of a run, or of another policy in the environment of the run `beside` it.
+
+    With `singles`, a policy that has no run beside it plays in single environments.
+    """
     from torch_cvar.any_policy import Candidate
     from torch_cvar.runs import Run
 
@@ -90,6 +126,7 @@ def evaluator(policy: Any, flags: Any, beside: Any = None) -> Any:
         return partial(policy.evaluate, seed=flags.seed, **flags.subject())
     if beside is None:
         options = {"conditions": flags.conditions, "max_steps": flags.max_steps}
+        options["vectorization"] = "sync" if singles else "auto"
         candidate = Candidate.in_env(policy, flags.env, flags.env_kwargs, **options)
     else:
         envs = partial(beside.environments, flags.env, flags.env_kwargs, flags.conditions)

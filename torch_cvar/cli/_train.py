@@ -83,12 +83,26 @@ def _given(arguments: list[str], command: str) -> dict[str, Any]:
         replaced = {name for names in _ALTERNATIVES if names & options.keys() for name in names}
         replaced |= {steps for episodes, steps in _STEP_BUDGETS.items() if episodes in options}
         stored = read_options(path, kinds)
+        options |= _merged(stored, options)
         options = {name: stored[name] for name in stored if name not in replaced} | options
     if options.pop("plain", False) and options.setdefault("importance_sampling", False):
         raise OptionError("give --plain or --importance-sampling, not both")
     if "seeds" in options:
         _check_seeds(options)
     return options
+
+
+def _merged(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:
+    """A flag replaces only the keywords or conditions that it names. An empty one clears them."""
+    merged = {}
+    if stored.get("env_kwargs") and typed.get("env_kwargs"):
+        merged["env_kwargs"] = stored["env_kwargs"] | typed["env_kwargs"]
+    if stored.get("conditions") and typed.get("conditions"):
+        from torch_cvar.runs import plain_conditions
+
+        first, second = (plain_conditions(each["conditions"]) or {} for each in (stored, typed))
+        merged["conditions"] = first | second
+    return merged
 
 
 def _check_seeds(options: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from tyro.conf import Positional
 
+from torch_cvar._errors import EnvError
 from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
 from torch_cvar.runs import OptionError
 
@@ -45,7 +46,7 @@ def run(arguments: list[str]) -> None:
     check_sampling(flags)
     if flags.max_frames < 2:
         raise OptionError(f"--max-frames must be at least 2, got {flags.max_frames}")
-    from torch_cvar.evaluation import IMAGE_TYPES, replay, warn_unless_repeated
+    from torch_cvar.evaluation import IMAGE_TYPES, number, replay, warn_unless_repeated
     from torch_cvar.runs import Run, episode_id, write_atomically
 
     stored, options = Run(flags.run_dir), flags.subject()
@@ -58,17 +59,22 @@ def run(arguments: list[str]) -> None:
     with stored.sampler(**options) as sampler:
         played = {name: (episode, replay(sampler, episode)) for name, episode in parsed.items()}
         shown = played[title][1]
+        if not (flags.replay or shown.repeated):  # It was played here a moment ago.
+            raise EnvError(
+                "the environment did not repeat the episode from its seed, so it cannot be shown. "
+                "Draw everything that varies from self.np_random, after super().reset(seed=seed)"
+            )
         warn_unless_repeated(shown)
         if trace:
             write_atomically(trace, lambda file: file.write(shown.as_csv().encode()))
         output = _draw(sampler, played, output, flags)
-    totals = {name: each.returns_so_far[-1] for name, (_, each) in played.items()}
+    totals = {name: number(each.returns_so_far[-1]) for name, (_, each) in played.items()}
     print(f"Episode {ids[title]}: {len(shown.steps)} steps", *[f"in {trace}"] * bool(trace))
     if flags.replay:
-        print(f"Wrote {output}: a return of {totals[title]:g}")
+        print(f"Wrote {output}: a return of {totals[title]}")
     else:
         print(
-            f"Wrote {output}: a typical return of {totals['typical']:g}, and {totals[title]:g} "
+            f"Wrote {output}: a typical return of {totals['typical']}, and {totals[title]} "
             "from the tail"
         )
 

@@ -5,7 +5,7 @@ call `forward`, overwrite the outputs with the loss's slopes, and call `backward
 Then pass it to `Trainer.run`.
 """
 
-from torch_cvar.compiled._adam import BETAS, EPSILON, MAX_NORM, Adam, Bases, adam_step
+from torch_cvar.compiled._adam import BETAS, EPSILON, MAX_NORM, Adam, adam_step
 from torch_cvar.compiled._arrays import decayed_sums, standardize
 from torch_cvar.compiled._jit import kernel, one_thread
 from torch_cvar.compiled._networks import Network, backward, forward, predict, workspace
@@ -27,7 +27,6 @@ __all__ = [
     "MAX_NORM",
     "MOST_LOG_RATIO",
     "Adam",
-    "Bases",
     "Head",
     "Minibatches",
     "Network",

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_cvar.compiled._adam import Adam, adam_step, renew_bases
+from torch_cvar.compiled._adam import Adam, adam_step
 from torch_cvar.compiled._jit import one_thread
 from torch_cvar.compiled._networks import Network
-
-_BASIS_STEPS = 128  # Between renewals of the optimizer's bases.
 
 
 class Minibatches(NamedTuple):
@@ -40,7 +38,6 @@ class Trainer(NamedTuple):
         `apply` is false, it leaves the gradient and takes no step.
         """
         (network, adam, share), norm = self, 0.0
-        before = adam.steps[0] // _BASIS_STEPS
         with one_thread:
             if share is None:
                 norm = train(network, adam, minibatches, float(lr), True, *data)
@@ -50,8 +47,6 @@ class Trainer(NamedTuple):
                 share()  # type: ignore[misc]
                 if not math.isfinite(norm := adam_step(network.weights, adam, float(lr))):
                     break
-            if adam.steps[0] // _BASIS_STEPS > before:
-                renew_bases(adam)
         if not math.isfinite(norm):
             raise FloatingPointError("the gradient is not finite")
         return norm

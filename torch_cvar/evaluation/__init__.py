@@ -6,8 +6,8 @@ from torch_cvar.evaluation._films import CannotRender, Film
 from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
 from torch_cvar.evaluation._ids import EpisodeId, Origin
 from torch_cvar.evaluation._intervals import ENOUGH
-from torch_cvar.evaluation._judging import episodes_within, evaluate, evaluate_episodes
-from torch_cvar.evaluation._layout import rounded, short_count, with_interval
+from torch_cvar.evaluation._judging import episodes_within, evaluate, evaluate_episodes, with_a_tail
+from torch_cvar.evaluation._layout import number, rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,
@@ -66,6 +66,7 @@ __all__ = [
     "frontier_points",
     "frontier_table",
     "new_figure",
+    "number",
     "replay",
     "rounded",
     "running_figure",
@@ -78,6 +79,7 @@ __all__ = [
     "tail_figure",
     "tail_shares",
     "warn_unless_repeated",
+    "with_a_tail",
     "with_interval",
     "worst_table",
 ]

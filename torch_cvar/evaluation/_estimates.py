@@ -14,6 +14,7 @@ from torch_cvar.evaluation._intervals import (
     ENOUGH,
     Interval,
     around,
+    has_a_tail,
     quantile_interval,
 )
 from torch_cvar.evaluation._tails import Tail, difference_interval, paired
@@ -159,7 +160,7 @@ class Evaluation:
 
 
 def _warn_of_a_thin_tail(alpha: float, count: int) -> None:
-    if alpha * count < 1 - 1e-9:
+    if not has_a_tail(alpha, count):
         Warner()(
             f"At alpha={alpha:g}, {count} episodes have a tail of under one episode, so the CVaR "
             f"is only the worst return, and too high. Play at least {math.ceil(10 / alpha):,}."

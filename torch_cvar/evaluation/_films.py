@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from torch_cvar.evaluation._ids import EpisodeId
 from torch_cvar.evaluation._judging import tilt_of
+from torch_cvar.evaluation._layout import number
 from torch_cvar.evaluation._replays import Replay, kernel_steps, start_of, watch_block
 from torch_cvar.importance import tilt_options
 from torch_cvar.interface import Outcome, seeded
@@ -65,7 +66,7 @@ def _panel(pixels: Any, title: str, step: int, total: float) -> Image.Image:
     size = max(picture.width, 160) + 2 * _MARGIN, picture.height + _HEADER + _MARGIN
     panel = Image.new("RGB", size, _BACKGROUND)
     panel.paste(picture, (_MARGIN, _HEADER))
-    text = f"{title}\nstep {step}, return {total:.4g}"
+    text = f"{title}\nstep {step}, return {number(total, 4)}"
     ImageDraw.Draw(panel).text((_MARGIN, 6), text, _INK, ImageFont.load_default(14))
     return panel
 

@@ -10,6 +10,11 @@ Z = 1.959964  # The normal distribution's 97.5% point.
 ENOUGH = 10  # With fewer episodes behind a figure, no interval can be trusted.
 
 
+def has_a_tail(alpha: float, count: int) -> bool:
+    """Whether the worst `alpha` of this many plain episodes is at least one episode."""
+    return alpha * count >= 1 - 1e-9
+
+
 def around(centre: float, influence: np.ndarray) -> Interval:
     """For an estimate that is as uncertain as the mean of `influence`.
 

@@ -1,5 +1,6 @@
 """Playing the episodes of an evaluation."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_cvar._errors import OptionError
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import Origin
+from torch_cvar.evaluation._intervals import ENOUGH, has_a_tail
 from torch_cvar.evaluation._progress import evaluation_progress
 from torch_cvar.evaluation._weighted import fills_the_tail
 from torch_cvar.risk import Warner, checked_alpha
-from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.sampling import EpisodeSampler, whole_number
 
+_SMALL_BATCH, _MOST_FOR_A_TAIL = 100, 1_000_000  # Episodes.
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
 _LENGTH_EPISODES, _RESET_STEPS = 4, 10  # Seeding a single copy costs about this many steps.
 
@@ -27,26 +31,6 @@ def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:
     return sampler.tilt_of_conditions(origin.tail, origin.request()._replace(count=count))
 
 
-def _copies(sampler: EpisodeSampler, origin: Origin) -> int | None:
-    """One, if several would repeat each other and the number is ours to choose."""
-    envs = sampler.envs
-    if sampler.compiled or not envs.carries_state(origin.episodes):
-        return None
-    outcome = (
-        "The tail may therefore be wrong."
-        if envs.fixed
-        else "Evaluations therefore play a single copy, whose episodes come in order. Training "
-        "does so only with num_envs=1."
-    )
-    Warner()(
-        "The environment carries state from one episode to the next, such as a place in its data "
-        f"or a generator that reset() does not seed, so its copies repeat each other. {outcome} To "
-        "make episodes independent, draw each one's start from self.np_random in reset(), after "
-        "super().reset(seed=seed)."
-    )
-    return None if envs.fixed else 1
-
-
 @torch.no_grad()
 def evaluate_episodes(
     sampler: EpisodeSampler,
@@ -56,9 +40,11 @@ def evaluate_episodes(
     joined: Callable[[Tensor], Tensor] = Tensor.cpu,
 ) -> Evaluation:
     """Each rank plays its `shard`, and `joined` gives all ranks' values."""
-    sampler.request(origin.episodes, origin.seed, origin.greedy, None, shard)  # It checks them.
-    request = origin.request()._replace(shard=shard, copies=_copies(sampler, origin))
-    with evaluation_progress(origin.episodes // shard[1]) as progress:
+    request = origin.request()._replace(shard=shard)
+    with (
+        evaluation_progress(origin.episodes // shard[1]) as progress,
+        sampler.envs.statistics.frozen(),
+    ):
         played = sampler.play(request._replace(tilt=tilt_of(sampler, origin), progress=progress))
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
@@ -70,8 +56,7 @@ def evaluate_episodes(
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
         drawn = conditions, draws
-        unreported = logs is not None and not sampler.envs.lost_conditions
-        if unreported and seem_idle(conditions, draws, returns.numpy()):
+        if logs is not None and seem_idle(conditions, draws, returns.numpy()):
             Warner()(
                 f"The conditions ({', '.join(conditions.declared)}) do not seem to affect the "
                 "return, so importance sampling gains nothing. Check that reset() reads them from "
@@ -109,5 +94,29 @@ def evaluate(
     policy and tail, on another 40% as many episodes, at least 400 and at most 4,000.
     """
     alpha, seed = checked_alpha(alpha), int(torch.randint(2**62, ())) if seed is None else seed
-    tail = alpha if importance_sampling else None
-    return evaluate_episodes(sampler, alpha, Origin(seed, episodes, greedy, tail=tail))
+    origin = Origin(seed, episodes, greedy, tail=alpha if importance_sampling else None)
+    return evaluate_episodes(sampler, alpha, checked_origin(origin, alpha))
+
+
+def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int:
+    """This many plain episodes, or enough for an interval if their tail would be under one.
+
+    A small batch is a look at a few returns, so it stays as it is, and its tail is only warned of.
+    """
+    needed = math.ceil(ENOUGH / alpha)
+    return count if count < _SMALL_BATCH or has_a_tail(alpha, count) or needed > most else needed
+
+
+def checked_origin(origin: Origin, alpha: float) -> Origin:
+    """The batch that a user asks for, in plain numbers. Its tail must hold an episode."""
+    count = whole_number("episodes", origin.episodes, 1)
+    if origin.tail is None and with_a_tail(count, alpha, math.inf) > count:
+        raise OptionError(
+            f"at alpha = {alpha:g}, the tail of {count:,} episodes is under one episode, so its "
+            f"CVaR cannot be measured. Play {ENOUGH / alpha:,.0f} episodes or more, raise alpha, "
+            "or use importance sampling of conditions"
+        )
+    seed = whole_number("seed", origin.seed, 0)
+    return origin._replace(
+        episodes=count, seed=seed, greedy=bool(origin.greedy), best=bool(origin.best)
+    )

@@ -14,20 +14,30 @@ from rich.text import Text
 from torch_cvar.evaluation._intervals import Interval
 
 _ROUNDING = 1e-11  # Of its ends. A narrower interval holds only rounding errors.
+_MOST_DIGITS = 15  # That a double holds.
 _GAP = 2  # Between two columns.
 _LEAST_WRAPPED = 14  # A column of text wraps before the figures do, down to this width.
+
+
+def number(value: float, digits: int = 6) -> str:
+    """To this many significant digits, or more where that would round a whole number."""
+    whole_digits = len(f"{abs(value):.0f}")
+    if whole_digits > _MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g}"
+    # With six digits or more, the figure is meant to be exact, so it keeps some decimals too.
+    return f"{value:z.{min(max(digits, whole_digits + 2 * (digits >= 6)), _MOST_DIGITS)}g}"
 
 
 def rounded(value: float, interval: Interval) -> str:
     """To the place of the second digit of the interval's width, or else to three digits."""
     if interval is None:
-        return f"{float(f'{value:.3g}'):z.9g}"
+        return number(value, 3)
     if not 0 < (width := interval[1] - interval[0]) < math.inf:
-        return f"{value:z.6g}"
+        return number(value)
     size = max(abs(interval[0]), abs(interval[1]))
     magnitude = math.floor(math.log10(size))
     if width < _ROUNDING * size:
-        return f"{value:z.6g}"
+        return number(value)
     place = math.floor(math.log10(width)) - 1
     value = round(value, -place)
     if -5 < magnitude < 9:

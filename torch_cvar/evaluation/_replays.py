@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_cvar._text import csv_text
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import EpisodeId, Origin
-from torch_cvar.evaluation._judging import evaluate_episodes, tilt_of
+from torch_cvar.evaluation._judging import checked_origin, evaluate_episodes, tilt_of
 from torch_cvar.interface import Outcome, named_values
 from torch_cvar.risk import Warner
 from torch_cvar.sampling import EpisodeSampler, block_seeds
@@ -38,11 +39,12 @@ class Replay:
         return np.cumsum([0.0, *(step["reward"] for step in self.steps)])
 
     def as_csv(self) -> str:
-        """The steps, with a header."""
+        """The steps, with a header. Text that starts like a formula gets an apostrophe first."""
         text, names = io.StringIO(), dict.fromkeys(name for step in self.steps for name in step)
-        writer = csv.DictWriter(text, list(names), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.steps)
+        rows = [[*names], *([step.get(name, "") for name in names] for step in self.steps)]
+        csv.writer(text).writerows(
+            [csv_text(x) if isinstance(x, str) else x for x in row] for row in rows
+        )
         return text.getvalue()
 
 
@@ -134,6 +136,7 @@ def evaluate_with_replays(
     make_sampler: Callable[[], EpisodeSampler], alpha: float, origin: Origin
 ) -> Evaluation:
     """Its `replay` makes a sampler anew, so no environment stays open."""
+    origin = checked_origin(origin, alpha)
 
     def replayer(text: str) -> Replay:
         if (episode := EpisodeId.parse(text)).origin != origin:

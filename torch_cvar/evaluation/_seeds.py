@@ -1,11 +1,10 @@
 """Figures over policies that were trained with several seeds, and played the same episodes.
 
-Such a figure is uncertain for two reasons. Another seed would have trained another policy, which
-Student's t interval over the seeds allows for. And other episodes would have given other returns,
-which the seeds do not show, as they share theirs. The two margins are added in quadrature.
+An interval is about the average of these policies, and allows for the luck of the episodes. A few
+seeds cannot bound what another would do: if one run in five fails, three seeds miss that half the
+time. So their spread is shown beside the average, and is no part of its interval.
 """
 
-import math
 from collections.abc import Sequence
 from itertools import cycle, islice
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.evaluation._estimates import Evaluation, difference
+from torch_cvar.evaluation._intervals import Interval
 from torch_cvar.evaluation._layout import Estimate
 
 Seeds = Sequence[Evaluation]  # Of one policy for each training seed.
@@ -27,7 +27,7 @@ def over_seeds(seeds: Seeds, figure: str) -> Estimate:
     """The seeds' average of a figure. For a single seed, that is its own estimate."""
     estimates = [estimate_of(result, figure) for result in seeds]
     values = [estimate.value for estimate in estimates]
-    return _widened(float(np.mean(values)), estimates, _seed_margin(values))
+    return _averaged(float(np.mean(values)), estimates)
 
 
 def difference_over_seeds(seeds: Seeds, baseline: Seeds, figure: str) -> Estimate:
@@ -35,7 +35,23 @@ def difference_over_seeds(seeds: Seeds, baseline: Seeds, figure: str) -> Estimat
     pairs = islice(zip(cycle(seeds), cycle(baseline)), max(len(seeds), len(baseline)))
     paired = [estimate_of(difference(*pair), figure) for pair in pairs]
     ours, theirs = ([getattr(result, figure) for result in each] for each in (seeds, baseline))
-    return _widened(float(np.mean(ours) - np.mean(theirs)), paired, _seed_margin(ours, theirs))
+    return _averaged(float(np.mean(ours) - np.mean(theirs)), paired)
+
+
+def seed_verdicts(seeds: Seeds, baseline: Seeds) -> list[int]:
+    """For each seed: 1 if it is clearly safer than all of the baseline's, -1 if riskier, or 0.
+
+    A single policy is instead set against each of the baseline's seeds.
+    """
+    signs = [
+        [_sign(difference(result, other).cvar_interval) for other in baseline] for result in seeds
+    ]
+    return signs[0] if len(seeds) == 1 else [row[0] if len(set(row)) == 1 else 0 for row in signs]
+
+
+def _sign(interval: Interval) -> int:
+    low, high = interval or (0, 0)
+    return (low > 0) - (high < 0)
 
 
 def seeds_summary(seeds: Seeds) -> dict[str, Any]:
@@ -49,26 +65,12 @@ def seeds_summary(seeds: Seeds) -> dict[str, Any]:
     return summary
 
 
-def _seed_margin(*groups: Sequence[float]) -> float:
-    """Of a sum of the groups' averages. A group of one is a fixed policy, and adds nothing.
-
-    Each group has its own t quantile (Banerjee, 1961). Welch's shared one covers too seldom with
-    two or three seeds.
-    """
-    from scipy.special import stdtrit  # Slow to load, and most evaluations have one seed.
-
-    several = [group for group in groups if len(group) > 1]
-    return math.hypot(
-        *(stdtrit(len(g) - 1, 0.975) * np.std(g, ddof=1) / math.sqrt(len(g)) for g in several)
-    )
-
-
-def _widened(centre: float, estimates: list[Estimate], margin: float) -> Estimate:
-    """The estimates' average reach on each side, joined with the margin of the seeds."""
+def _averaged(centre: float, estimates: list[Estimate]) -> Estimate:
+    """With the estimates' average reach on each side, since they share their episodes' luck."""
     if len(estimates) == 1:
         return estimates[0]
     reaches = [np.subtract(interval, value) for value, interval in estimates if interval]
     if len(reaches) < len(estimates):
         return Estimate(centre, None)
-    below, above = np.hypot(np.mean(reaches, 0), margin).tolist()
-    return Estimate(centre, (centre - below, centre + above))
+    below, above = np.mean(reaches, 0).tolist()
+    return Estimate(centre, (centre + below, centre + above))

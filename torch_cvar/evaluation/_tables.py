@@ -7,10 +7,18 @@ import numpy as np
 from rich.text import Text
 
 from torch_cvar.evaluation._estimates import Evaluation
-from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, rounded
-from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, estimate_of, over_seeds
+from torch_cvar.evaluation._intervals import has_a_tail
+from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number, rounded
+from torch_cvar.evaluation._seeds import (
+    Seeds,
+    difference_over_seeds,
+    estimate_of,
+    over_seeds,
+    seed_verdicts,
+)
 
 _FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
+_NO_TAIL = "too few episodes"
 
 
 def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
@@ -27,7 +35,17 @@ def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTa
 
 
 def _row(name: str, result: Evaluation) -> list[Cell]:
-    return [name, *(estimate_of(result, figure) for figure in _FIGURES), f"{result.cut:,}"]
+    return [name, *_cells([result]), f"{result.cut:,}"]
+
+
+def _cells(seeds: Seeds) -> list[Cell]:
+    """The seeds' average of each figure."""
+    cells: list[Cell] = [over_seeds(seeds, figure) for figure in _FIGURES]
+    return cells if all(map(_has_a_tail, seeds)) else [cells[0], _NO_TAIL, _NO_TAIL]
+
+
+def _has_a_tail(result: Evaluation) -> bool:
+    return result.log_weights is not None or has_a_tail(result.alpha, result.episodes)
 
 
 def evaluation_table(results: Mapping[str, Evaluation], play: str | None = None) -> FittedTable:
@@ -43,7 +61,7 @@ def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | No
             rows.append(_row(name, seeds[0]))
             continue
         spreads = (_spread([estimate_of(each, key) for each in seeds]) for key in _FIGURES)
-        rows.append([f"{name}, average", *(over_seeds(seeds, key) for key in _FIGURES), ""])
+        rows.append([f"{name}, average", *_cells(seeds), ""])
         rows += [_row(f"  {label}", result) for label, result in labelled.items()]
         rows.append(["  std. dev.", *spreads, ""])
     return _table(rows, [result for each in policies.values() for result in each.values()], play)
@@ -74,19 +92,19 @@ def worst_table(episodes: Sequence[Mapping[str, Any]], subject: str) -> FittedTa
     rows = []
     for episode in episodes:
         given = map(_short, episode.get("conditions", {}).values())
-        rows.append([episode["id"], f"{episode['return']:.6g}", str(episode["length"]), *given])
+        rows.append([episode["id"], number(episode["return"]), str(episode["length"]), *given])
     return FittedTable(f"The worst episodes of {subject}", headings, rows, whole_names=True)
 
 
 def _short(value: Any) -> str:
-    return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.4g}"
+    return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else number(value, 4)
 
 
 def conditions_table(result: Evaluation, subject: str) -> FittedTable:
     headings, rows = ["", "", "all episodes", f"the worst {100 * result.alpha:g}%"], []
     for row in result.tail_conditions():
         share = row["figure"] == "share"
-        cells = (f"{100 * row[k]:.3g}%" if share else f"{row[k]:.4g}" for k in ("all", "tail"))
+        cells = (f"{100 * row[k]:.3g}%" if share else number(row[k], 4) for k in ("all", "tail"))
         rows.append([row["condition"], row["figure"], *cells])
     return FittedTable(f"What makes up the tail of {subject}", headings, rows)
 
@@ -97,22 +115,32 @@ def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedT
     rows: list[list[Cell]] = []
     for name, seeds in others:
         mean, cvar = (difference_over_seeds(seeds, baseline, key) for key in ("mean", "cvar"))
-        low, high = cvar.interval or (0, 0)
-        verdict = "yes" if low > 0 else "no, riskier" if high < 0 else "cannot tell"
-        rows.append([name, mean, cvar, verdict])
+        tails = all(map(_has_a_tail, [*seeds, *baseline]))
+        rows.append([name, mean, cvar if tails else _NO_TAIL, _verdict(seeds, baseline)])
     title = f"Difference from {first}{f' in {play} play' if play else ''}, on shared episodes"
     return FittedTable(title, ["", "mean", "CVaR", "safer?"], rows)
 
 
+def _verdict(seeds: Seeds, baseline: Seeds) -> str:
+    signs = seed_verdicts(seeds, baseline)
+    if len(signs) == 1:
+        return {1: "yes", -1: "no, riskier", 0: "cannot tell"}[signs[0]]
+    counts = {"safer": signs.count(1), "riskier": signs.count(-1), "cannot tell": signs.count(0)}
+    shown = {word: count for word, count in counts.items() if count}
+    if len(shown) == 1:
+        return f"{next(iter(shown))} in each of these {len(signs)} seeds"
+    return f"of {len(signs)} seeds: " + ", ".join(f"{word} in {n}" for word, n in shown.items())
+
+
 def scope_of_verdicts(seeds: Mapping[str, int]) -> Text:
     """What a comparison can claim, given each policy's number of training seeds."""
-    single = [name for name, count in seeds.items() if count == 1]
-    if len(single) == len(seeds):
+    if max(seeds.values()) == 1:
         return Text(
             f"\nThis verdict is about these {'two ' * (len(seeds) == 2)}policies only. Another "
-            "training seed would give another policy: train with --seeds to allow for that."
+            "training seed would give another policy: train with --seeds to see how much they vary."
         )
-    note = "\nThe verdict allows for the spread between training seeds."
-    if single:
-        note += f" For {', '.join(single)}, it is about that one policy only."
+    (first, count), *others = seeds.items()
+    note = "\nThe verdicts and intervals are about these seeds only. Another seed could do worse."
+    if count > 1 and max(count for _, count in others) > 1:
+        note += f" A seed counts as safer only if it is safer than every seed of {first}."
     return Text(note)

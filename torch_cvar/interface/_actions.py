@@ -151,7 +151,7 @@ class Actions:
     def parts(self) -> list[Part]:
         paths = (path for path, _ in leaves(self.space))
         return [
-            Part(name_of(path, "action"), tuple(map(int, leaf.space.shape)), tuple(leaf.sizes))
+            Part.of(name_of(path, "action"), leaf.space, leaf.sizes)
             for path, leaf in zip(paths, self._leaves, strict=True)
         ]
 

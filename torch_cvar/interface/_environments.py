@@ -21,9 +21,9 @@ from torch_cvar.interface._making import EnvSource, factory_of, made, native_fac
 from torch_cvar.interface._observations import Encoder
 from torch_cvar.interface._pools import SinglePool, VectorPool
 from torch_cvar.interface._readers import Singles
-from torch_cvar.interface._statistics import Statistics, normalizers, scales_rewards
+from torch_cvar.interface._statistics import Statistics, normalizers, refuse_reward_scaling
 from torch_cvar.interface._tidy import Tidy, has_own_wrappers, tidied
-from torch_cvar.interface._trials import Trials
+from torch_cvar.interface._trials import Trial, Trials
 from torch_cvar.interface._vector import Vector
 from torch_cvar.interface._workers import close_vector, in_workers
 from torch_cvar.risk import Warner
@@ -33,6 +33,11 @@ Vectorization = Literal["auto", "sync", "async"]
 _DEFAULT_COPIES = {"native": 500, "sync": 32, "async": 4}
 _MEMORY = 900 * 2**20  # Bytes for one set of copies. Training and its evaluations have one each.
 _TRANSPARENT = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, Tidy
+_CARRIES_STATE = (
+    "the environment carries state from one episode to the next, such as a place in its data or a "
+    "generator that reset() does not seed, so its copies would repeat each other"
+)
+_DRAW_EACH_START = "draw each episode's start from self.np_random, after super().reset(seed=seed)"
 
 
 class Environments:
@@ -43,7 +48,8 @@ class Environments:
         limits: The time limits that the environment declares. The first is its `time_limit`.
         applied_limit: That of a `TimeLimit` around the single environment, if native copies play.
         generators: The global generators that a trial episode drew from.
-        lost_conditions: The names of those conditions that do not reach the environment.
+        default_cut: Where to cut episodes that have no longer limit, as runs before format 4 did.
+        in_order: Whether one copy plays all episodes, since several would repeat each other.
         conditions: What each episode draws at its start, if the user has declared that.
         most_copies: How many copies to run at once, unless they are native.
     """
@@ -56,6 +62,7 @@ class Environments:
         vectorization: Vectorization = "auto",
         statistics: Statistics | None = None,
         conditions: Mapping[str, Any] | str | None = None,
+        default_cut: int | None = None,
     ) -> None:
         if vectorization not in ("auto", "sync", "async"):
             raise ValueError(f"vectorization must be auto, sync or async, got {vectorization!r}")
@@ -69,16 +76,16 @@ class Environments:
         self.statistics, self._given_copies = statistics or Statistics(), num_envs
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
         self.conditions = Conditions(conditions) if conditions else None
-        first = made(self.make, 0)
+        self.default_cut, first = default_cut, made(self.make, 0)
         if self.conditions and isinstance(first, VectorEnv):
             raise EnvError(
                 "a vector environment cannot be given each episode's conditions: pass a single "
                 "one, its class or its id"
             )
-        prefix = "single_" if isinstance(first, VectorEnv) else ""
-        action_space = getattr(first, f"{prefix}action_space")
-        self.actions = Actions(action_space)
-        self.encoder = Encoder(getattr(first, f"{prefix}observation_space"), action_space)
+        self._check_wrappers(first)
+        vector = isinstance(first, VectorEnv)
+        self.actions = Actions(first.single_action_space if vector else first.action_space)
+        self.encoder = Encoder.of(first)
         self._trials = Trials(self.encoder, self.actions, self.conditions)
         may_be_native = vectorization == "auto" and not self.conditions
         if (
@@ -89,11 +96,15 @@ class Environments:
             self._kind, self._make_native = "native", native
         self.most_copies = _DEFAULT_COPIES[self._kind]
         copies = [first] if self.borrowed or self.native else self._with_a_second(first)
-        self._beneath, self.generators = self._tried(copies[1]) if copies[1:] else (False, [])
+        self._beneath, trial = self._tried(copies[1]) if copies[1:] else (False, None)
+        self.generators, self._trial_ended = (
+            (trial.generators, trial.ended) if trial else ([], False)
+        )
         self._singles: list[gym.Env[Any, Any]] = []
         self._vectors: dict[int, VectorEnv] = {}
-        self._carries_state, self._probed = False, 0
-        self.lost_conditions = self._lost_conditions(copies[-1]) if self.conditions else []
+        self.in_order, self._probed = False, 0
+        if self.conditions:
+            self._check_conditions(copies[-1])
         for env in copies:
             self._keep(env)
         self.first: Any = self._singles[0] if self._singles else first
@@ -101,7 +112,6 @@ class Environments:
         self.limits = declared_limits(first)
         self.time_limit = next(iter(self.limits), None)
         self.applied_limit = wrapper_limit(first) if self.native else None
-        self._check_wrappers()
 
     @property
     def native(self) -> bool:
@@ -109,6 +119,8 @@ class Environments:
 
     def block_size(self, episodes: int) -> int:
         """How many episodes run at once. By default there are two blocks or more, for two ranks."""
+        if self.in_order:
+            return 1
         if self.fixed or self._kind == "async":
             return self.fixed or self._given_copies or self.most_copies
         if self._given_copies:
@@ -123,7 +135,8 @@ class Environments:
         return SinglePool(reader, self.generators if seeds_steps else ())
 
     def copies(self, count: int, seed: int, limit: int, tilt: Any = None) -> Copies:
-        count, draw_size = self.fixed or count, self.conditions.size if self.conditions else None
+        count = 1 if self.in_order else self.fixed or count
+        draw_size = self.conditions.size if self.conditions else None
         reader = self._reader(count)
         weights = None if tilt is None else Weights(count, tilt, draw_size)
         if isinstance(reader, Singles):
@@ -140,17 +153,35 @@ class Environments:
         owned = alone or not self.borrowed
         return _prepared(env, self.conditions, owned=owned, alone=alone, beneath=self._beneath)
 
-    def carries_state(self, episodes: int) -> bool:
-        """Whether new copies would each go through the same sequence of episodes, seeds aside."""
+    def check_copies(self, episodes: int, processes: int = 1) -> None:
+        """Go over to one copy, if new ones would each play the same sequence of episodes."""
         has_spares = hasattr(self.first.unwrapped, "env_fns") if self.fixed else not self.native
-        several = has_spares and min(self.block_size(episodes), episodes) > 1
-        # A much longer evaluation reaches further into the sequence, so it is tried anew.
-        if several and not self._carries_state and episodes > 2 * self._probed:
-            self._reader(self.block_size(episodes))  # The copies that play get the first pick.
+        size = self.block_size(episodes)
+        # A much longer batch reaches further into the sequence, so it is tried anew.
+        if has_spares and min(size * processes, episodes) > 1 and episodes > 2 * self._probed:
+            if self._kind == "sync":
+                self._reader(size)  # The copies that play get the first pick.
             with ExitStack() as cleanup:
-                self._carries_state = self._trials.carries_state(self._spares(cleanup), episodes)
-            self._probed = episodes
-        return several and self._carries_state
+                repeats = self._trials.carries_state(self._spares(cleanup), episodes)
+            if repeats and (self.fixed or processes > 1):
+                remedy = "give a single environment" if self.fixed else "use a single process"
+                raise EnvError(f"{_CARRIES_STATE}. Either {remedy}, or {_DRAW_EACH_START}")
+            if repeats:
+                Warner()(
+                    f"Episodes are played in order, by a single copy, since {_CARRIES_STATE}. To "
+                    f"play several at once, {_DRAW_EACH_START}."
+                )
+            self.in_order, self._probed = repeats, episodes
+
+    def random_play_ends(self, steps: int) -> bool:
+        """Whether a trial episode ends within this many steps."""
+        if self._trial_ended:
+            return True
+        singles = Singles(self._singles[:1], self.encoder, self.actions)
+        with self.statistics.frozen():
+            return self._trials.ends(
+                SinglePool(singles, ()) if singles.envs else self.pool(1), steps
+            )
 
     def bare(self) -> Any:
         """The environment inside, or None if a wrapper may change how it plays."""
@@ -166,6 +197,7 @@ class Environments:
         return getattr(copies[0].unwrapped if copies else env.unwrapped, name, None)
 
     def close(self) -> None:
+        self.statistics.release()
         if not self.borrowed:
             self._close_vectors()
             while self._singles:
@@ -193,8 +225,8 @@ class Environments:
         before = psutil.Process().memory_info().rss
         return made(self.make, 1), psutil.Process().memory_info().rss - before
 
-    def _tried(self, env: gym.Env[Any, Any]) -> tuple[bool, list[str]]:
-        """Whether it must be tidied beneath its wrappers too, and its global generators.
+    def _tried(self, env: gym.Env[Any, Any]) -> tuple[bool, Trial]:
+        """Whether it must be tidied beneath its wrappers too, and a trial episode.
 
         A chain that a plain loop can play is always played as it is.
         """
@@ -202,18 +234,17 @@ class Environments:
         if has_own_wrappers(env) and (trial.failed or as_built.get_wrapper_attr("repaired")):
             other = self._trials.play(tidied(env, owned=True, beneath=True))
             if (not other.failed, len(other.actions)) >= (not trial.failed, len(trial.actions)):
-                return not other.failed or len(other.actions) > len(trial.actions), other.generators
-        return False, trial.generators
+                return not other.failed or len(other.actions) > len(trial.actions), other
+        return False, trial
 
-    def _lost_conditions(self, env: gym.Env[Any, Any]) -> list[str]:
+    def _check_conditions(self, env: gym.Env[Any, Any]) -> None:
         tidy = tidied(env, owned=not self.borrowed, beneath=self._beneath)
         if lost := self._trials.lost_conditions(tidy):
-            Warner()(
-                f"The conditions ({', '.join(lost)}) do not seem to affect the environment, so "
-                "every figure leaves them out. Check that each wrapper's reset() passes its "
-                "options on, and that the environment's reset() reads them by these names."
+            raise EnvError(
+                f"the conditions ({', '.join(lost)}) do not seem to reach the environment, so "
+                "every figure would leave them out. Each wrapper's reset() must pass its options "
+                f"on, and the environment's must read them by name, as in options[{lost[0]!r}]"
             )
-        return lost
 
     def _spares(self, cleanup: ExitStack) -> Iterator[gym.Env[Any, Any]]:
         """Two new copies, as they would be played."""
@@ -256,17 +287,21 @@ class Environments:
                 self._vectors[size] = in_workers(alone, size)
         return Vector(self._vectors[size], self.encoder, self.actions)
 
-    def _check_wrappers(self) -> None:
-        if self._kind == "async" and not self.fixed and normalizers(self.first):
+    def _check_wrappers(self, env: Any) -> None:
+        if (
+            self._kind == "async"
+            and isinstance(env, gym.Env)
+            and not self.borrowed
+            and normalizers(env)
+        ):
             raise EnvError(
                 "NormalizeObservation's statistics cannot be shared between processes. Leave the "
                 "wrapper out, since training scales observations itself, or use sync copies"
             )
-        if scales_rewards(self.first):
-            Warner()(
-                "NormalizeReward rescales the rewards as it goes, so every return and CVaR is in "
-                "units that keep changing. Leave it out: training does not depend on their scale."
-            )
+        refuse_reward_scaling(env)
+        for layer in layers(env):
+            if hasattr(type(layer), "check_playable"):  # As `CVaRVectorWrapper` has.
+                layer.check_playable()
 
     def _close_vectors(self) -> None:
         while self._vectors:

@@ -63,16 +63,23 @@ def drawn_from(before: dict[str, Any]) -> list[str]:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed every global generator inside the block, and leave the caller's as they were."""
+def torch_seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's generators inside the block: the CPU's, this device's, and any GPU's in use."""
     kind = "cpu" if device is None else device.type
+    kind = "cuda" if kind == "cpu" and torch.cuda.is_initialized() else kind
     devices = [] if kind == "cpu" else range(torch.get_device_module(kind).device_count())
     with _turn, torch.random.fork_rng(devices, device_type=kind if devices else "cuda"):
+        (torch if devices else torch.default_generator).manual_seed(seed)
+        yield
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed every global generator inside the block, and leave the caller's as they were."""
+    with torch_seeded(seed, device):
         numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
         try:
-            seed_globals(seed)
-            if devices:
-                torch.manual_seed(seed)
+            seed_globals(seed, ("numpy", "python"))
             yield
         finally:
             np.random.set_state(numpy_state)

@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from torch_cvar._errors import EnvError
+from torch_cvar.interface._run_folders import in_a_run_folder, skip_run_folders_in_imports
 
 
 def is_path(module: str) -> bool:
@@ -17,14 +18,16 @@ def is_path(module: str) -> bool:
 
 def imported(module: str, folder: Path | None = None) -> Any:
     """From a file, Python's path or the working folder. `folder` is any run that named it."""
+    skip_run_folders_in_imports()
     if is_path(module):
         return _from_file(_found(module, folder), folder)
     if (module := module.removesuffix(".py")) in sys.modules:
         return sys.modules[module]
     importlib.invalidate_caches()
-    here = Path.cwd()
-    _check_and_announce(module, _places(module), folder)
-    if str(here) not in sys.path and not (folder and _is_within(here, folder)):
+    here, places = Path.cwd(), _places(module)
+    _check_and_announce(module, places, folder)
+    found_here = any(here in (place.parent, place.parent.parent) for place in places[:1])
+    if str(here) not in sys.path and (found_here or not in_a_run_folder(here)):
         sys.path.append(str(here))  # A console script's path lacks it. Last, so it hides nothing.
     return importlib.import_module(module)
 
@@ -41,25 +44,14 @@ def _places(module: str) -> list[Path]:
     return places
 
 
-def _is_within(place: Path, folder: Path) -> bool:
-    """In the run's folder, or in the folder of seeds that it was passed on with."""
-    roots = [folder.absolute(), folder.resolve()]
-    roots += [
-        root.parent
-        for root in roots
-        if root.name.removeprefix("seed-").isdecimal() and root.name.startswith("seed-")
-    ]
-    return any(each.is_relative_to(root) for each in (place, place.resolve()) for root in roots)
-
-
 def _check_and_announce(module: str, places: list[Path], folder: Path | None) -> None:
     if folder is None:
         return
     for place in places:
-        if _is_within(place, folder):
+        if in_a_run_folder(place):
             raise EnvError(
-                f"the run names the module {module}, which lies in the run's own folder "
-                f"({place}). If you trust that code, name the environment yourself with --env"
+                f"the run names the module {module}, which lies in the run's own folder or in "
+                f"another run's ({place}). If you trust that code, name its file with --env"
             )
     where = f" from {places[-1]}" if places else ""
     print(f"Importing {module}{where}, which the run names.", file=sys.stderr)

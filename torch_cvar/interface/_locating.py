@@ -8,7 +8,9 @@ from typing import Any
 import gymnasium as gym
 
 from torch_cvar._errors import EnvError
+from torch_cvar._text import shell_command
 from torch_cvar.interface._importing import imported, is_path
+from torch_cvar.interface._run_folders import skip_run_folders_in_imports
 
 _WRAPPERS = gym.Wrapper, gym.vector.VectorWrapper
 _registered: dict[Path, list[str]] = {}  # The ids that importing each file registered.
@@ -50,6 +52,7 @@ def full_name(name: str) -> str:
 
 def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     """An id for `gym.make`, or a class or function. `folder` is the run that the name came from."""
+    skip_run_folders_in_imports()
     module, rest = split_name(name if folder else full_name(name))
     if not module:
         return name
@@ -63,7 +66,7 @@ def located(name: str, folder: Path | None = None) -> str | Callable[..., Any]:
     if folder is not None and not _is_class(found):  # Or a run could call anything at all.
         raise EnvError(
             f"the run names {name}, which is not an environment class. If you trust it, name it "
-            f"yourself with --env {name}"
+            f"yourself with {shell_command('--env', name)}"
         )
     if not callable(found):
         raise EnvError(f"{name} is neither an environment class nor a function that makes one")

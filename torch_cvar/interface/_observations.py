@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from gymnasium import Space, spaces
+from gymnasium.vector import VectorEnv
 
 from torch_cvar._errors import BATCH_ADVICE, EnvError, NotFiniteError
 from torch_cvar.interface._layouts import Part, matched
@@ -44,7 +45,9 @@ def _part(value: Any, path: Path) -> Any:
 
 
 def as_array(value: Any) -> np.ndarray:
-    return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+    if not isinstance(value, torch.Tensor):
+        return np.asarray(value)
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
 
 
 def _rows(values: Any, path: Path, space: Any) -> np.ndarray:
@@ -137,10 +140,9 @@ class _Leaf:
     def shape(self) -> Any:
         return tuple(int(self.space.shape[i]) for i in self.axes or range(len(self.space.shape)))
 
-    def part(self) -> Part:
-        sizes = () if self._sizes is None else tuple(self._sizes.tolist())
-        top = float(self.space.high.max()) if _image(self, 0) else None
-        return Part(name_of(self.path), self.shape, sizes, top if top in (1, 255) else None)
+    def part(self, wrapped: bool | None) -> Part:
+        sizes = () if self._sizes is None else self._sizes
+        return Part.of(name_of(self.path), self.space, sizes, wrapped)._replace(shape=self.shape)
 
     def encoded(self, values: Any) -> np.ndarray:
         rows = _rows(values, self.path, self.space)
@@ -178,7 +180,14 @@ class Encoder:
         rearranged: Whether `follow` has changed the inputs' order from the space's.
     """
 
-    def __init__(self, observation_space: Space[Any], action_space: Space[Any]) -> None:
+    def __init__(
+        self,
+        observation_space: Space[Any],
+        action_space: Space[Any] | None = None,
+        unwrapped_space: Space[Any] | None = None,
+    ) -> None:
+        """Without an action space, no part of an observation is taken for the actions' features."""
+        self._wrapped = None if unwrapped_space is None else unwrapped_space != observation_space
         self.space, parts = observation_space, dict(leaves(observation_space))
         self._masked = isinstance(observation_space, spaces.Dict) and (
             "action_mask" in observation_space.spaces
@@ -196,12 +205,20 @@ class Encoder:
         self._leaves, self.rearranged = [_Leaf(path, space) for path, space in parts.items()], False
         self._describe()
 
-    def parts(self) -> list[Part]:
-        return [leaf.part() for leaf in self._leaves]
+    @classmethod
+    def of(cls, env: Any) -> "Encoder":
+        """For a single environment, or for one copy of a vector environment."""
+        if isinstance(env, VectorEnv):  # Its copies' own wrappers are out of sight.
+            return cls(env.single_observation_space, env.single_action_space)
+        unwrapped = getattr(env.unwrapped, "observation_space", None)
+        return cls(env.observation_space, env.action_space, unwrapped)
 
-    def follow(self, trained: list[Part]) -> None:
+    def parts(self) -> list[Part]:
+        return [leaf.part(self._wrapped) for leaf in self._leaves]
+
+    def follow(self, trained: list[Part], *, may_flatten: bool = True) -> None:
         """From now on, give the inputs as a policy that was trained on these parts needs them."""
-        places = matched(trained, self.parts()) or []
+        places = matched(trained, self.parts(), may_flatten=may_flatten) or []
         if any(place != index or axes for index, (place, axes) in enumerate(places)):
             self._leaves, self.rearranged = [self._leaves[place] for place, _ in places], True
             for leaf, (_, axes) in zip(self._leaves, places, strict=True):
@@ -236,6 +253,11 @@ class Encoder:
                 ".".join(map(str, ["observation", *leaf.path])), leaf.decoded(part)
             )
         return values
+
+    def mask_columns(self) -> np.ndarray:
+        """For each input, whether it is part of the observation's "action_mask"."""
+        of_mask = [leaf.path[:1] == ("action_mask",) for leaf in self._leaves]
+        return np.repeat(of_mask, [leaf.size for leaf in self._leaves])
 
     def mask_in(self, observation: Any) -> Any:
         """The "action_mask" of an observation or a batch, if its space has one."""

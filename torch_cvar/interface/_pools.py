@@ -5,7 +5,7 @@ reports the rewards and endings of the copies in `live`, whose episodes had not 
 step, and the inputs and masks of those that go on.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ import numpy as np
 from torch_cvar.interface._generators import seed_step
 from torch_cvar.interface._readers import Outcome, Singles
 from torch_cvar.interface._vector import Vector
+
+_CHECKED_AT_ONCE = 64  # Observations.
 
 
 class SinglePool:
@@ -33,6 +35,28 @@ class SinglePool:
         env = self._ready if self._generators else self._singles.envs.__getitem__
         chosen = zip(copies, self._singles.actions.for_singles(actions), strict=True)
         return self._outcome(copies, [env(copy).step(action) for copy, action in chosen])
+
+    def play_alone(
+        self, act: Callable[[Any], Any], most_steps: int, first: Any
+    ) -> tuple[float, int, bool]:
+        """After a `reset` of one copy, play on from its `first` observation in a plain loop.
+
+        That is several times as fast as `step`. It gives the return, the length, and whether the
+        episode ended.
+        """
+        observation, unchecked, total, ended = first, [], 0.0, False
+        try:
+            while not ended and self._steps < most_steps:
+                unchecked.append(observation)
+                action, self._steps = act(observation), self._steps + 1
+                observation, reward, terminated, truncated, _ = self._ready(0).step(action)
+                total, ended = total + reward, terminated or truncated
+                if len(unchecked) == _CHECKED_AT_ONCE:
+                    self._singles.check(unchecked)
+                    unchecked = []
+        finally:  # After an error too, since a bad observation is its likely cause.
+            self._singles.check(unchecked)
+        return total, self._steps, ended
 
     def _ready(self, copy: int) -> Any:
         seed_step(self._seed + copy, self._steps, self._generators)

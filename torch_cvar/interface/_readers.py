@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_cvar.interface._actions import Actions
 from torch_cvar.interface._masks import joined_masks, mask_method
-from torch_cvar.interface._observations import Encoder
+from torch_cvar.interface._observations import Encoder, check_finite
 
 
 class Outcome(NamedTuple):
@@ -39,3 +39,8 @@ class Singles:
             if self._methods[0] and all(mask is None for mask in masks):
                 masks = [method() if (method := self._methods[copy]) else None for copy in copies]
         return self._encoder.of_singles(observations), joined_masks(masks, self._logits)
+
+    def check(self, observations: Sequence[Any]) -> None:
+        """Refuse observations that are not finite, or not in their space's shape."""
+        if observations:
+            check_finite(self._encoder.of_singles(observations))

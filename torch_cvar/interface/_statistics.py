@@ -1,5 +1,6 @@
 """The running statistics of `NormalizeObservation` wrappers, without which a policy is misled."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,10 @@ from torch_cvar.interface._workers import has_failed
 
 _NORMALIZERS = gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation
 _REWARD_SCALERS = gym.wrappers.NormalizeReward, gym.wrappers.vector.NormalizeReward
+REWARD_SCALING = (
+    "NormalizeReward rescales the rewards as it goes, so the returns and their CVaR would be in "
+    "units that keep changing. Remove it: training does not depend on the rewards' scale"
+)
 
 
 def normalizers(env: Any) -> list[list[Any]]:
@@ -25,9 +30,14 @@ def normalizers(env: Any) -> list[list[Any]]:
     return found + [[wrapper for (wrapper,) in place] for place in zip(*copies, strict=True)]
 
 
-def scales_rewards(env: Any) -> bool:
+def refuse_reward_scaling(env: Any) -> None:
+    if _scales_rewards(env):
+        raise EnvError(REWARD_SCALING)
+
+
+def _scales_rewards(env: Any) -> bool:
     found = any(isinstance(layer, _REWARD_SCALERS) for layer in layers(env))
-    return found or _in_workers(env, "return_rms") or any(map(scales_rewards, _copies_of(env)))
+    return found or _in_workers(env, "return_rms") or any(map(_scales_rewards, _copies_of(env)))
 
 
 @contextmanager
@@ -72,30 +82,54 @@ class _InWorkers:
 class Statistics:
     """One set for all the copies that it has adopted."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, as_given: bool = False) -> None:
+        """`as_given` is for judging a policy: each wrapper keeps its own, and learns nothing."""
         self._places: list[list[Any]] = []
-        self._frozen = False
-        self._learning: dict[int, bool] = {}  # Whether its maker had each wrapper update itself.
+        self._as_given = self._frozen = as_given
+        self._held = False
+        # For each wrapper: whether its maker had it update itself, and the statistics that it had.
+        self._originals: dict[int, tuple[bool, Any]] = {}
 
     def adopt(self, env: Any) -> None:
         found = normalizers(env)
         self._places += [[] for _ in found[len(self._places) :]]
         for place, wrappers in zip(self._places, found, strict=False):
             for wrapper in wrappers:
-                if id(wrapper) not in self._learning:
-                    self._learning[id(wrapper)] = wrapper.update_running_mean
+                if id(wrapper) not in self._originals:
+                    self._originals[id(wrapper)] = wrapper.update_running_mean, wrapper.obs_rms
                     place.append(wrapper)
         self._share()
         self._freeze(self._frozen)
 
+    def release(self) -> None:
+        """Leave the wrappers as they were found, unless they were used for training."""
+        if self._as_given or self._held:
+            for wrapper in (wrapper for place in self._places for wrapper in place):
+                wrapper.update_running_mean, rms = self._originals[id(wrapper)]
+                if self._held:
+                    wrapper.obs_rms = rms
+            self._places = []
+
+    def check_loaded(self) -> None:
+        """Refuse to judge a policy under a wrapper that has yet to learn its statistics."""
+        if not self._as_given or self._held:
+            return
+        if any(learns and is_blank(rms) for learns, rms in self._originals.values()):
+            raise EnvError(
+                "the environment's NormalizeObservation has no statistics, so the policy would "
+                "see other inputs than in training. Set its obs_rms to those of training, or "
+                "leave the wrapper out"
+            )
+
     def state_dict(self) -> list[dict[str, Any]]:
+        self._share()
         return [
             {
                 "mean": torch.tensor(rms.mean),
                 "var": torch.tensor(rms.var),
                 "count": float(rms.count),
             }
-            for rms in self._share()
+            for rms in (place[0].obs_rms for place in self._places)
         ]
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
@@ -105,14 +139,16 @@ class Statistics:
                 f"this environment has {len(self._places)}: wrap it as in training"
             )
         for place, stored in zip(self._places, state, strict=True):
-            rms = place[0].obs_rms
+            rms = copy.copy(place[0].obs_rms)  # The user may hold the wrapper's own.
             rms.mean, rms.var = stored["mean"].numpy().copy(), stored["var"].numpy().copy()
-            rms.count, place[0].obs_rms = stored["count"], rms
-        self._share()
+            rms.count = stored["count"]
+            for wrapper in place:
+                wrapper.obs_rms = rms
 
     def hold(self, state: list[dict[str, Any]]) -> None:
-        """Give the wrappers the statistics that a loaded policy was trained with, for good."""
+        """Give the wrappers the statistics that a loaded policy was trained with."""
         self.load_state_dict(state)
+        self._held = True
         self._freeze(True)
 
     @contextmanager
@@ -125,16 +161,20 @@ class Statistics:
         finally:
             self._freeze(before)
 
-    def _share(self) -> list[Any]:
+    def _share(self) -> None:
         """Give each place's statistics to all its wrappers. Those in workers drift apart again."""
-        shared = [place[0].obs_rms for place in self._places]
-        for place, rms in zip(self._places, shared, strict=True):
+        for place in self._places if self._held or not self._as_given else ():
+            rms = place[0].obs_rms
             for wrapper in place:
                 wrapper.obs_rms = rms
-        return shared
 
     def _freeze(self, frozen: bool) -> None:
         self._frozen = frozen
         for place in self._places:
             for wrapper in place:
-                wrapper.update_running_mean = self._learning[id(wrapper)] and not frozen
+                wrapper.update_running_mean = self._originals[id(wrapper)][0] and not frozen
+
+
+def is_blank(rms: Any) -> bool:
+    """Whether running statistics, Gymnasium's or Stable-Baselines3's, are still as they start."""
+    return bool(rms.count < 1 and (rms.mean == 0).all() and (rms.var == 1).all())

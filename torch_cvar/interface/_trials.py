@@ -26,6 +26,7 @@ class Trial(NamedTuple):
     numbers: np.ndarray  # Every input and reward, or none of them if it `failed`.
     failed: bool  # Playing it for real will report the error.
     generators: list[str]  # The global ones that it drew from.
+    ended: bool  # By itself.
 
     def matches(self, other: "Trial") -> bool:
         same_size = self.numbers.shape == other.numbers.shape
@@ -49,6 +50,18 @@ class Trials:
             before = global_states()
             trial = self._episode(env, seed, options, script)
             return trial._replace(generators=drawn_from(before))
+
+    def ends(self, pool: Any, steps: int) -> bool:
+        """Whether random play ends an episode in time. Real play will report any error."""
+        random, live = np.random.default_rng(0), np.zeros(1, np.intp)
+        with seeded(0), suppress(Exception):
+            outcome = pool.reset(1, 0, None)
+            for _ in range(steps):
+                outcome = pool.step(live, self._actions.any_legal(random, outcome.masks))
+                if outcome.ended[0]:
+                    return True
+            return False
+        return True
 
     def carries_state(self, spares: Iterator[Any], episodes: int) -> bool:
         """Whether an episode depends on those before it, and in the same way in each new copy.
@@ -98,12 +111,12 @@ class Trials:
         return lost
 
     def _episode(self, env: Any, seed: int, options: Any, script: Any) -> Trial:
-        taken, seen, rewards, numbers = list[Any](), [], [], None
+        taken, seen, rewards, numbers, ends = list[Any](), [], [], None, [False]
         if not script:
             random = np.random.default_rng(seed)
             reader = Singles([env], self._encoder, self._actions)
         with suppress(Exception):
-            (observation, info), ends = env.reset(seed=seed, options=options), [False]
+            observation, info = env.reset(seed=seed, options=options)
             while not any(ends) and len(taken) < (len(script) if script else _LONGEST):
                 if script:
                     action = script[len(taken)]
@@ -115,7 +128,9 @@ class Trials:
                 taken.append(action)
                 rewards.append(reward)
             numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
-        return Trial(taken, np.zeros(0) if numbers is None else numbers, numbers is None, [])
+        return Trial(
+            taken, np.zeros(0) if numbers is None else numbers, numbers is None, [], any(ends)
+        )
 
     def _repeat(self, env: Any, first: Trial, most: int) -> tuple[int, Trial]:
         """Play a trial again until it differs. Gives the number of repeats, and the last."""

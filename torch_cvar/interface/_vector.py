@@ -14,6 +14,7 @@ from torch_cvar.interface._chains import layers, overriding
 from torch_cvar.interface._masks import batched_masks, joined_masks
 from torch_cvar.interface._observations import Encoder, as_array
 from torch_cvar.interface._readers import Outcome
+from torch_cvar.interface._resets import keeps_autoresets, reset_some, take_autoresets
 from torch_cvar.interface._tidy import checked_reward
 
 
@@ -47,9 +48,10 @@ class Vector:
             self._ask_masks = lambda: joined_masks(inner.call("action_masks"), self._logits)
 
     def reset(self, seed: int, options: Any = None) -> Outcome:
-        inner = self._env.unwrapped
-        if isinstance(inner, AsyncVectorEnv) and not inner.shared_memory:
-            self._clear_autoresets(inner, seed, options)
+        if keeps_autoresets(self._env):  # A step clears them, and shows which are new.
+            self._reset(seed, options)
+            self.step(self.actions.idle(self.count, self.masks))
+            take_autoresets(self._env, self.resetting)
         return self._reset(seed, options)
 
     def step(self, actions: np.ndarray) -> Outcome:
@@ -67,7 +69,7 @@ class Vector:
             self.mode = None if np.count_nonzero(played & self.resetting) else self.mode
             self.resetting = ended
         elif self.mode is AutoresetMode.DISABLED and ended.any():
-            batch, reset_info = self._env.reset(options={"reset_mask": ended})
+            batch, reset_info = reset_some(self._env, None, {"reset_mask": ended})
             inputs, masks = self._read(batch, reset_info)
             if masks is not None and self.masks is not None:
                 masks = np.where(ended[:, None], masks, self.masks)
@@ -84,19 +86,6 @@ class Vector:
 
     def _singles(self, batch: Any) -> list[Any]:
         return list(iterate(self._env.observation_space, batch))
-
-    def _clear_autoresets(self, inner: AsyncVectorEnv, seed: int, options: Any) -> None:
-        """Without shared memory, a worker whose episode had ended resets again after `reset`.
-
-        Only a step clears that, and a step of all copies may end other episodes. So those copies
-        get one more step each, by their own pipes.
-        """
-        if inner.autoreset_mode is AutoresetMode.NEXT_STEP:
-            self._reset(seed, options)
-            self.step(self.actions.idle(self.count, self.masks))
-            for copy in np.flatnonzero(self.resetting):
-                inner.parent_pipes[copy].send(("step", None))
-                inner.parent_pipes[copy].recv()
 
     def _step_infos(self, info: Any, ended: np.ndarray) -> Callable[[int], dict[str, Any]]:
         def of(copy: int) -> dict[str, Any]:

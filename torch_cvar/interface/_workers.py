@@ -11,6 +11,8 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv
 
+from torch_cvar.interface._run_folders import skip_run_folders_in_imports
+
 
 def in_workers(make: Callable[[int], gym.Env[Any, Any]], count: int) -> AsyncVectorEnv:
     """`make` gets each copy's number."""
@@ -68,6 +70,7 @@ class _Registry:
 
 
 def _register(pickled: list[bytes]) -> None:
+    skip_run_folders_in_imports()
     for each in pickled:
         with suppress(Exception):
             spec = pickle.loads(each)

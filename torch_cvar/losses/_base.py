@@ -44,7 +44,8 @@ class RiskLoss(nn.Module):
         alpha: The mass of the worst tail, in (0, 1]. It may be set again between batches.
         time_major: Padded `log_probs` and `mask` are (T, N).
         distributed: Take one objective over all ranks, scaled for DDP's averaging. Every rank must
-            then call the loss, and `backward`. False keeps it per rank without a warning.
+            then call the loss, and `backward`. False keeps it per rank. In a process group, one of
+            the two must be given.
         process_group: The ranks to join, if not all.
         self_normalize: Scale the importance weights to average 1. The bias falls as 1 / N.
         max_weight: Clip the importance weights. The bias stays at any N.
@@ -113,9 +114,10 @@ class RiskLoss(nn.Module):
             uncompiled = torch.compiler.disable(self._across_ranks)
             return uncompiled(ranks, log_probs, returns, mask, log_weights)
         if ranks > 1 and self.distributed is None:
-            self._warn(
-                "The loss is running in a process group, but takes its quantile and baseline per "
-                "rank. Pass distributed=True for one over all ranks, or False to keep this."
+            raise ValueError(
+                "the loss is running in a process group, where a quantile and a baseline per rank "
+                "would optimise another objective. Make it with distributed=True to take them over "
+                "all ranks, or with distributed=False if each rank trains alone"
             )
         totals, returns, log_weights = self._checked(log_probs, returns, mask, log_weights)
         advantages = self._batch_advantages(returns, log_weights)

@@ -12,7 +12,7 @@ from torch_cvar.policies._gaussian import (
     reopen_noise,
     unclipped,
 )
-from torch_cvar.policies._layers import Standardizer, moments, network
+from torch_cvar.policies._layers import Standardizer, centres_in_double, moments, network
 from torch_cvar.policies._scaling import RunningScale
 from torch_cvar.policies._softmax import CategoricalPolicy, LinearSoftmaxPolicy, MLPSoftmaxPolicy
 
@@ -31,6 +31,7 @@ __all__ = [
     "RunningScale",
     "Standardizer",
     "action_units",
+    "centres_in_double",
     "coarsened",
     "limit_noise",
     "moments",

@@ -61,12 +61,12 @@ class CappedPolicy(nn.Module):
         shift, scale = self._standardizer.shift, self._standardizer.scale
         # In double precision: the budget's spread may be tiny beside the cap.
         context = torch.stack([self.cap - (so_far - usual), steps], 1) - shift[-CONTEXT_SIZE:]
-        context, seen = context.to(observations.dtype), len(shift) - CONTEXT_SIZE
+        context, seen = context.to(scale.dtype), len(shift) - CONTEXT_SIZE
         if math.prod(observations.shape[1:]) == seen:
             observations = observations.flatten(1)
         else:  # Features for each action: all get the same context.
             context = context[:, None].expand(-1, observations.shape[1], -1)
-        inputs = torch.cat([observations - shift[:seen], context], -1) / scale
+        inputs = torch.cat([(observations - shift[:seen]).to(scale.dtype), context], -1) / scale
         return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
     def parts(self) -> tuple[Standardizer, Tensor]:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+_FAR_OFF_CENTRE = 1000  # Spreads from zero, past which single precision blurs an input.
+
 
 def network(
     inputs: int, hidden: Sequence[int], outputs: int, *, output_gain: float = 0.01
@@ -55,7 +57,7 @@ class Standardizer(nn.Module):
         self.register_buffer("scale", torch.ones(len(adaptive)))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return (inputs - self.shift) / self.scale
+        return ((inputs - self.shift) / self.scale).to(self.scale.dtype)
 
     def update(self, batch_moments: Tensor, memory: float = 1.0) -> None:
         """Take in a batch. The earlier ones' weight is first multiplied by `memory`."""
@@ -67,6 +69,12 @@ class Standardizer(nn.Module):
         self.scale.copy_(torch.where(varies, variance.sqrt(), 1))
 
     def set(self, shift_and_scale: np.ndarray) -> None:
-        """Take a (2, size) array from elsewhere."""
+        """Take a (2, size) array from elsewhere, in the precision that a loaded policy has."""
         for buffer, values in zip((self.shift, self.scale), shift_and_scale, strict=True):
-            buffer.copy_(torch.from_numpy(values))
+            buffer.copy_(torch.from_numpy(values).float())
+
+
+def centres_in_double(policy: nn.Module) -> bool:
+    """Whether the policy scales its own inputs, and one of them varies little for its size."""
+    scalers = (child for child in policy.children() if isinstance(child, Standardizer))
+    return any(bool((each.shift.abs() > _FAR_OFF_CENTRE * each.scale).any()) for each in scalers)

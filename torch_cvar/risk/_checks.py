@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cvar._errors import LEAST_ALPHA
+
 Values = Tensor | np.ndarray | Sequence[Any]
 
 
@@ -67,6 +69,8 @@ def checked_alpha(alpha: Any) -> float:
             f"alpha must be in (0, 1], got {alpha}. It is the mass of the worst tail: "
             "0.05 means the worst 5%"
         )
+    if alpha < LEAST_ALPHA:
+        raise ValueError(f"alpha must be at least {LEAST_ALPHA:g}, got {alpha}")
     return alpha
 
 

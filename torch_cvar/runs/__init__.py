@@ -2,13 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from torch_cvar._errors import OptionError
 from torch_cvar._lazy import on_demand
 
 if TYPE_CHECKING:
     from torch_cvar.runs._board import HEADLINE, Board
+    from torch_cvar.runs._commands import env_words, path_word, resume_command
     from torch_cvar.runs._config import MOST_JUDGED, Config, MainOptions, checked_options
     from torch_cvar.runs._defaults import SHORT_NAMES, with_defaults, with_implied
-    from torch_cvar.runs._errors import OptionError, RunError, first_line
+    from torch_cvar.runs._errors import RunError, first_line, reading
     from torch_cvar.runs._exported import ExportedFile
     from torch_cvar.runs._folder import (
         CHECKPOINT,
@@ -16,10 +18,12 @@ if TYPE_CHECKING:
         FRONTIER,
         SUMMARY,
         is_unused,
+        keep_copy,
         locked,
         read_checkpoint,
         read_config,
         read_versioned,
+        remove_temporary_files,
         write_atomically,
         write_checkpoint,
         write_config,
@@ -28,7 +32,14 @@ if TYPE_CHECKING:
     )
     from torch_cvar.runs._frontier import cap_for, shown_alphas
     from torch_cvar.runs._greedy import file_inputs
-    from torch_cvar.runs._models import action_bounds, check_fit, describe, make_policy
+    from torch_cvar.runs._keywords import is_unstored
+    from torch_cvar.runs._models import (
+        action_bounds,
+        describe,
+        layout_of,
+        make_policy,
+        trained_spaces,
+    )
     from torch_cvar.runs._options import declared_types, flag, nearest, rules_of
     from torch_cvar.runs._run import (
         Run,
@@ -36,7 +47,7 @@ if TYPE_CHECKING:
         episode_id,
         load_policy,
     )
-    from torch_cvar.runs._seeds import CONFIG, seed_folder, seed_folders
+    from torch_cvar.runs._seeds import CONFIG, is_run_folder, seed_folder, seed_folders
     from torch_cvar.runs._sources import (
         CUSTOM,
         make_environments,
@@ -44,6 +55,7 @@ if TYPE_CHECKING:
         same_environment,
         stored_kwargs,
         stored_name,
+        unstored_kwargs,
     )
     from torch_cvar.runs._tags import evaluation_tags
 
@@ -67,25 +79,33 @@ __all__ = [
     "action_bounds",
     "available_threads",
     "cap_for",
-    "check_fit",
     "checked_options",
     "declared_types",
     "describe",
+    "env_words",
     "episode_id",
     "evaluation_tags",
     "file_inputs",
     "first_line",
     "flag",
+    "is_run_folder",
+    "is_unstored",
     "is_unused",
+    "keep_copy",
+    "layout_of",
     "load_policy",
     "locked",
     "make_environments",
     "make_policy",
     "nearest",
+    "path_word",
     "plain_conditions",
     "read_checkpoint",
     "read_config",
     "read_versioned",
+    "reading",
+    "remove_temporary_files",
+    "resume_command",
     "rules_of",
     "same_environment",
     "seed_folder",
@@ -93,6 +113,8 @@ __all__ = [
     "shown_alphas",
     "stored_kwargs",
     "stored_name",
+    "trained_spaces",
+    "unstored_kwargs",
     "with_defaults",
     "with_implied",
     "write_atomically",
@@ -106,12 +128,19 @@ __all__ = [
 __getattr__ = on_demand(
     __name__,
     {
+        "_keywords": ("is_unstored",),
+        "_commands": (
+            "env_words",
+            "path_word",
+            "resume_command",
+        ),
         "_defaults": (
             "SHORT_NAMES",
             "with_defaults",
             "with_implied",
         ),
         "_seeds": (
+            "is_run_folder",
             "CONFIG",
             "seed_folder",
             "seed_folders",
@@ -119,8 +148,10 @@ __getattr__ = on_demand(
         "_tags": ("evaluation_tags",),
         "_board": ("Board", "HEADLINE"),
         "_config": ("Config", "MOST_JUDGED", "MainOptions", "checked_options"),
-        "_errors": ("OptionError", "RunError", "first_line"),
+        "_errors": ("reading", "RunError", "first_line"),
         "_folder": (
+            "keep_copy",
+            "remove_temporary_files",
             "CHECKPOINT",
             "FORMAT_VERSION",
             "FRONTIER",
@@ -137,12 +168,13 @@ __getattr__ = on_demand(
             "write_json",
         ),
         "_frontier": ("cap_for", "shown_alphas"),
-        "_models": ("action_bounds", "check_fit", "describe", "make_policy"),
+        "_models": ("layout_of", "trained_spaces", "action_bounds", "describe", "make_policy"),
         "_options": ("declared_types", "nearest", "flag", "rules_of"),
         "_run": ("Run", "available_threads", "episode_id", "load_policy"),
         "_exported": ("ExportedFile",),
         "_greedy": ("file_inputs",),
         "_sources": (
+            "unstored_kwargs",
             "same_environment",
             "stored_name",
             "CUSTOM",

@@ -19,6 +19,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import summary
 
+from torch_cvar._text import markdown_text
+from torch_cvar.evaluation import number
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._tags import evaluation_tags
@@ -53,7 +55,7 @@ def _cell(value: Any) -> str:
         return ", ".join(f"{name} = {_cell(each)}" for name, each in value.items())
     if isinstance(value, list):
         return f"[{', '.join(map(_cell, value))}]"
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return number(value) if isinstance(value, float) else str(value)
 
 
 class Board:
@@ -66,7 +68,7 @@ class Board:
         self._path = directory / f"events.out.tfevents.{stamp}.{os.getpid()}"
         self._flushed_at = time.monotonic()
         with self._writing():
-            self._records = RecordWriter(self._path.open("wb"))
+            self._records = RecordWriter(self._path.open("xb"))
         self._write(file_version="brain.Event:2")
         # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
         self._write(step=step + 1, session_log=SessionLog(status=SessionLog.START))
@@ -120,11 +122,14 @@ class Board:
 
     def add_table(self, tag: str, rows: list[dict[str, Any]], step: int) -> None:
         cells = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-        lines = (" | ".join(map(_cell, row)) for row in cells)
-        self.add_text(tag, "\n".join(lines), step)
+        lines = (" | ".join(markdown_text(_cell(value)) for value in row) for row in cells)
+        self._write(step=step, summary=summary.text(tag, "\n".join(lines)))
 
-    def add_text(self, tag: str, text: str, step: int) -> None:
-        self._write(step=step, summary=summary.text(tag, text))
+    def add_sentences(self, tag: str, sentences: list[str], step: int) -> None:
+        """An indented line is a command to copy, and becomes a block of code."""
+        lines = "\n".join(sentences).split("\n")
+        blocks = (f"    {x.lstrip()}" if x.startswith(" ") else markdown_text(x) for x in lines)
+        self._write(step=step, summary=summary.text(tag, "\n\n".join(blocks)))
 
     def flush(self) -> None:
         with self._writing():

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from torch_cvar.runs._options import (
     FINITE,
+    NOT_EMPTY,
     NOT_NEGATIVE,
     POSITIVE,
     TAIL,
@@ -48,7 +49,7 @@ class MainOptions:
     """Stop at this many training steps instead, as in 500k or 1e6."""
     seed: int = option(0, NOT_NEGATIVE)
     """Fixes the whole run."""
-    init_from: str | None = option(None, since=2)
+    init_from: str | None = option(None, NOT_EMPTY, since=2)
     """Start from this run's policy, and by default with its environment."""
 
 
@@ -63,14 +64,16 @@ class Config(MainOptions):
     action_features: bool = option(False, since=2)
     """Read a Box of shape (actions, features) as a row of features for each action."""
     max_steps: int | None = option(None, POSITIVE)
-    """Cut episodes here. With no limit anywhere, the cut is at 1,000."""
+    """Cut episodes here. None plays them to their end."""
+    default_cut: int | None = option(None, POSITIVE, since=4)
+    """Without --max-steps, cut episodes here, or at their declared limit if that is longer."""
     num_envs: int | None = option(None, POSITIVE, most=1_000_000)
     """Episodes played at once."""
     vectorization: Literal["auto", "sync", "async"] = "auto"
     """How to run copies of the environment."""
     hidden: tuple[int, ...] = option((64, 64), _WIDTHS, most=16_384, needs=_MLP)
     """The network's layer widths."""
-    budget_waves: int = option(0, _WAVES, needs=_MLP | _CAPPED)
+    budget_waves: int = option(0, _WAVES, needs=_MLP | _CAPPED, zero_is_off=True)
     """capped-ppo's actor also sees the budget at this many frequencies."""
     optimizer: Literal["sgd", "adam", "natural"] = "sgd"
     """natural is for linear policies over features."""
@@ -78,17 +81,17 @@ class Config(MainOptions):
     """The step size."""
     schedule: Literal["constant", "linear", "harmonic"] = "linear"
     """The step size stays, falls to zero, or falls as 1 / i."""
-    batch_steps: int = option(0, NOT_NEGATIVE, most=_BATCH, needs=_CAPPED)
+    batch_steps: int = option(0, NOT_NEGATIVE, most=_BATCH, needs=_CAPPED, zero_is_off=True)
     """capped-ppo's steps in an iteration. With --episodes, it plays up to ten times those."""
-    grow_batch: bool = option(False, needs=_GCVAR)
+    grow_batch: bool = option(False, needs=_GCVAR, zero_is_off=True)
     """Play at least log(i)^4 episodes in iteration i."""
     radius: float = option(1000.0, POSITIVE, needs=_GCVAR)
     """gcvar projects the weights onto a ball of this radius."""
-    warm_start: int = option(40, NOT_NEGATIVE, needs=_GCVAR)
+    warm_start: int = option(40, NOT_NEGATIVE, needs=_GCVAR, zero_is_off=True)
     """First, this many iterations of risk-neutral policy gradient."""
     warm_start_episodes: int = option(1000, POSITIVE, most=_BATCH)
     """Episodes in each of those."""
-    linear_iterations: int = option(0, NOT_NEGATIVE, needs=_MLP | _GCVAR)
+    linear_iterations: int = option(0, NOT_NEGATIVE, needs=_MLP | _GCVAR, zero_is_off=True)
     """Then, this many natural-gradient iterations for an MLP's linear part."""
     alpha_start: float | None = option(None, TAIL, needs=_GCVAR)
     """gcvar moves from this alpha to --alpha over the first half of the run."""

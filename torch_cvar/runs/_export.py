@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import logging
 import warnings
 from collections.abc import Iterator
@@ -14,8 +15,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_cvar.runs._errors import OptionError, first_line
+from torch_cvar._errors import OptionError
+from torch_cvar.interface import Spaces
+from torch_cvar.runs._errors import first_line
 from torch_cvar.runs._export_check import Examples
+from torch_cvar.runs._exported import SPACES_KEY
 from torch_cvar.runs._folder import write_atomically
 from torch_cvar.runs._greedy import Greedy
 from torch_cvar.sampling import EpisodeSampler, like_policy
@@ -61,31 +65,37 @@ def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[s
         )
     examples = Examples(sampler, max_steps)
     inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
+    spaces = Spaces.of(envs.encoder, envs.actions)
     try:
-        contents = _traced(Greedy(policy, envs).eval(), inputs, onnx)
+        contents = _traced(Greedy(policy, envs).eval(), inputs, spaces, onnx)
         examples.check(contents, onnx)
     except OptionError:
-        if like_policy(policy).dtype == torch.float32:
+        if (
+            like_policy(policy).dtype == torch.float32
+            or inputs["observation"].dtype == torch.float64
+        ):
             raise
         # ONNX runtimes lack many operators in other precisions.
-        contents = _traced(Greedy(copy.deepcopy(policy).float(), envs).eval(), inputs, onnx)
+        contents = _traced(Greedy(copy.deepcopy(policy).float(), envs).eval(), inputs, spaces, onnx)
         examples.check(contents, onnx)
     write_atomically(path, lambda file: file.write(contents))
     return inputs
 
 
-def _traced(module: Greedy, inputs: dict[str, Tensor], onnx: bool) -> bytes:
+def _traced(module: Greedy, inputs: dict[str, Tensor], spaces: Spaces, onnx: bool) -> bytes:
     batch = torch.export.Dim("batch")
     shapes, contents = {name: {0: batch} for name in inputs}, io.BytesIO()
+    metadata = {SPACES_KEY: json.dumps(spaces._asdict())}
     try:
         with _tracing():
             program = torch.export.export(module, (), inputs, dynamic_shapes=shapes)
             if onnx:
                 names = {"input_names": list(inputs), "output_names": ["action"]}
                 model: Any = torch.onnx.export(program, verbose=False, **names)  # type: ignore[arg-type]
+                model.model.metadata_props.update(metadata)
                 contents.write(model.model_proto.SerializeToString())
             else:
-                torch.export.save(program, contents)
+                torch.export.save(program, contents, extra_files=metadata)
     except Exception as error:
         raise OptionError(
             "cannot export this policy. Its forward() must not branch on values, nor take len() of "

@@ -4,15 +4,27 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torch_cvar._errors import OptionError
 from torch_cvar.interface import named_values
-from torch_cvar.runs._errors import OptionError, first_line
+from torch_cvar.policies import CappedPolicy
+from torch_cvar.runs._errors import first_line
 from torch_cvar.runs._exported import ExportedFile
 from torch_cvar.runs._greedy import file_inputs
 from torch_cvar.sampling import EpisodeSampler, Request, evaluating
 
 _EPISODES, _LONGEST, _MOST_ROWS = 16, 1000, 256
 _TOLERANCE = 1e-3  # For log-probabilities, and as a share of a quantity's range or size.
+_MOST_ROUNDING = 1e-4  # Of an input's spread.
+
+
+def _needs_double(values: Tensor, spread: Tensor | None) -> bool:
+    """Whether single precision would blur an input that varies little for its size."""
+    spread = values.std(0, correction=0) if spread is None else spread
+    rounding = (values - values.float()).abs().amax(0)
+    varies = (values != values[:1]).any(0)
+    return bool((varies & (rounding > _MOST_ROUNDING * spread)).any())
 
 
 class Examples:
@@ -29,7 +41,12 @@ class Examples:
         steps = plain.player.play(Request(_EPISODES, 0, record=True)).steps.all()
         steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
         progress = steps.progress if getattr(policy, "uses_progress", False) else None
-        self.inputs = file_inputs(envs.encoder.space, steps.inputs, progress, steps.masks)
+        self.inputs = file_inputs(envs.encoder, steps.inputs, progress, steps.masks)
+        # A capped policy reads the return so far against its budget's spread, which may be small.
+        own = {"return_so_far": policy.parts()[0].scale[-2]} if type(policy) is CappedPolicy else {}
+        for name, values in self.inputs.items():
+            if values.is_floating_point() and not _needs_double(values, own.get(name)):
+                self.inputs[name] = values.float()
         with evaluating(policy):
             distribution = envs.actions.of(policy, *steps[:3])
         actions = envs.actions.for_singles(distribution.mode.numpy())
@@ -63,8 +80,7 @@ class Examples:
             raise OptionError(
                 f"the exported policy acts differently on {wrong.sum()} of {len(wrong)} real "
                 f"observations, so it was not written: it gives {actions[at]} for {wanted[at]}. "
-                "The policy must keep no state, draw nothing at random in forward(), and need no "
-                "more than float32 in its inputs"
+                "The policy must keep no state, and draw nothing at random in forward()"
             )
 
     @staticmethod

@@ -1,8 +1,12 @@
 """The files of a run folder. docs/runs.md describes the format."""
 
+import functools
 import io
+import itertools
 import json
 import os
+import secrets
+import shutil
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,30 +18,69 @@ import filelock
 import torch
 from PIL import Image
 
+from torch_cvar._errors import OptionError
 from torch_cvar.runs._config import Config, checked_options
-from torch_cvar.runs._errors import OptionError, RunError
+from torch_cvar.runs._errors import RunError, reading
 from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
-from torch_cvar.runs._seeds import CONFIG, seed_folders
+from torch_cvar.runs._seeds import CONFIG, is_run_folder, seed_folders
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
 FRONTIER = "frontier.png"
+_RUN_FILES, _EARLIER = (CONFIG, CHECKPOINT, SUMMARY, FRONTIER), "before-resume"
 _CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
 
 
+def _temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.partial")
+
+
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """Whenever the process dies, `path` holds either its old contents or the whole new ones."""
-    partial = path.with_name(f".{path.name}.partial")
+    """Whenever the process dies, `path` holds either its old contents or the whole new ones.
+
+    A symbolic link at `path` is replaced, and never written through.
+    """
+    partial = _temporary_beside(path)
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError.
+        raise RunError(f"cannot write {path}: {error}") from error
+    finally:
         with suppress(OSError):
             partial.unlink()
-        raise RunError(f"cannot write {path}: {error}") from error
+
+
+def remove_temporary_files(directory: Path) -> None:
+    """Those that a killed process left in a run's folder. The caller must hold its lock."""
+    for name in _RUN_FILES:
+        for path in directory.glob(f".{name}*.partial"):
+            with suppress(OSError):
+                path.unlink()
+
+
+def keep_copy(directory: Path) -> Path:
+    """Copy the run as it is into a new subfolder, which opens as a run of its own."""
+    names = (directory / f"{_EARLIER}-{number}" for number in itertools.count(1))
+    kept = next(name for name in names if not os.path.lexists(name))
+    partial = _temporary_beside(kept)
+    try:
+        partial.mkdir()
+        for path in filter(Path.exists, (directory / name for name in _RUN_FILES)):
+            if path.is_symlink():  # Its target must not be drawn into a folder that is passed on.
+                (partial / path.name).symlink_to(path.resolve())
+                continue
+            with path.open("rb") as source:
+                write_atomically(partial / path.name, functools.partial(shutil.copyfileobj, source))
+        partial.rename(kept)
+    except OSError as error:
+        raise RunError(f"cannot keep a copy of the run in {kept}: {error}") from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return kept
 
 
 def write_json(path: Path, contents: dict[str, Any]) -> None:
@@ -86,11 +129,11 @@ def read_config(directory: Path) -> Config:
     if seeds := seed_folders(directory):
         example = next(iter(seeds.values()))
         raise RunError(f"{directory} holds a run for each seed. Name one, such as {example}")
-    if not path.exists():
+    if not is_run_folder(directory):
         raise RunError(f"there is no run in {directory}: it has no {CONFIG}")
-    options = read_json(path)
+    options, version = read_versioned(path)
     try:
-        options = checked_options(migrated_options(options), limited=False)
+        options = checked_options(migrated_options(options, version), limited=False)
     except OptionError as error:
         raise RunError(f"{path} is damaged: {error}") from error
     if missing := asdict(Config()).keys() - options.keys():
@@ -113,6 +156,8 @@ def read_checkpoint(directory: Path) -> dict[str, Any]:
             contents = torch.load(file, map_location="cpu", weights_only=True)
     except FileNotFoundError:
         raise RunError(f"the run in {directory} has no {CHECKPOINT}") from None
+    except PermissionError as error:
+        raise RunError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:
         reason = str(error).partition("\n")[0][:100]
         raise RunError(f"{path} is damaged, or is not a checkpoint: {reason}") from error
@@ -124,16 +169,19 @@ def read_checkpoint(directory: Path) -> dict[str, Any]:
 
 def is_unused(directory: Path) -> bool:
     """Whether a new run here would overwrite nothing. Hidden files are locks and the like."""
-    if not directory.exists():
-        return True
-    return directory.is_dir() and all(path.name.startswith(".") for path in directory.iterdir())
+    with reading(directory):
+        if not directory.exists():
+            return True
+        return directory.is_dir() and all(path.name.startswith(".") for path in directory.iterdir())
 
 
 @contextmanager
-def locked(directory: Path) -> Iterator[None]:
+def locked(directory: Path, name: str = ".lock") -> Iterator[None]:
     """Hold the folder. The system frees the lock when its process dies, however it dies."""
-    lock = filelock.FileLock(directory / ".lock")
+    lock = filelock.FileLock(path := directory / name)
     try:
+        if path.is_symlink():  # Taking the lock could empty its target.
+            raise RunError(f"{path} is a symbolic link: remove it")
         directory.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except filelock.Timeout:

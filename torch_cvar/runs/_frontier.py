@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torch_cvar.runs._errors import OptionError
+from torch_cvar._errors import OptionError
 
 _ROUND_ALPHAS = 0.001, 0.01, 0.05, 0.1, 0.25, 0.5
 

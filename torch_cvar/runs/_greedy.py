@@ -7,23 +7,24 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torch_cvar.interface import Environments
+from torch_cvar.interface import Encoder, Environments
 from torch_cvar.sampling import like_policy
 
 
 def file_inputs(
-    space: Any, encoded: Tensor, progress: Tensor | None, masks: Tensor | None
+    encoder: Encoder, encoded: Tensor, progress: Tensor | None, masks: Tensor | None
 ) -> dict[str, Tensor]:
-    """Steps with encoded observations, as the arguments of `Greedy`."""
+    """Steps with encoded observations, as the arguments of `Greedy`. Floats keep their dtype."""
+    space: Any = encoder.space
+    observation = encoded
     if sizes := _one_hot_sizes(space):
         indices = torch.stack([part.argmax(1) for part in encoded.split(sizes, 1)], 1)
         observation = indices + torch.tensor(np.ravel(space.start).tolist())
-    else:
-        observation = encoded.float()
-    shape = observation.shape[1:] if space.shape is None else space.shape
-    inputs = {"observation": observation.reshape(len(encoded), *shape)}
+    if space.shape is not None and not encoder.rearranged:
+        observation = observation.reshape(len(encoded), *space.shape)
+    inputs = {"observation": observation}
     if progress is not None:
-        inputs["return_so_far"], inputs["step"] = progress.float().T.contiguous()
+        inputs["return_so_far"], inputs["step"] = progress.T.contiguous()
     return inputs if masks is None else inputs | {"action_mask": masks}
 
 
@@ -54,9 +55,10 @@ class Greedy(nn.Module):
             given = observation.reshape(rows, -1) - torch.tensor(np.ravel(space.start).tolist())
             groups = [given[:, i, None] == torch.arange(size) for i, size in enumerate(sizes)]
             observation = torch.cat(groups, 1)
-        inputs, progress = observation.reshape(rows, *self._shape).to(self._dtype), None
+        dtype = torch.float64 if observation.dtype == torch.float64 else self._dtype
+        inputs, progress = observation.reshape(rows, *self._shape).to(dtype), None
         if return_so_far is not None and step is not None:
-            progress = torch.stack([return_so_far, step], 1).double()
+            progress = torch.stack([return_so_far.double(), step.double()], 1)
         mode = self._actions.of(self.policy, inputs, progress, action_mask).mode  # type: ignore[arg-type]
         return self._decoded(mode.reshape(rows, -1))
 

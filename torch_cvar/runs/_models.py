@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_cvar.interface import Environments, layout_of
+from torch_cvar._errors import OptionError
+from torch_cvar.interface import Environments, Spaces
 from torch_cvar.policies import (
     CONTEXT_SIZE,
     BudgetWaves,
@@ -19,7 +20,6 @@ from torch_cvar.policies import (
     Standardizer,
 )
 from torch_cvar.runs._config import Config
-from torch_cvar.runs._errors import OptionError
 from torch_cvar.runs._sources import CUSTOM
 
 
@@ -37,7 +37,7 @@ def describe(envs: Environments, config: Config) -> dict[str, Any]:
         "logits": sum(actions.sizes),
         "tanh": False,  # Format 2 had tanh layers in capped-ppo's networks of continuous actions.
         "images": [] if per_action else [tuple(image) for image in encoder.images],
-        "layout": layout_of(encoder, actions),
+        "layout": layout_of(envs),
     }
     return shapes | action_bounds(envs)
 
@@ -47,20 +47,22 @@ def action_bounds(envs: Environments) -> dict[str, torch.Tensor]:
     return {"low": torch.tensor(low), "high": torch.tensor(high)} if low.size else {}
 
 
-def check_fit(shapes: dict[str, Any], envs: Environments) -> None:
-    """Refuse an environment whose spaces are not those that the policy was made for."""
-    encoder, actions = envs.encoder, envs.actions
-    rows = shapes["per_action"]
-    inputs = encoder.shape[-1] * encoder.has_rows if rows else len(encoder.measured)
-    sizes = {"inputs": (len(shapes["standardized"]), inputs)}
-    sizes["continuous actions"] = shapes["low"].numel() if "low" in shapes else 0, actions.low.size
-    if not rows:
-        sizes["discrete actions"] = shapes["logits"], sum(actions.sizes)
-    for name, (trained, offered) in sizes.items():
-        if trained != offered:
-            raise OptionError(
-                f"the policy has {trained} {name}, but this environment has {offered}"
-            )
+def layout_of(envs: Environments) -> dict[str, Any]:
+    spaces = Spaces.of(envs.encoder, envs.actions)
+    return {"observation": spaces.observation, "action": spaces.action}
+
+
+def trained_spaces(config: Config, shapes: dict[str, Any]) -> Spaces:
+    """A module of the user's own decides for itself which sizes it takes."""
+    bounds: Any = [
+        shapes[end].flatten().tolist() if end in shapes else [] for end in ("low", "high")
+    ]
+    inputs, continuous = len(shapes["standardized"]), {"continuous actions": len(bounds[0])}
+    sizes = {"inputs": inputs} | continuous | {"discrete actions": shapes["logits"]}
+    if shapes["per_action"]:
+        sizes = {"features for each action": inputs} | continuous
+    parts = ((shapes["layout"] or {}).get(kind) for kind in ("observation", "action"))
+    return Spaces(next(parts), next(parts), bounds, {} if config.policy == CUSTOM else sizes)
 
 
 def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None) -> nn.Module:

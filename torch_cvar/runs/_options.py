@@ -1,7 +1,6 @@
 """Declaring an option with its checks, and checking values against such declarations."""
 
 import difflib
-import json
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import field, fields
@@ -9,7 +8,8 @@ from numbers import Integral, Real
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
-from torch_cvar.runs._errors import OptionError
+from torch_cvar._errors import LEAST_ALPHA, OptionError
+from torch_cvar.runs._keywords import encoded_keywords
 
 
 class Range(NamedTuple):
@@ -20,7 +20,11 @@ class Range(NamedTuple):
 POSITIVE = Range("positive", lambda x: x > 0)
 NOT_NEGATIVE = Range("zero or more", lambda x: 0 <= x < math.inf)
 FINITE = Range("finite", math.isfinite)
-TAIL = Range("in (0, 1], the mass of the worst tail", lambda x: 0 < x <= 1)
+TAIL = Range(
+    f"in (0, 1], the mass of the worst tail, and at least {LEAST_ALPHA:g}",
+    lambda x: LEAST_ALPHA <= x <= 1,
+)
+NOT_EMPTY = Range("a folder's path", lambda x: bool(x.strip()))
 
 
 def option(
@@ -29,6 +33,7 @@ def option(
     *,
     most: int | None = None,
     needs: dict[str, Any] | None = None,
+    zero_is_off: bool = False,
     adjustable: bool = False,
     since: int = 1,
 ) -> Any:
@@ -39,10 +44,11 @@ def option(
         allowed: The values that have a meaning.
         most: A limit above real use, past which memory would run out. Stored runs are exempt.
         needs: The values that other options must have, for this one to have an effect.
+        zero_is_off: Whether 0 or False turns it off, and so needs nothing.
         adjustable: Whether a resumed run may change it.
         since: The format version that brought it. Older runs get the default.
     """
-    rules = {"allowed": allowed, "most": most, "needs": needs or {}}
+    rules = {"allowed": allowed, "most": most, "needs": needs or {}, "zero_is_off": zero_is_off}
     return field(default=default, metadata=rules | {"adjustable": adjustable, "since": since})
 
 
@@ -77,10 +83,9 @@ def _converted(value: Any, kind: Any) -> Any:
     if get_origin(kind) is tuple and isinstance(value, list | tuple):
         return tuple(_converted(item, int) for item in value)
     if get_origin(kind) is dict and isinstance(value, Mapping):
-        try:
-            return json.loads(json.dumps(dict(value)))
-        except (TypeError, ValueError):
-            raise TypeError("plain JSON values (for others, pass a factory as env)") from None
+        if not all(isinstance(name, str) for name in value):
+            raise TypeError("a dict with text for its keys")
+        return encoded_keywords(value)
     if kind is int and isinstance(value, float) and value.is_integer():  # As in 1e6.
         return int(value)
     accepted = {int: Integral, float: Real, bool: bool, str: str}.get(kind, ())
@@ -101,7 +106,7 @@ def checked_values(kind: Any, options: Mapping[str, Any], *, limited: bool) -> d
             raise OptionError(f"{flag(name)} must be {wanted}, got {given!r}") from None
         allowed, most = (declared[name].metadata.get(rule) for rule in ("allowed", "most"))
         if value is not None and allowed and not allowed.holds(value):
-            raise OptionError(f"{flag(name)} must be {allowed.wanted}, got {value}")
+            raise OptionError(f"{flag(name)} must be {allowed.wanted}, got {value!r}")
         total, what = (sum(value), "add up to") if isinstance(value, tuple) else (value, "be")
         if value is not None and limited and most and total > most:
             raise OptionError(f"{flag(name)} must {what} at most {most:,}, got {total:,}")

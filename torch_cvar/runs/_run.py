@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torch_cvar._errors import OptionError
 from torch_cvar.evaluation import (
     EpisodeId,
     Evaluation,
@@ -19,15 +20,17 @@ from torch_cvar.evaluation import (
     evaluate_with_replays,
     replay,
     warn_unless_repeated,
+    with_a_tail,
 )
 from torch_cvar.interface import Environments, EnvSource, attach_expectations, seeded
 from torch_cvar.risk import Warner, checked_alpha
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
-from torch_cvar.runs._errors import OptionError, RunError
+from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._export import export
 from torch_cvar.runs._frontier import cap_for
-from torch_cvar.runs._models import check_fit, make_policy
+from torch_cvar.runs._keywords import decoded_keywords, is_unstored
+from torch_cvar.runs._models import make_policy, trained_spaces
 from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
 from torch_cvar.runs._tags import evaluation_tags
 from torch_cvar.sampling import EpisodeSampler
@@ -64,10 +67,12 @@ class Run:
     """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self.directory = Path(directory)
+        self.directory = Path(os.path.expanduser(directory))
         self._config = _folder.read_config(self.directory)
         self._checkpoint = _folder.read_checkpoint(self.directory)
         self.config: dict[str, Any] = asdict(self._config)
+        keywords = self.config["env_kwargs"]
+        keywords |= decoded_keywords({k: v for k, v in keywords.items() if not is_unstored(v)})
         self.iterations: int = self._checkpoint["iteration"]
         self.env_steps: int = self._checkpoint["env_steps"]
         self.history: dict[str, Tensor] = self._checkpoint["history"]
@@ -76,20 +81,25 @@ class Run:
         self._seeded_by_block: bool = self._checkpoint.get("seeded_by_block", False)
         self._env: EnvSource | None = None
         self._module: nn.Module | None = None
+        self._kwargs: dict[str, Any] = {}
         if (summary := self.directory / _folder.SUMMARY).exists():
             try:
                 self.summary = _folder.read_json(summary)
             except RunError as error:
                 Warner()(f"{error}. The policy is unharmed, and --resume writes the file anew.")
 
-    def remember(self, env: EnvSource | None, module: nn.Module | None) -> None:
-        """Internal: keep what the run was trained with."""
-        self._env, self._module = env, module
+    def remember(
+        self, env: EnvSource | None, module: nn.Module | None, kwargs: dict[str, Any]
+    ) -> None:
+        """Internal: keep what the run was trained with, and could not store."""
+        self._env, self._module, self._kwargs = env, module, kwargs
 
-    def closing_episodes(self) -> int:
-        """Internal: how many the closing evaluation played, or else the fewest that it will."""
+    def default_episodes(self, alpha: float, weighted: bool | None) -> int:
+        """Internal: as many as the closing evaluation, or more if those would hold no tail."""
         played = (self.summary or {}).get("greedy", {}).get("episodes")
-        return played if played and self._config.final_steps else self._config.final_episodes
+        count = played if played and self._config.final_steps else self._config.final_episodes
+        weighted = self._config.weighs_evaluations if weighted is None else weighted
+        return count if weighted else with_a_tail(count, alpha)
 
     def steps_at(self, iteration: int) -> float:
         """Internal: the environment steps that training had taken by then, or has taken so far."""
@@ -118,7 +128,7 @@ class Run:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_env": None, "_module": None}  # A lambda cannot be pickled.
+        return vars(self) | {"_env": None, "_module": None, "_kwargs": {}}  # They may not pickle.
 
     def __repr__(self) -> str:
         return f"Run({str(self.directory)!r})"
@@ -145,7 +155,8 @@ class Run:
         if for_alpha is not None:
             cap = cap_for(for_alpha, kept.get("tail_caps"))
             loaded.get_buffer("cap").fill_(cap)
-        attach_expectations(loaded, self._checkpoint["shapes"]["layout"], kept["statistics"])
+        spaces = trained_spaces(self._config, self._checkpoint["shapes"])
+        attach_expectations(loaded, spaces, kept["statistics"])
         return loaded
 
     def sampler(
@@ -166,13 +177,6 @@ class Run:
         """
         loaded = self.load_policy(policy, best=best, for_alpha=for_alpha)
         envs = self.environments(env, env_kwargs, conditions)
-        if policy is None and self._module is None:
-            check_fit(self._checkpoint["shapes"], envs)
-        if envs.statistics.state_dict() and not self._checkpoint["statistics"]:
-            Warner()(
-                "The run stored no statistics for this environment's NormalizeObservation, so the "
-                "policy may see other inputs than in training."
-            )
         limit = self._config.max_steps
         return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=limit)
 
@@ -180,11 +184,21 @@ class Run:
         self, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None, conditions: Any
     ) -> Environments:
         """Internal: where `sampler` plays, given these of its options."""
-        drawn = (self._config.conditions or {}) | (plain_conditions(conditions) or {})
-        config = replace(self._config, conditions=drawn or None)
-        kwargs = stored_kwargs(config) if env is None else kwargs_for(config, env)
+        setting = self.setting(env, env_kwargs, conditions)
+        config = replace(self._config, conditions=setting["conditions"] or None)
         source = self._env if env is None else env
-        return make_environments(config, source, kwargs | dict(env_kwargs or {}), self.directory)
+        return make_environments(config, source, setting["env_kwargs"], self.directory)
+
+    def setting(
+        self, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None, conditions: Any
+    ) -> dict[str, dict[str, Any]]:
+        """Internal: the `env_kwargs` and `conditions` that the environment gets, given these."""
+        own = stored_kwargs(self._config) if env is None else kwargs_for(self._config, env)
+        own |= {name: value for name, value in self._kwargs.items() if name in own}
+        return {
+            "env_kwargs": own | dict(env_kwargs or {}),
+            "conditions": (self._config.conditions or {}) | (plain_conditions(conditions) or {}),
+        }
 
     def evaluate(
         self,
@@ -207,7 +221,6 @@ class Run:
         `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's. With
         `for_alpha`, a frontier's policy plays for that tail, and `alpha` defaults to it.
         """
-        episodes = self.closing_episodes() if episodes is None else episodes
         if for_alpha is not None:
             cap_for(for_alpha, self._checkpoint.get("tail_caps"))  # So that an error names it.
         alpha = checked_alpha((for_alpha or self._config.alpha) if alpha is None else alpha)
@@ -215,6 +228,8 @@ class Run:
             importance_sampling = self._config.weighs_evaluations
         elif importance_sampling and not (conditions or self._config.conditions):
             raise OptionError("importance sampling in an evaluation needs --conditions to draw")
+        if episodes is None:
+            episodes = self.default_episodes(alpha, importance_sampling)
         tail = alpha if importance_sampling else None
         origin = Origin(seed, episodes, greedy, best, tail, self._seeded_by_block)
         make_sampler = partial(
@@ -245,7 +260,7 @@ class Run:
         are those of `sampler`.
         """
         with self.sampler(**options) as sampler:
-            return export(sampler, self._config.max_steps, Path(path))
+            return export(sampler, self._config.max_steps, Path(os.path.expanduser(path)))
 
 
 def episode_id(text: str) -> EpisodeId:

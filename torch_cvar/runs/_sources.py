@@ -1,5 +1,6 @@
 """Which environment a run plays: the stored one, or one that the caller passes."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from functools import partial
@@ -8,11 +9,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from torch_cvar._errors import OptionError
 from torch_cvar.importance import declared
 from torch_cvar.interface import Environments, EnvSource, Statistics, full_name, located, split_name
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._defaults import ENV_IDS, SHORT_NAMES
-from torch_cvar.runs._errors import OptionError
+from torch_cvar.runs._keywords import decoded_keywords, is_unstored
 
 CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
 
@@ -46,7 +48,13 @@ def plain_conditions(conditions: Any) -> dict[str, Any] | None:
 
 def stored_kwargs(config: Config) -> dict[str, Any]:
     of_tetris = {"features": config.features, "tilt_height": config.tilt_height}
-    return config.env_kwargs | {name: value for name, value in of_tetris.items() if value}
+    own = copy.deepcopy(config.env_kwargs)  # An environment may change what it is given.
+    return own | {name: value for name, value in of_tetris.items() if value}
+
+
+def unstored_kwargs(config: Config, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Those of the given keywords that the run needs, and cannot store."""
+    return {k: v for k, v in (given or {}).items() if is_unstored(config.env_kwargs.get(k))}
 
 
 def kwargs_for(config: Config, env: EnvSource) -> dict[str, Any]:
@@ -75,17 +83,28 @@ def make_environments(
     folder: Path | None = None,
     statistics: Statistics | None = None,
 ) -> Environments:
-    """`env`, or else the one that `config` names, which was read from `folder` if that is given."""
+    """`env`, or else the one that `config` names, which was read from `folder` if that is given.
+
+    Without training's `statistics`, those of any normalising wrapper stay as they are.
+    """
     if env is None and config.env == CUSTOM:
         raise OptionError(
             "this run's environment was made in Python: pass it again as env=, or name it with "
             "--env module:Class"
         )
-    options: Any = kwargs, config.num_envs, config.vectorization, statistics, config.conditions
+    make = partial(
+        Environments,
+        kwargs=decoded_keywords(kwargs),
+        num_envs=config.num_envs,
+        vectorization=config.vectorization,
+        statistics=statistics or Statistics(as_given=True),
+        conditions=config.conditions,
+        default_cut=config.default_cut,
+    )
     if not (env is None or isinstance(env, str)):
-        return Environments(env, *options)
-    name = env or config.env
+        return make(env)
+    name = config.env if env is None else env
     try:
-        return Environments(located(ENV_IDS.get(name, name), None if env else folder), *options)
+        return make(located(ENV_IDS.get(name, name), folder if env is None else None))
     except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
         raise OptionError(f"cannot use the environment {name!r}: {error}") from error

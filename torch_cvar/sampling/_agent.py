@@ -3,6 +3,7 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 from torch import nn
 
@@ -12,10 +13,11 @@ from torch_cvar.interface import (
     Encoder,
     Singles,
     Statistics,
+    as_array,
     checked_info,
     meet_expectations,
 )
-from torch_cvar.sampling._autograd import evaluating, like_policy
+from torch_cvar.sampling._autograd import as_inputs, evaluating, like_policy, on_device
 
 
 class Agent:
@@ -32,7 +34,7 @@ class Agent:
     def __init__(self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool = False) -> None:
         self._policy, self._greedy = policy, greedy
         self._actions = Actions(env.action_space)
-        encoder = Encoder(env.observation_space, env.action_space)
+        encoder = Encoder.of(env)
         self._reader, statistics = Singles([env], encoder, self._actions), Statistics()
         statistics.adopt(env)
         meet_expectations(policy, encoder, self._actions, statistics)
@@ -55,10 +57,12 @@ class Agent:
         like = like_policy(self._policy)
         rows, allowed = self._reader.read([0], [observation], [checked_info(info)])
         masks = None if allowed is None else torch.from_numpy(allowed).to(like.device)
-        inputs = torch.from_numpy(rows).to(like)
-        progress = torch.tensor([self._progress], dtype=torch.float64, device=like.device)
+        inputs, progress = (
+            as_inputs(rows, self._policy),
+            on_device(np.array([self._progress]), like),
+        )
         with evaluating(self._policy):
             distribution = self._actions.of(self._policy, inputs, progress, masks)
         chosen = distribution.mode if self._greedy else distribution.sample()
-        self._actions.check(distribution.log_prob(chosen).cpu().numpy(), rows, allowed)
-        return self._actions.for_singles(chosen.cpu().numpy())[0]
+        self._actions.check(as_array(distribution.log_prob(chosen)), rows, allowed)
+        return self._actions.for_singles(as_array(chosen))[0]

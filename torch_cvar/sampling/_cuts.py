@@ -1,9 +1,10 @@
-"""Where episodes that do not end by themselves are ended."""
+"""Where episodes that do not end by themselves are ended, or refused."""
 
+from torch_cvar._errors import EnvError
 from torch_cvar.interface import Environments
-from torch_cvar.risk import Warner
 
-_DEFAULT_STEP = 1000
+LONGEST_EPISODE = 100_000  # Unless the user gives a limit, or the environment declares a long one.
+_USUAL_LENGTH = 1000  # Of an episode whose limit is not known.
 
 
 class Cuts:
@@ -11,22 +12,31 @@ class Cuts:
     Attributes:
         step: No episode is longer.
         ours: Whether an episode that ends there is cut short, as against at its own time limit.
+        refuses: Whether an episode that gets there is an error, as nobody asked for a cut.
         horizon: How long an episode is expected to be, at most.
     """
 
     def __init__(self, envs: Environments, max_steps: int | None) -> None:
         # A native vector environment lacks the TimeLimit of the single one, so we apply it.
         applied = envs.applied_limit
-        self.step = min(
-            filter(None, (max_steps, applied)), default=max([_DEFAULT_STEP, *envs.limits])
-        )
-        self.ours, self.horizon = self.step != applied, min(self.step, envs.time_limit or self.step)
-        self._unasked, self._warn = self.ours and max_steps is None, Warner()
-        self._why = "outlasts its declared time limit" if envs.limits else "declares no time limit"
+        default = envs.default_cut and max([envs.default_cut, *envs.limits])
+        cut = min(filter(None, (max_steps, applied)), default=default)
+        self.step = cut or max([LONGEST_EPISODE, *(2 * limit for limit in envs.limits)])
+        self.ours, self.refuses = self.step != applied, cut is None
+        self.horizon = min(self.step, envs.time_limit or cut or _USUAL_LENGTH)
 
-    def note(self, count: int) -> None:
-        if count and self._unasked:
-            self._warn(
-                f"The environment {self._why}, so episodes are cut at {self.step} steps, and "
-                "count with their return so far. Set max_steps to choose the limit."
+    def reached(self, episode: str = "an episode") -> None:
+        """Call it when an episode has not ended by `step`."""
+        if self.refuses:
+            raise EnvError(
+                f"{episode} had not ended after {self.step:,} steps, and the CVaR is that of whole "
+                "episodes. Give --max-steps (max_steps= in Python) to say where to cut them, or "
+                "end them in the environment"
             )
+
+
+def check_episodes_end(envs: Environments, max_steps: int | None) -> None:
+    """Before training, try an environment that has no limit with random actions."""
+    cuts = Cuts(envs, max_steps)
+    if cuts.refuses and not envs.limits and not envs.random_play_ends(cuts.step):
+        cuts.reached("a trial episode with random actions")

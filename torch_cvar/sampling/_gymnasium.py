@@ -11,16 +11,31 @@ from torch import Tensor, nn
 
 from torch_cvar.compiled import one_thread
 from torch_cvar.importance import TiltReports, tilt_options
-from torch_cvar.interface import Environments, Outcome, check_finite, seeded
+from torch_cvar.interface import (
+    EnvError,
+    Environments,
+    Outcome,
+    SinglePool,
+    as_array,
+    check_finite,
+    seeded,
+)
 from torch_cvar.policies import LinearSoftmaxPolicy
-from torch_cvar.risk import Warner, widest
+from torch_cvar.risk import widest
 from torch_cvar.sampling._acting import compiled_acting
-from torch_cvar.sampling._autograd import evaluating, from_replay, from_scores, like_policy
+from torch_cvar.sampling._autograd import (
+    as_inputs,
+    evaluating,
+    from_replay,
+    from_scores,
+    like_policy,
+    on_device,
+)
 from torch_cvar.sampling._cuts import Cuts
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._independence import copies_move_together
 from torch_cvar.sampling._outside import OutsidePolicy, Situation
-from torch_cvar.sampling._request import Played, Request, on_device, share
+from torch_cvar.sampling._request import Played, Request, share
 from torch_cvar.sampling._seeds import ActionNoise, block_seeds
 from torch_cvar.sampling._steps import Steps, Transitions
 
@@ -45,17 +60,24 @@ class GymnasiumPlayer:
     def __init__(self, envs: Environments, policy: nn.Module, max_steps: int | None) -> None:
         self._envs, self._policy = envs, policy
         self.cuts = Cuts(envs, max_steps)
-        self._dependent, self._on_reset = False, None
-        if isinstance(policy, OutsidePolicy):
-            policy.check_fit(envs)
-            self._on_reset = policy.on_reset
+        self._outside = policy if isinstance(policy, OutsidePolicy) else None
+        self._episodes_asked = 0
+        if self._outside is not None:
+            self._outside.check_fit(envs)
+
+    @property
+    def _one_at_a_time(self) -> bool:
+        return self._outside is not None and self._outside.one_at_a_time
 
     def block_size(self, episodes: int) -> int:
         """How many run at once."""
-        return 1 if self._on_reset else self._envs.block_size(episodes)
+        return 1 if self._one_at_a_time else self._envs.block_size(episodes)
 
     def play(self, request: Request) -> Played:
-        size, like = request.copies or self.block_size(request.count), like_policy(self._policy)
+        if not (self._one_at_a_time or request.watch):
+            self._episodes_asked += request.count
+            self._envs.check_copies(self._episodes_asked, request.shard[1])
+        size, like = self.block_size(request.count), like_policy(self._policy)
         blocks = share(-(-request.count // size), request.shard)
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
@@ -64,21 +86,19 @@ class GymnasiumPlayer:
         self._compiled = compiled_acting(self._policy, self._envs.actions) if quick else None
         with (
             torch.no_grad(),
-            evaluating(self._policy),
+            evaluating(self._policy, *getattr(self._outside, "user_modules", ())),
             one_thread if self._compiled else nullcontext(),
         ):
             for block in blocks:
                 of_globals, of_episodes = block_seeds(request, block, size)
                 with seeded(of_globals, like.device):
                     self._play_block(batch, (block - blocks.start) * size, size, of_episodes)
-        if not self._dependent and copies_move_together(batch.returns, size):
-            self._dependent = True
-            Warner()(
-                "Copies of the environment draw the same random numbers, so these episodes are not "
-                "independent, and the tail and its intervals are wrong. Draw everything that "
-                "varies from self.np_random, after super().reset(seed=seed), or play one copy."
+        if copies_move_together(batch.returns, size):
+            raise EnvError(
+                "copies of the environment draw the same random numbers, so their episodes are not "
+                "independent, and the tail would be wrong. Draw everything that varies from "
+                "self.np_random, after super().reset(seed=seed), or play one copy with num_envs=1"
             )
-        self.cuts.note(int(batch.cut.sum()))
         log_ratio = self._envs.method("log_ratio")
         return Played(
             self._episodes(batch, like),
@@ -91,17 +111,20 @@ class GymnasiumPlayer:
     def _play_block(self, batch: _Batch, first: int, size: int, seed: int) -> None:
         pool = self._envs.pool(size, seeds_steps=not batch.request.seeded_by_block)
         live = np.arange(min(size, len(batch.returns) - first))
+        if self._outside is not None:
+            self._outside.begin_episode()
         outcome = pool.reset(len(live), seed, tilt_options(batch.request.tilt))
         batch.reports.begin(first + live, outcome.info)
         step, started = 0, len(live)
-        act = self._act_compiled if self._compiled else self._act
-        if isinstance(self._policy, OutsidePolicy):
-            act = self._act_outside
-        if self._on_reset:
-            self._on_reset()
+        act: Callable[..., Any] = self._act_compiled if self._compiled else self._act
+        if self._outside is not None:
+            act, function = partial(self._act_outside, first), self._outside.as_function(self._envs)
+            if function and isinstance(pool, SinglePool) and not batch.request.watch:
+                self._play_alone(batch, first, pool, function, outcome)
+                return
         while len(live):
             if step == self.cuts.step:
-                batch.cut[first + live] = self.cuts.ours
+                self._cut(batch, first + live)
                 break
             rows = first + live
             actions = act(batch, rows, outcome, step)
@@ -116,15 +139,30 @@ class GymnasiumPlayer:
             if batch.request.progress:
                 batch.request.progress(first + started - len(live))
 
-    def _act_outside(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> Any:
-        assert isinstance(self._policy, OutsidePolicy)
+    def _play_alone(
+        self, batch: _Batch, row: int, pool: SinglePool, act: Callable[[Any], Any], start: Outcome
+    ) -> None:
+        outcome = pool.play_alone(act, self.cuts.step, start.observations()[0])
+        batch.returns[row], batch.lengths[row], ended = outcome
+        if not ended:
+            self._cut(batch, row)
+        if batch.request.progress:
+            batch.request.progress(row + 1)
+
+    def _cut(self, batch: _Batch, rows: Any) -> None:
+        self.cuts.reached()
+        batch.cut[rows] = self.cuts.ours
+
+    def _act_outside(
+        self, first: int, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int
+    ) -> Any:
+        assert self._outside is not None
         check_finite(outcome.inputs)
         progress = np.c_[batch.returns[rows], np.full(len(rows), step)]
         seen = outcome.observations, outcome.inputs, outcome.masks, progress
-        situation = Situation(
-            *seen, partial(batch.noise.uniforms, rows, step), batch.request.greedy
-        )
-        return self._policy.act(situation, self._envs)
+        uniforms = partial(batch.noise.uniforms, rows, step)
+        situation = Situation(*seen, uniforms, batch.request.greedy, rows - first)
+        return self._outside.act(situation, self._envs)
 
     def _act_compiled(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> Any:
         assert self._compiled is not None
@@ -139,7 +177,7 @@ class GymnasiumPlayer:
 
     def _act(self, batch: _Batch, rows: np.ndarray, outcome: Outcome, step: int) -> np.ndarray:
         like, actions = like_policy(self._policy), self._envs.actions
-        inputs = torch.from_numpy(outcome.inputs).to(like)
+        inputs = as_inputs(outcome.inputs, self._policy)
         masks = None if outcome.masks is None else torch.from_numpy(outcome.masks).to(like.device)
         so_far = batch.returns[rows]
         progress = on_device(np.stack([so_far, np.full_like(so_far, step)], 1), like)
@@ -157,7 +195,7 @@ class GymnasiumPlayer:
         if batch.steps is not None:
             episodes = torch.from_numpy(rows)
             batch.steps.add(Transitions(inputs, progress, masks, chosen, log_probs, episodes))
-        return chosen.cpu().numpy()
+        return as_array(chosen)
 
     def _episodes(self, batch: _Batch, like: Tensor) -> Episodes:
         log_probs, scores = torch.from_numpy(batch.log_probs), None

@@ -18,22 +18,34 @@ class Situation(NamedTuple):
     progress: np.ndarray  # (rows, 2): the return and the steps so far
     uniforms: Callable[[], np.ndarray]  # (rows, width), from each episode's own stream.
     greedy: bool
+    copies: np.ndarray  # Each row's place among the episodes that began together.
 
 
 class OutsidePolicy(nn.Module):
     """It chooses its own actions, and gives no probabilities. So it can be judged, but not trained.
 
     Attributes:
-        on_reset: What to call before each episode, if the policy has a memory. Episodes are then
-            played one at a time.
+        resets: What to call before each episode, if the policy has a memory.
+        user_modules: The user's modules that it calls, which play in eval mode.
         can_sample: Whether sampled play differs from greedy play.
+        reads_observations: Whether its actions depend on them.
     """
 
-    can_sample = False
+    can_sample, reads_observations = False, True
 
     def __init__(self) -> None:
         super().__init__()
-        self.on_reset: Callable[[], Any] | None = None
+        self.resets: list[Callable[[], Any]] = []
+        self.user_modules: list[nn.Module] = []
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """Whether each episode must end before the next begins."""
+        return bool(self.resets)
+
+    def begin_episode(self) -> None:
+        for reset in self.resets:
+            reset()
 
     def check_fit(self, envs: Environments) -> None:
         """Refuse an environment whose spaces are not the policy's, if it knows its own."""
@@ -41,3 +53,7 @@ class OutsidePolicy(nn.Module):
     def act(self, situation: Situation, envs: Environments) -> np.ndarray:
         """A row for each action, as `Actions` lays them out."""
         raise NotImplementedError
+
+    def as_function(self, envs: Environments) -> Callable[[Any], Any] | None:
+        """From one observation to the action as a single environment takes it, if that is all."""
+        return None

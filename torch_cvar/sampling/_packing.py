@@ -34,6 +34,8 @@ def narrowed(inputs: Tensor) -> Tensor:
 
 
 def widened(inputs: Tensor, dtype: torch.dtype) -> Tensor:
+    if inputs.dtype == torch.float64:  # As the policy was given them.
+        return inputs
     return inputs.to(dtype) / 2 if inputs.dtype == torch.uint8 else inputs.to(dtype)
 
 

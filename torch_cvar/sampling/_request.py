@@ -1,6 +1,7 @@
 """What the two ways of playing episodes are asked for, and what they hand back."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_cvar.importance import Drawn
-from torch_cvar.risk import widest
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._steps import Steps
 
@@ -24,7 +24,6 @@ class Request(NamedTuple):
     watch: Callable[..., None] | None = None
     only_returns: bool = False  # No log-probabilities are needed, so compiled acting may serve.
     progress: Callable[[int], None] | None = None  # Called often, with the episodes ended so far.
-    copies: int | None = None  # How many episodes run at once, if not the usual number.
     seeded_by_block: bool = False  # As in run formats 1 and 2, whose episodes must still replay.
 
 
@@ -42,12 +41,14 @@ class Played(NamedTuple):
         return Drawn(self.draws, *(column.cpu().double().numpy() for column in columns))
 
 
+def whole_number(name: str, value: Any, least: int) -> int:
+    """As a plain int, which a NumPy integer is not."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
 def share(count: int, shard: tuple[int, int]) -> range:
     """One of `shard[1]` near-equal parts of `range(count)`."""
     rank, ranks = shard
     return range(count * rank // ranks, count * (rank + 1) // ranks)
-
-
-def on_device(values: np.ndarray, like: Tensor) -> Tensor:
-    """float64 values on a tensor's device, in the widest type that it has."""
-    return torch.from_numpy(values).to(widest(like.new_empty(0)))

@@ -1,7 +1,6 @@
 """The one sampler that users call."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -21,14 +20,9 @@ from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._autograd import trainable
 from torch_cvar.sampling._episodes import Episodes
 from torch_cvar.sampling._gymnasium import GymnasiumPlayer
-from torch_cvar.sampling._request import Played, Request
+from torch_cvar.sampling._request import Played, Request, whole_number
 
 _ROUNDS, _PILOT = 4, 0xF17  # Of the cross-entropy method, and what sets their seeds apart.
-
-
-def _check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
 class EpisodeSampler:
@@ -44,8 +38,8 @@ class EpisodeSampler:
         num_envs: How many episodes run at once outside the kernel.
         vectorization: "auto" uses an id's native vector environment if it has one, "sync" steps
             copies in turn, and "async" runs them in subprocesses.
-        max_steps: Cut episodes here. An environment that declares no limit is cut at 1,000 steps,
-            with a warning.
+        max_steps: Cut episodes here. Without it they are played to their end, and one that passes
+            100,000 steps is an error.
         compiled: Whether Tetris may run in the kernel, as it can for `LinearSoftmaxPolicy` and for
             `MLPSoftmaxPolicy` with one hidden layer.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
@@ -69,16 +63,26 @@ class EpisodeSampler:
         compiled: bool = True,
         conditions: Mapping[str, Any] | str | None = None,
     ) -> None:
-        _check_whole("threads", threads, 1)
+        threads = whole_number("threads", threads, 1)
         if max_steps is not None:
-            _check_whole("max_steps", max_steps, 1)
+            max_steps = whole_number("max_steps", max_steps, 1)
         if not isinstance(policy, nn.Module):
             raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
         self._policy = policy
         if not isinstance(env, Environments):  # A run makes its own.
             env = Environments(env, env_kwargs, num_envs, vectorization, conditions=conditions)
         self.envs = env
-        meet_expectations(policy, env.encoder, env.actions, env.statistics)
+        try:
+            self._choose_player(threads, max_steps, compiled)
+        except BaseException:
+            env.close()
+            raise
+
+    def _choose_player(self, threads: int, max_steps: int | None, compiled: bool) -> None:
+        policy, envs = self._policy, self.envs
+        meet_expectations(policy, envs.encoder, envs.actions, envs.statistics)
+        if getattr(policy, "reads_observations", True):
+            envs.statistics.check_loaded()
         if (
             isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
             and not self.envs.encoder.has_rows
@@ -157,9 +161,9 @@ class EpisodeSampler:
         self, count: int, seed: int | None, greedy: bool, tilt: Any, shard: tuple[int, int]
     ) -> Request:
         """Internal: `sample`'s arguments, checked."""
-        _check_whole("episodes", count, 1)
+        count = whole_number("episodes", count, 1)
         seed = int(torch.randint(2**62, ())) if seed is None else seed
-        _check_whole("seed", seed, 0)
+        seed = whole_number("seed", seed, 0)
         if not 0 <= shard[0] < shard[1]:
             raise ValueError(f"shard must be (rank, world_size), got {shard}")
         if tilt is not None:
@@ -167,7 +171,7 @@ class EpisodeSampler:
             if not values.isfinite().all():
                 raise ValueError(f"tilt must be finite, got {tilt}")
             tilt = values.numpy() if values.ndim else values.item()
-        return Request(int(count), int(seed), greedy, tilt, shard)
+        return Request(count, seed, bool(greedy), tilt, shard)
 
     def play(self, request: Request) -> Played:
         """Internal: `sample`, with all that the player hands back."""

@@ -83,7 +83,8 @@ class Stream:
             self._watch_generators(before)
         inputs, progresses, masks = zip(*seen, strict=True)
         actions, rewards, ended, counted, cut = map(np.array, zip(*done, strict=True))
-        self._cuts.note(cut.sum())
+        if cut.any():
+            self._cuts.reached()
         experience = Experience(np.array(progresses), rewards, ended, counted)
         drawn = None
         if weighed:

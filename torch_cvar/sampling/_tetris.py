@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from cvar_envs.tetris import PIECES, Player, TetrisEnv, TetrisRules, TetrisVectorEnv
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy
 from torch_cvar.sampling._acting import has_hooks
-from torch_cvar.sampling._autograd import from_replay, from_scores
+from torch_cvar.sampling._autograd import from_replay, from_scores, on_device
 from torch_cvar.sampling._episodes import Episodes
-from torch_cvar.sampling._request import Played, Request, on_device, share
+from torch_cvar.sampling._request import Played, Request, share
 
 
 def _numbers(tensor: Tensor) -> np.ndarray:

@@ -14,16 +14,22 @@ from torch_cvar.runs import (
     CHECKPOINT,
     CONFIG,
     FORMAT_VERSION,
+    SUMMARY,
     Config,
     RunError,
     flag,
+    is_run_folder,
     is_unused,
+    keep_copy,
     locked,
     read_checkpoint,
     read_config,
     read_versioned,
+    remove_temporary_files,
     same_environment,
     seed_folders,
+    write_atomically,
+    write_config,
 )
 from torch_cvar.training._presets import new_config, resumed_config
 
@@ -57,7 +63,7 @@ def _to_resume(run_dir: Path | None, resume: bool, options: Mapping[str, Any]) -
     folders = [run_dir] if run_dir else []
     if run_dir is None:  # The newest of the default folders for these options.
         folders = list(itertools.takewhile(Path.exists, default_folders(new_config(options))))
-    runs = [folder for folder in folders if (folder / CONFIG).exists()]
+    runs = list(filter(is_run_folder, folders))
     if restarted := [folder for folder in runs if _is_restart_of(folder)]:
         return restarted[-1]
     # Under torchrun, one command must serve for the first start and for later ones.
@@ -89,12 +95,37 @@ def check_same_options(directory: Path, options: Mapping[str, Any]) -> None:
     stored, wanted = read_config(directory), new_config(options)
     if same_environment(stored.env, wanted.env):
         wanted = replace(wanted, env=stored.env)
-    current = read_versioned(directory / CONFIG)[1] == FORMAT_VERSION  # Or its defaults differ.
-    for name in vars(stored) if current else options:
+    if "default_cut" not in options:  # A run that began in an older format keeps its own.
+        wanted = replace(wanted, default_cut=stored.default_cut)
+    # Formats 1 and 2 had other defaults, so only the given options can be compared.
+    for name in vars(stored) if _format_of(directory) >= 3 else options:
         if getattr(stored, name) != getattr(wanted, name):
             raise RunError(
                 f"{directory} holds a run with another {flag(name)}. Choose a new --run-dir"
             )
+
+
+def _format_of(directory: Path) -> int:
+    return read_versioned(directory / CONFIG)[1]
+
+
+def store_options(directory: Path, config: Config, *, finished: bool) -> Path | None:
+    """Prepare a held folder for training with these options, and give any copy that was made.
+
+    A result that training will replace, or a run of an older format, is first copied. `finished`
+    says that the run has no training left under `config`.
+    """
+    remove_temporary_files(directory)
+    kept = None
+    if (directory / CHECKPOINT).exists():
+        changed = read_config(directory) != config
+        outgrown = (changed or not finished) and (directory / SUMMARY).exists()
+        if changed or outgrown or _format_of(directory) < FORMAT_VERSION:
+            kept = keep_copy(directory)
+        if outgrown:
+            (directory / SUMMARY).unlink()
+    write_config(directory, config)
+    return kept
 
 
 def discard(directory: Path) -> None:
@@ -119,11 +150,11 @@ def first_free(config: Config) -> Path:
 def new_folder(run_dir: Path | None, config: Config, cleanup: ExitStack) -> Path:
     """Make and hold an unused folder."""
     run_dir = run_dir or first_free(config)
-    is_run = (run_dir / CONFIG).exists()
+    is_run = is_run_folder(run_dir)
     # Look again with the lock held: another process may have been there in between.
     if (is_run or is_unused(run_dir)) and is_unused(_hold(run_dir, cleanup)):
         if launch := launch_id():
-            (run_dir / _LAUNCH).write_text(launch)
+            write_atomically(run_dir / _LAUNCH, lambda file: file.write(launch.encode()))
         return run_dir
     advice = (
         "Add --resume to continue it, or choose" if is_run or seed_folders(run_dir) else "Choose"

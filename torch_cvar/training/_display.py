@@ -1,6 +1,5 @@
 """What the terminal shows of a run."""
 
-import shlex
 import textwrap
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from cvar_envs.tetris import when_compiling
+from torch_cvar._text import shell_command
 from torch_cvar.evaluation import (
     Evaluation,
     OnStandardError,
@@ -18,7 +18,7 @@ from torch_cvar.evaluation import (
     frontier_table,
     showing_progress,
 )
-from torch_cvar.runs import FRONTIER
+from torch_cvar.runs import FRONTIER, path_word
 from torch_cvar.training._progress import ProgressLine
 from torch_cvar.training._session import Session
 
@@ -90,7 +90,8 @@ class Display:
             self._console.print(frontier_table(frontier))
             self.say(f"Wrote {self._directory / FRONTIER}. Choose a row with --for-alpha.")
         self.say(f"\n{wrapped(verdict, self._console.width)}")
-        self.say(f"See the run with: tensorboard --logdir {shlex.quote(str(self._directory))}")
+        command = shell_command("tensorboard", "--logdir", path_word(self._directory))
+        self.say(f"See the run with: {command}")
 
     def _show_evaluation(self, text: str) -> None:
         self._bar.update(self._task, description=text or self._line.text)

@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch_cvar.risk import Warner
 from torch_cvar.runs import OptionError, flag, read_config, same_environment
 
 _OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
@@ -29,10 +28,10 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
         names += _OF_THE_ENVIRONMENT + _MERGED
         given = given | {k: (source[k] or {}) | given[k] for k in _MERGED if given.get(k)}
     elif source["conditions"] and "conditions" not in given:
-        Warner()(
-            f"The run of --init-from drew conditions ({', '.join(source['conditions'])}), which "
-            "another environment does not inherit. Give --conditions again, or the policy will "
-            "unlearn them."
+        raise OptionError(
+            f"the run of --init-from drew conditions ({', '.join(source['conditions'])}), and the "
+            "policy would unlearn them in another environment. Give --conditions again, or "
+            "--conditions '' to train without any"
         )
     options = {name: source[name] for name in names} | _NO_LEAD_IN | given
     return _sampling(source, options) | options
@@ -49,8 +48,8 @@ def _sampling(source: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]
     if same_environment(options["env"], source["env"]):
         return {name: source[name] for name in ("importance_sampling", *_OF_A_TILT)}
     if "importance_sampling" not in options:
-        Warner()(
-            "The run of --init-from used a tilt, which a new environment does not inherit. Give "
-            "--importance-sampling again, or the policy will unlearn the rare outcomes."
+        raise OptionError(
+            "the run of --init-from used a tilt, and the policy would unlearn the rare outcomes in "
+            "another environment. Give --importance-sampling again, or --plain to train without it"
         )
     return {}

@@ -26,6 +26,7 @@ from torch_cvar.sampling import EpisodeSampler, Stream
 
 _NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost next to nothing.
 _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
+_CHECKED_EPISODES = 512
 
 
 class LearnerParts(NamedTuple):
@@ -75,6 +76,13 @@ def _proposal(config: Config, sampler: EpisodeSampler, ranks: Ranks) -> Proposal
     return Proposal(settings)
 
 
+def _check_copies(sampler: EpisodeSampler, parts: LearnerParts) -> None:
+    """Before training, as its own batches may each be too short to show copies that repeat."""
+    if not sampler.compiled:
+        sampler.envs.check_copies(_CHECKED_EPISODES, parts.ranks.size)
+        parts.envs.in_order = sampler.envs.in_order
+
+
 def _gcvar(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     policy, built_in = parts.policy, config.policy != CUSTOM
     if built_in and all(param.is_cpu for param in policy.parameters()):
@@ -86,6 +94,7 @@ def _gcvar(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSampler
         raise OptionError("--linear-iterations needs an environment with per-action features")
     if config.optimizer == "natural" and type(sampler.policy) is not LinearSoftmaxPolicy:
         raise OptionError("--optimizer natural needs --policy linear, over per-action features")
+    _check_copies(sampler, parts)
     settings = _settings(GCVaRSettings, config, trained=bool(config.init_from))
     proposal = _proposal(config, sampler, parts.ranks)
     return GCVaR(settings, _criterion(config), sampler, linear, parts.ranks, proposal), sampler
@@ -112,6 +121,7 @@ def _capped_ppo(config: Config, parts: LearnerParts) -> tuple[Learner, EpisodeSa
     envs, ranks = parts.envs, parts.ranks
     # Evaluations get copies of their own, as training's are in the middle of episodes.
     sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)
+    _check_copies(sampler, parts)
     weight = {"mean": 0.0, "mean-cvar": config.cvar_weight}.get(config.objective, 1.0)
     seed = seed_for(config.seed, Purpose.EPISODES, ranks.rank)
     proposal, count = _proposal(config, sampler, ranks), max(1, _copies(config, envs, ranks))

@@ -24,7 +24,7 @@ def _deferred_signals() -> Iterator[list[int]]:
     def note(number: int, frame: Any) -> None:
         # torchrun passes on a Ctrl-C that its workers got too, so that repeat is ignored.
         if received and time.monotonic() - times[0] > 0.5:
-            raise _exit_for(number)
+            raise exit_for(number)
         received.append(number)
         times.append(time.monotonic())
 
@@ -37,7 +37,7 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _exit_for(number: int) -> BaseException:
+def exit_for(number: int) -> BaseException:
     return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
 
 
@@ -82,7 +82,7 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
                 stopping = session.ranks.total(len(signals)) > 0
                 if stopping:
                     signals.append(signal.SIGTERM)  # For a rank that got none itself.
-                    raise _exit_for(signals[0])
+                    raise exit_for(signals[0])
                 recorder.save(at_once=session.finished)
                 if _asks_to_stop(callback, figures, session):
                     recorder.save(at_once=True)
@@ -95,7 +95,7 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
         recorder.save(at_once=True)
         if signals:  # The signal may have stopped the environment's own processes too.
             recorder.say(recorder.how_to_resume())
-            raise _exit_for(signals[0]) from None
+            raise exit_for(signals[0]) from None
         advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
         if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
             hint = (

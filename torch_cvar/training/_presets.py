@@ -1,5 +1,6 @@
 """From the few options that a user gives to a whole configuration that trains well."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -20,12 +21,15 @@ from torch_cvar.training._inheritance import with_inherited
 
 _OF_A_TILT = "tilt", "refit_every", "refit_episodes"
 _NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
+_ZERO_IS_OFF = rules_of(Config, "zero_is_off")
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     if "conditions" in options:
         options = {**options, "conditions": plain_conditions(options["conditions"])}
     given = checked_options(options)
+    if given.get("init_from"):
+        given["init_from"] = os.path.expanduser(given["init_from"])
     if "env" in given:
         given["env"] = stored_name(given["env"])
     return with_implied(given)
@@ -33,8 +37,9 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_together(config: Config, given: dict[str, Any]) -> Config:
     for name, needs in _NEEDS.items():
+        is_set = given.get(name) is not None and (given[name] or name not in _ZERO_IS_OFF)
         for other, value in needs.items():
-            if given.get(name) and getattr(config, other) != value:
+            if is_set and getattr(config, other) != value:
                 needed = flag(other) if value is True else f"{flag(other)} {value}"
                 raise OptionError(f"{flag(name)} needs {needed}")
     for name in _OF_A_TILT:
@@ -87,8 +92,11 @@ def resumed_config(
     given, before = _given(options), asdict(stored)
     if same_environment(given.get("env", stored.env), stored.env):
         given["env"] = stored.env
+    given["env_kwargs"] = stored.env_kwargs | given.get("env_kwargs", {})
+    # A run that an endless episode has stopped needs a limit to go on.
+    adjustable = [*_ADJUSTABLE, *["max_steps"] * (stored.max_steps is None)]
     for name, value in given.items():
-        if name not in _ADJUSTABLE and value != before[name]:
+        if name not in adjustable and value != before[name]:
             raise OptionError(
                 f"the run has {flag(name)} {before[name]}, and cannot resume with {value}. "
                 "Leave the option out, or start a new run"

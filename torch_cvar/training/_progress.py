@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torch_cvar.evaluation import rounded, short_count
+from torch_cvar.evaluation import number, rounded, short_count
 from torch_cvar.runs import Config, evaluation_tags
 
 # Of a run, between two lines of a log: after a new evaluation, and in any case.
@@ -61,7 +61,8 @@ class ProgressLine:
     def _figures(self) -> str:
         if self._evaluated or not self._batches:
             return self._evaluated or "no episode has ended"
-        return "training mean {:z.3g}  CVaR {:z.3g}".format(*np.mean(self._batches, 0))
+        mean, cvar = (number(figure, 3) for figure in np.mean(self._batches, 0))
+        return f"training mean {mean}  CVaR {cvar}"
 
 
 def _greedy(figures: Mapping[str, float], figure: str) -> tuple[float, _Interval]:
@@ -71,7 +72,7 @@ def _greedy(figures: Mapping[str, float], figure: str) -> tuple[float, _Interval
 
 def _with_margin(value: float, interval: _Interval) -> str:
     """The margin is the longer side of the interval, if that has any width."""
-    if interval is None or interval[1] - interval[0] <= 1e-6 * abs(value):
+    if interval is None or interval[1] - interval[0] <= 1e-11 * abs(value):
         return rounded(value, interval)
     margin = max(value - interval[0], interval[1] - value)
     return f"{rounded(value, interval)} +/- {rounded(margin, interval)}"

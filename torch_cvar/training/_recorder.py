@@ -21,13 +21,13 @@ from torch_cvar.runs import (
     Board,
     evaluation_tags,
     write_checkpoint,
-    write_config,
     write_figure,
     write_json,
 )
+from torch_cvar.training._claim import store_options
 from torch_cvar.training._display import Display
 from torch_cvar.training._session import Session
-from torch_cvar.training._verdict import Verdict, resume_command
+from torch_cvar.training._verdict import Verdict
 
 _WORST = 10
 
@@ -70,12 +70,12 @@ class FolderRecorder(Recorder):
     def __init__(self, session: Session, directory: Path, quiet: bool, cleanup: ExitStack) -> None:
         super().__init__(session)
         self._directory = directory
-        write_config(directory, session.config)
+        kept = store_options(directory, session.config, finished=session.finished)
         self._write_checkpoint()
-        if not session.finished:  # A run that is being extended has outgrown its summary.
-            (directory / SUMMARY).unlink(missing_ok=True)
         self._board = cleanup.enter_context(Board(directory, session.config, session.log_step))
         self._display = cleanup.enter_context(Display(session, directory, quiet))
+        if kept:
+            self.say(f"The run as it was is kept in {kept}")
 
     def record(self, scalars: dict[str, float], report: Report) -> None:
         super().record(scalars, report)
@@ -108,7 +108,7 @@ class FolderRecorder(Recorder):
             self._write_checkpoint()
 
     def how_to_resume(self) -> str:
-        command = resume_command(self._session, self._directory)
+        command = self._session.resume_command(self._directory)
         return f"Saved at iteration {self._saved}. To go on: {command}"
 
     def say(self, message: str) -> None:
@@ -145,7 +145,7 @@ class FolderRecorder(Recorder):
             self._board.add_figure(f"{HEADLINE}/frontier", figure, step)
         write_json(self._directory / SUMMARY, summary)
         self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
-        self._board.add_text(f"{HEADLINE}/verdict", "\n\n".join(verdict), step)
+        self._board.add_sentences(f"{HEADLINE}/verdict", verdict, step)
         try:
             if greedy.episodes > 1:
                 self._board.add_figure(f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), step)

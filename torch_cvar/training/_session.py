@@ -2,7 +2,7 @@
 
 import copy
 import math
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +15,6 @@ from torch_cvar.interface import (
     Environments,
     EnvSource,
     Statistics,
-    follow_layout,
-    layout_of,
     seeded,
 )
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
@@ -28,16 +26,20 @@ from torch_cvar.runs import (
     RunError,
     action_bounds,
     cap_for,
-    check_fit,
     describe,
     evaluation_tags,
+    is_unstored,
+    layout_of,
     make_environments,
     make_policy,
     read_checkpoint,
+    resume_command,
+    seed_folder,
     shown_alphas,
     stored_kwargs,
+    trained_spaces,
 )
-from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.sampling import EpisodeSampler, check_episodes_end
 from torch_cvar.training._best import better_of
 from torch_cvar.training._history import History
 from torch_cvar.training._learners import LearnerParts, make_learner
@@ -51,6 +53,7 @@ class Launch(NamedTuple):
     """What a run is given anew by each process, and does not store."""
 
     env: EnvSource | None  # Unless it is left to the stored name.
+    kwargs: dict[str, Any]  # Those of the environment's that cannot be stored.
     module: nn.Module | None
     threads: int
     device: torch.device
@@ -71,11 +74,15 @@ class Session:
         self.seconds = 0.0
         self.history, self._statistics = History(), Statistics()
         self.best: dict[str, Any] | None = None
+        self.untrained_error: Exception | None = None  # What kept the first policy from playing.
         envs = self._environments()
         trained = stored or (config.init_from and read_checkpoint(Path(config.init_from)))
-        self._shapes = self._adapted(trained["shapes"], envs) if trained else describe(envs, config)
-        if trained and not stored:
-            self._shapes |= action_bounds(envs)
+        if trained:
+            self._shapes = self._adapted(trained["shapes"], envs, new_bounds=not stored)
+        else:
+            self._shapes = describe(envs, config)
+        if not stored:
+            check_episodes_end(envs, config.max_steps)
         self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
         with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
             self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
@@ -116,7 +123,16 @@ class Session:
     @property
     def from_python(self) -> bool:
         """Whether only Python can resume the run."""
-        return CUSTOM in (self.config.env, self.config.policy)
+        unstored = any(map(is_unstored, self.config.env_kwargs.values()))
+        return unstored or CUSTOM in (self.config.env, self.config.policy)
+
+    def resume_command(self, directory: Path, **changes: int) -> str:
+        if not self.from_python:
+            if directory == seed_folder(directory.parent, self.config.seed):
+                directory = directory.parent  # Its seeds should stay alike.
+            return resume_command(directory, self._launch.env, **changes)
+        more = "".join(f", {name}={value}" for name, value in changes.items())
+        return f"train(..., run_dir={str(directory)!r}, resume=True{more})"
 
     def weights(self) -> dict[str, float]:
         """A feature policy's linear weights, by name."""
@@ -207,14 +223,19 @@ class Session:
 
     def _untrained_result(self, trained: Evaluation, seed: int) -> dict[str, Evaluation]:
         """It is only for comparison, so it must not cost much, nor fail a run that has trained."""
-        count, errors = trained.episodes, [Exception] * (self.ranks.size == 1)
-        with unwarned(), suppress(*errors):
-            if trained.lengths is not None and not self.config.weighs_evaluations:
-                fewest = math.ceil(ENOUGH / self.config.alpha)
-                steps = int(_UNTRAINED_SHARE * trained.lengths.sum()) + 1
-                count = count if count <= fewest else min(count, self._count(fewest, steps, True))
-            return {"untrained": self.evaluate(count, seed, greedy=True)}
-        return {}
+        count, errors = trained.episodes, (Exception,) * (self.ranks.size == 1)
+        try:
+            with unwarned():
+                if trained.lengths is not None and not self.config.weighs_evaluations:
+                    fewest = math.ceil(ENOUGH / self.config.alpha)
+                    steps = int(_UNTRAINED_SHARE * trained.lengths.sum()) + 1
+                    count = (
+                        count if count <= fewest else min(count, self._count(fewest, steps, True))
+                    )
+                return {"untrained": self.evaluate(count, seed, greedy=True)}
+        except errors as error:
+            self.untrained_error = error
+            return {}
 
     def _evaluating(self) -> AbstractContextManager[None]:
         self.learner.release_environments()
@@ -237,20 +258,23 @@ class Session:
         return max(fewest, min(counts[0], most))
 
     def _environments(self) -> Environments:
-        launch, kwargs = self._launch, stored_kwargs(self.config)
+        launch, kwargs = self._launch, stored_kwargs(self.config) | self._launch.kwargs
         envs = make_environments(self.config, launch.env, kwargs, launch.folder, self._statistics)
         self._cleanup.callback(envs.close)
         return envs
 
-    def _adapted(self, shapes: dict[str, Any], envs: Environments) -> dict[str, Any]:
+    def _adapted(
+        self, shapes: dict[str, Any], envs: Environments, *, new_bounds: bool
+    ) -> dict[str, Any]:
         """A trained policy's shapes, once the environment is known to suit them."""
-        if self._launch.module is None:
-            check_fit(shapes, envs)
-        follow_layout(shapes["layout"], envs.encoder, envs.actions)
-        return shapes | {"layout": layout_of(envs.encoder, envs.actions)}
+        spaces = trained_spaces(self.config, shapes)
+        if new_bounds:
+            spaces, shapes = spaces._replace(action_bounds=None), shapes | action_bounds(envs)
+        spaces.check(envs.encoder, envs.actions)
+        return shapes | {"layout": layout_of(envs)}
 
     def _sampler_of(self, envs: Environments, policy: nn.Module) -> EpisodeSampler:
-        follow_layout(self._shapes["layout"], envs.encoder, envs.actions)
+        trained_spaces(self.config, self._shapes).check(envs.encoder, envs.actions)
         return EpisodeSampler(envs, policy, self._launch.threads, max_steps=self.config.max_steps)
 
     def _take(self, kept: dict[str, Any]) -> None:

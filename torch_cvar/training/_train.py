@@ -13,12 +13,13 @@ from torch_cvar.evaluation import showing_progress
 from torch_cvar.interface import EnvSource
 from torch_cvar.risk import Warner, warn_if_confidence_level
 from torch_cvar.runs import (
-    CONFIG,
     CUSTOM,
     SUMMARY,
     OptionError,
     Run,
     available_threads,
+    is_run_folder,
+    unstored_kwargs,
 )
 from torch_cvar.training._claim import check_same_options, discard, new_folder, plan
 from torch_cvar.training._loop import Callback, run_loop
@@ -61,7 +62,7 @@ def train(
             options[name] = value if isinstance(value, str) else CUSTOM
     if isinstance(source := options.get("init_from"), os.PathLike | Run):
         options["init_from"] = os.fspath(source.directory if isinstance(source, Run) else source)
-    folder = None if run_dir is None else Path(run_dir)
+    folder = None if run_dir is None else Path(os.path.expanduser(run_dir))
     threads, device = available_threads(threads), _checked_device(device)
     with joined_ranks() as ranks, ExitStack() as cleanup:
         if module is None:  # The built-in networks are too small to gain from torch's threads.
@@ -70,9 +71,9 @@ def train(
         config, resumed, stored = ranks.from_first(lambda: plan(folder, resume, options, cleanup))
         named_in = resumed or (Path(config.init_from) if config.init_from else None)
         warn_if_confidence_level(config.alpha, Warner())
-        session = Session(
-            config, Launch(env, module, threads, device, named_in), stored, ranks, cleanup
-        )
+        keywords = unstored_kwargs(config, options.get("env_kwargs"))
+        launch = Launch(env, keywords, module, threads, device, named_in)
+        session = Session(config, launch, stored, ranks, cleanup)
         directory = resumed or ranks.from_first(lambda: new_folder(folder, config, cleanup))
         if ranks.rank == 0 and resumed is None:
             cleanup.push(lambda failed, *_: _discard_if_unstarted(session, directory, failed))
@@ -84,7 +85,7 @@ def train(
             callback,
         )
         run = ranks.from_first(lambda: Run(directory))
-    run.remember(env, module)
+    run.remember(env, module, keywords)
     return run
 
 
@@ -96,10 +97,10 @@ def _discard_if_unstarted(session: Session, directory: Path, failed: Any) -> Non
 
 def finished_run(directory: Path, options: dict[str, Any], **launch: Any) -> Run:
     """The run with these options: started, resumed or just read, as the folder requires."""
-    if exists := (directory / CONFIG).exists():
+    if exists := is_run_folder(directory):
         check_same_options(directory, options)
     if (directory / SUMMARY).exists() and (run := Run(directory)).summary is not None:
-        run.remember(options.get("env"), None)
+        run.remember(options.get("env"), None, {})
         return run
     return train(run_dir=directory, resume=exists, **options, **launch)
 

@@ -1,14 +1,13 @@
 """The sentences that end a run: what it gained, any likely problem, and what to try."""
 
 import math
-import shlex
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from torch_cvar.evaluation import ENOUGH, Evaluation, difference, estimate_of, rounded
+from torch_cvar.evaluation import ENOUGH, Evaluation, difference, estimate_of, number, rounded
 from torch_cvar.risk import unwarned
-from torch_cvar.runs import seed_folders
 from torch_cvar.training._session import Session
 
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
@@ -19,14 +18,6 @@ _NEGLIGIBLE = 0.01
 _WORTH_DOUBLING = 5  # A longer run is advised if greedy play's late gain is this many times that.
 _FEW_IN_RUN, _FEW_IN_BATCH = 100, 5  # Episodes in the tail, for capped-ppo and for gcvar.
 _NAMES = {"cvar": "CVaR", "mean": "mean"}
-
-
-def resume_command(session: Session, directory: Path, **changes: int) -> str:
-    if session.from_python:
-        more = "".join(f", {name}={value}" for name, value in changes.items())
-        return f"train(..., run_dir={str(directory)!r}, resume=True{more})"
-    more = "".join(f" --{name.replace('_', '-')} {value}" for name, value in changes.items())
-    return f"torch-cvar train --run-dir {shlex.quote(str(directory))} --resume{more}"
 
 
 def still_rising(values: np.ndarray) -> bool:
@@ -42,6 +33,14 @@ def still_rising(values: np.ndarray) -> bool:
     return bool(gain > max(2 * noise, _WORTH_MORE * (latest.mean() - first.mean()), 1e-12))
 
 
+def _gain(result: Evaluation, other: Evaluation, figure: str) -> tuple[float, Any]:
+    """With its interval, on the episodes of `other`. Those are the first of the result's."""
+    if result.episodes > other.episodes:
+        with unwarned():
+            result = Evaluation.of(result.returns[: other.episodes], result.alpha)
+    return estimate_of(difference(result, other), figure)
+
+
 class Verdict:
     """From the results of `Session.closing_results`."""
 
@@ -51,7 +50,12 @@ class Verdict:
         self._figure = "mean" if self._config.objective == "mean" else "cvar"
 
     def sentences(self) -> list[str]:
-        found = [self._before_and_after(), self._bound(), self._no_interval()]
+        found = [
+            self._before_and_after(),
+            self._untrained_error(),
+            self._bound(),
+            self._no_interval(),
+        ]
         if self._session.iteration:
             found += [self._flat_tail() or self._no_gain(), self._few_tail_episodes()]
             found += [self._sampled_is_better(), self._best_is_better(), self._still_improving()]
@@ -64,10 +68,7 @@ class Verdict:
 
     def _is_higher(self, result: Evaluation, other: Evaluation, figure: str) -> bool:
         """By more than chance and more than a negligible amount, on the episodes of `other`."""
-        if result.episodes > other.episodes:
-            with unwarned():
-                result = Evaluation.of(result.returns[: other.episodes], result.alpha)
-        gain, interval = estimate_of(difference(result, other), figure)
+        gain, interval = _gain(result, other, figure)
         return gain > self._negligible(figure) and (interval is None or interval[0] > 0)
 
     def _gained(self, figure: str) -> bool | None:
@@ -85,6 +86,14 @@ class Verdict:
             f"its mean from {old_mean} to {mean}."
         )
 
+    def _untrained_error(self) -> str | None:
+        if (error := self._session.untrained_error) is None:
+            return None
+        return (
+            f"There is no figure from before training, since the {self._starting_policy()}'s "
+            f"episodes raised {type(error).__name__}: {' '.join(str(error).split()).rstrip('.')}."
+        )
+
     def _bound(self) -> str | None:
         if (bound := self._config.bound) is None:
             return None
@@ -98,7 +107,7 @@ class Verdict:
         greedy, sampled = standing("greedy"), standing("sampled")
         missed = self._greedy.cvar < bound
         advice = " Train for longer, or lower --bound: it may be out of reach." * missed
-        return f"The bound CVaR >= {bound:g} {greedy}, and {sampled}.{advice}"
+        return f"The bound CVaR >= {number(bound)} {greedy}, and {sampled}.{advice}"
 
     def _no_interval(self) -> str | None:
         if self._greedy.cvar_interval:
@@ -112,11 +121,14 @@ class Verdict:
     def _flat_tail(self) -> str | None:
         """A tail of one value may be a floor that training never left, or the best there is."""
         greedy, alpha = self._greedy, self._config.alpha
-        returns, value = greedy.returns.numpy(), f"{greedy.var:z.6g}"
+        returns, value = greedy.returns.numpy(), number(greedy.var)
         if self._figure == "mean" or not greedy.cvar_interval or returns.min() < greedy.var:
             return None
         share = greedy.weights()[returns == greedy.var].mean() * np.mean(returns == greedy.var)
-        stuck, constant = self._gained("cvar") is False, returns.max() == greedy.var
+        untrained, constant = self._results.get("untrained"), returns.max() == greedy.var
+        stuck = untrained is not None and greedy.cvar <= untrained.cvar
+        if not stuck and self._gained("cvar") is False:
+            return None  # The gain is in doubt, which matters more.
         if constant and stuck:
             return (
                 f"Every episode returned the same value, {value}, which is no gain over the "
@@ -139,10 +151,28 @@ class Verdict:
         blended = self._config.objective in ("mean-cvar", "wang", "constrained")
         if any(self._gained(each) is not False for each in (_NAMES if blended else [self._figure])):
             return None
+        name, start, untrained = (
+            _NAMES[self._figure],
+            self._starting_policy(),
+            self._results["untrained"],
+        )
+        advice = (
+            "Unless that was already about the best, train for longer, try another --seed, or "
+            "reward partial progress if the goal is hard to find."
+        )
+        if getattr(self._greedy, self._figure) <= getattr(untrained, self._figure):
+            return f"That shows no clear gain in the {name} over the {start}. {advice}"
+        _, interval = _gain(self._greedy, untrained, self._figure)
+        if interval is not None and interval[0] <= 0:
+            return (
+                f"The {name} is higher than the {start}'s, but {untrained.episodes:,} episodes "
+                f"cannot tell that from chance: the gain's 95% interval is from "
+                f"{' to '.join(rounded(end, interval) for end in interval)}. For a closer look, "
+                "resume with more --final-episodes."
+            )
         return (
-            f"That is no clear gain in the {_NAMES[self._figure]} over the "
-            f"{self._starting_policy()}. Unless that was already about the best, train for longer, "
-            "try another --seed, or reward partial progress if the goal is hard to find."
+            f"The gain over the {start} is under {_NEGLIGIBLE:.0%} of the range that the {name} "
+            "had in training."
         )
 
     def _starting_policy(self) -> str:
@@ -206,8 +236,5 @@ class Verdict:
             return None
         lengths = {name: getattr(config, name) for name in ("iterations", "max_env_steps")}
         longer = {name: 2 * length for name, length in lengths.items() if length}
-        folder = self._directory
-        if folder in seed_folders(folder.parent).values() and not self._session.from_python:
-            folder = folder.parent  # Its seeds should stay alike.
-        command = resume_command(self._session, folder, **longer)
+        command = self._session.resume_command(self._directory, **longer)
         return f"It was still improving at the end. To train as long again:\n  {command}"

@@ -18,7 +18,7 @@ from torch_cvar.compiled import (
     log_probs_of,
     ppo_minibatches,
 )
-from torch_cvar.interface import Actions, seeded
+from torch_cvar.interface import Actions, torch_seeded
 from torch_cvar.policies import GaussianPolicy, unclipped
 from torch_cvar.sampling import CompiledPolicy, evaluating, like_policy, trainable
 
@@ -55,10 +55,12 @@ def actor_for(module: nn.Module, actions: Actions, ranks: Ranks) -> Actor:
     all_trained = all(param.requires_grad for param in module.parameters())
     if all_trained and (policy := CompiledPolicy.if_it_fits(module, actions)):
         return CompiledActor(policy, _adam(module, policy.params, ranks))
-    params = trainable(module)
+    # In the kernels' order, so that the optimizer's state suits a run resumed on another device.
+    spreads = [id(each) for each in _log_stds(module)]
+    params = sorted(trainable(module), key=lambda param: id(param) in spreads)
     if len({(param.dtype, param.device) for param in params}) != 1:
         raise ValueError("the policy needs trainable parameters, all of one dtype and device")
-    return AutogradActor(module, actions, _adam(module, params, ranks))
+    return AutogradActor(module, actions, params, _adam(module, params, ranks))
 
 
 def greedy_weights(
@@ -84,10 +86,15 @@ def greedy_weights(
 
 def _adam(module: nn.Module, params: list[Tensor], ranks: Ranks) -> FlatAdam:
     adam = FlatAdam(params, ranks)
-    for head in module.modules():
-        if isinstance(head, GaussianPolicy) and (log_std := head.parts()[1]).requires_grad:
-            adam.scale_lr(log_std, constants.LOG_STD_LR_SCALE)
+    for log_std in _log_stds(module):
+        adam.scale_lr(log_std, constants.LOG_STD_LR_SCALE)
     return adam
+
+
+def _log_stds(module: nn.Module) -> list[Tensor]:
+    """Those that are trained."""
+    found = (head.parts()[1] for head in module.modules() if isinstance(head, GaussianPolicy))
+    return [log_std for log_std in found if log_std.requires_grad]
 
 
 class CompiledActor:
@@ -120,8 +127,10 @@ class CompiledActor:
 
 
 class AutogradActor:
-    def __init__(self, module: nn.Module, actions: Actions, adam: FlatAdam) -> None:
-        self._module, self._actions, self._params = module, actions, trainable(module)
+    def __init__(
+        self, module: nn.Module, actions: Actions, params: list[Tensor], adam: FlatAdam
+    ) -> None:
+        self._module, self._actions, self._params = module, actions, params
         self.adam, self._seed = adam, 0
 
     @torch.no_grad()
@@ -129,9 +138,8 @@ class AutogradActor:
         self, inputs: np.ndarray, masks: Masks, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         choice = self._distribution(inputs, masks)
-        with torch.random.fork_rng(devices=[]):  # The environment may draw from it too.
-            self._seed = int(random.integers(2**62))
-            torch.default_generator.manual_seed(self._seed)
+        self._seed = int(random.integers(2**62))
+        with torch_seeded(self._seed, self._params[0].device):  # The environment may draw too.
             actions = choice.sample()
         log_probs = choice.log_prob(actions).cpu().float().numpy()
         return actions.reshape(len(inputs), -1).cpu().numpy(), log_probs
@@ -151,7 +159,8 @@ class AutogradActor:
     def train(self, batch: PolicyBatch, minibatches: Minibatches, lr: float) -> Epoch:
         log_ratios, entropy, norm = np.zeros(len(batch.inputs)), 0.0, 0.0
         self._seed += 1
-        with seeded(self._seed), torch.enable_grad():  # An entropy with no formula is sampled.
+        # An entropy with no formula is sampled.
+        with torch_seeded(self._seed, self._params[0].device), torch.enable_grad():
             for start, end in pairwise(minibatches.edges):
                 for slot in self.adam.gradients:
                     slot.zero_()

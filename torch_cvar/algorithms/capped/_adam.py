@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.algorithms.capped import _constants as constants
-from torch_cvar.compiled import BETAS, EPSILON, MAX_NORM, Adam, Bases, Network, Trainer
+from torch_cvar.compiled import BETAS, EPSILON, MAX_NORM, Adam, Network, Trainer
 
 
 def _pieces(flat: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
@@ -31,7 +30,6 @@ class FlatAdam:
         self._ranks, self._steps = ranks, np.zeros(1, np.int64)
         self._weights = torch.cat([param.detach().flatten() for param in params])
         self._gradient, self._mean, self._square = self._weights.new_zeros(3, len(self._weights))
-        self._bases = Bases.of(np.zeros(0), 0)
         self.gradients = _pieces(self._gradient, params)
         self._lr_scales = torch.ones_like(self._weights)
         self._scales_of = dict(zip(params, _pieces(self._lr_scales, params), strict=True))
@@ -42,14 +40,10 @@ class FlatAdam:
         self._scales_of[param].mul_(factor)
 
     def trainer(self, network: Network) -> Trainer:
-        """For compiled kernels to take the steps, in a network of these parameters.
-
-        Those steps are SOAP's. `step` knows nothing of a module's layers, and is plain Adam.
-        """
-        self._bases = Bases.of(network.sizes, constants.SOAP_INPUTS)
+        """For compiled kernels to take the steps, in a network of these parameters."""
         tensors = self._gradient, self._mean, self._square, self._lr_scales
         gradient, mean, square, lr_scales = (tensor.numpy() for tensor in tensors)
-        adam = Adam(gradient, mean, square, lr_scales, self._steps, self._bases)
+        adam = Adam(gradient, mean, square, lr_scales, self._steps)
         share = (lambda: self._ranks.sum_([self._gradient])) if self._ranks.size > 1 else None
         return Trainer(network._replace(weights=self._weights.numpy()), adam, share)
 
@@ -73,10 +67,11 @@ class FlatAdam:
 
     def state_dict(self) -> dict[str, Any]:
         moments = {"mean": self._mean.clone(), "square": self._square.clone()}
-        return moments | {"steps": self._steps.item(), "bases": torch.tensor(self._bases.matrices)}
+        return moments | {"steps": self._steps.item()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if "bases" in state:  # Format 3 had another optimizer, whose moments are of no use here.
+            state = {"steps": 0, "mean": torch.zeros(()), "square": torch.zeros(())}
         self._steps[0] = state["steps"]
         self._mean.copy_(state["mean"])
         self._square.copy_(state["square"])
-        self._bases.matrices[:] = state["bases"].cpu().numpy()

@@ -28,6 +28,7 @@ from torch_cvar.sampling import Experience
 
 _FRONTIER_TAILS = 25
 _MOST_STARTS = 64  # First states, at which the critic values each cap.
+_LEAST_SIZE = 1e-12  # Of the advantages. Those of a single step have none, once they are centred.
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,9 @@ class CappedObjective:
         size = self._size.follow(gains[rows.counted])
         targets = values + valued.advantages(errors, constants.LAMBDAS[1])
         self._hidden_state.follow((targets - values) / scales, so_far, so_far + budgets, weights)
-        precisions = constants.LOSS_SCALE * valued.weights / (scales * size)
+        precisions = (
+            constants.LOSS_SCALE * valued.weights / (scales * max(size.item(), _LEAST_SIZE))
+        )
         self._critic.fit(fit_values, fitting, precisions, inputs, budgets, targets, utility)
         return gains / size
 

@@ -11,5 +11,7 @@ from torch_cvar.integrations.sb3._policies import ScaledCnnPolicy as ScaledCnnPo
 from torch_cvar.integrations.sb3._policies import ScaledMultiInputPolicy as ScaledMultiInputPolicy
 from torch_cvar.integrations.sb3._policies import ScaledPolicy as ScaledPolicy
 from torch_cvar.integrations.sb3._ppo import CVaRPPO
+from torch_cvar.integrations.sb3._predicting import Predictor as Predictor
+from torch_cvar.integrations.sb3._predicting import load_model as load_model
 
 __all__ = ["CVaREvalCallback", "CVaRPPO", "StandardizedFeatures"]

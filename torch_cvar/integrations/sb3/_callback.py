@@ -1,16 +1,54 @@
 """Keeping the model with the best CVaR."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import sync_envs_normalization
+from stable_baselines3.common.vec_env import sync_envs_normalization, unwrap_vec_normalize
 
-from torch_cvar.evaluation import Evaluation
+from torch_cvar.evaluation import Evaluation, number
+from torch_cvar.integrations.sb3._predicting import Predictor
 from torch_cvar.risk import checked_alpha
+from torch_cvar.sampling import evaluating
+
+
+class _Player:
+    """A model as Stable-Baselines3's `evaluate_policy` calls it, with any masks that it obeys."""
+
+    def __init__(self, model: Any, env: Any) -> None:
+        self._predictor, self._env = Predictor(model), env
+        self._masked = self._predictor.takes_masks and env.has_attr("action_masks")
+        if self._predictor.takes_masks and not self._masked and model.env.has_attr("action_masks"):
+            raise ValueError(
+                "the model trains with action masks, but eval_env has no action_masks()"
+            )
+
+    def predict(
+        self, observations: Any, state: Any, episode_start: np.ndarray, deterministic: bool
+    ) -> tuple[np.ndarray, Any]:
+        masks = np.stack(self._env.env_method("action_masks")) if self._masked else None
+        copies = np.arange(len(episode_start))
+        uniforms = None if deterministic else np.random.random(len(copies))
+        return self._predictor.predict(observations, state, episode_start, copies, masks, uniforms)
+
+
+@contextmanager
+def _unchanging(env: Any) -> Iterator[None]:
+    """Keep any `VecNormalize` from learning, and from scaling the rewards."""
+    if (normalizer := unwrap_vec_normalize(env)) is None:
+        yield
+        return
+    before = normalizer.training, normalizer.norm_reward
+    normalizer.training = normalizer.norm_reward = False
+    try:
+        yield
+    finally:
+        normalizer.training, normalizer.norm_reward = before
 
 
 class CVaREvalCallback(EvalCallback):
@@ -56,7 +94,7 @@ class CVaREvalCallback(EvalCallback):
         if result.cvar > self.best_cvar:
             self.best_cvar = self.best_mean_reward = result.cvar
             if self.verbose:
-                print(f"New best CVaR at {self.num_timesteps} steps: {result.cvar:.4g}")
+                print(f"New best CVaR at {self.num_timesteps} steps: {number(result.cvar, 4)}")
             if self.best_model_save_path is not None:
                 self.model.save(Path(self.best_model_save_path, "best_model"))
             going = self.callback_on_new_best is None or self.callback_on_new_best.on_step()
@@ -65,15 +103,17 @@ class CVaREvalCallback(EvalCallback):
     def _evaluated(self) -> Evaluation:
         if self.model.get_vec_normalize_env() is not None:
             sync_envs_normalization(self.training_env, self.eval_env)
-        outcome: Any = evaluate_policy(
-            self.model,
-            self.eval_env,
-            self.n_eval_episodes,
-            self.deterministic,
-            self.render,
-            return_episode_rewards=True,
-            warn=self.warn,
-        )
+        player: Any = _Player(self.model, self.eval_env)
+        with evaluating(self.model.policy), _unchanging(self.eval_env):
+            outcome: Any = evaluate_policy(
+                player,
+                self.eval_env,
+                self.n_eval_episodes,
+                self.deterministic,
+                self.render,
+                return_episode_rewards=True,
+                warn=self.warn,
+            )
         if self.log_path is not None:
             self.evaluations_timesteps.append(self.num_timesteps)
             self.evaluations_results.append(outcome[0])

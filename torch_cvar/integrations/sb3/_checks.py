@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from torch_cvar.interface import leaves
-from torch_cvar.risk import Warner
+from torch_cvar.interface import REWARD_SCALING, leaves
+from torch_cvar.sampling import LONGEST_EPISODE
 
-MASKS = (
-    "The environment offers action masks, which CVaRPPO ignores as PPO does, so it will try "
-    "illegal actions. torch_cvar.train obeys masks."
-)
 NO_EPISODE = (
     "An episode has not ended, after 5,000 steps or a whole learn() call. The CVaR is that of "
     "whole episodes: if yours never end, wrap the environment in TimeLimit."
@@ -31,18 +27,18 @@ def check_objective(gamma: float, normalize_advantage: bool) -> None:
         )
 
 
-def warn_of_value_options(model: Any) -> None:
+def check_value_options(options: dict[str, Any]) -> None:
     """PPO's value network is still built, but the advantages come from a critic of our own."""
-    layers = model.policy_kwargs.get("net_arch")
+    layers = (options.get("policy_kwargs") or {}).get("net_arch")
     changed = {
-        "vf_coef": model.vf_coef != 0.5,
-        "clip_range_vf": model.clip_range_vf is not None,
+        "vf_coef": options.get("vf_coef", 0.5) != 0.5,
+        "clip_range_vf": options.get("clip_range_vf") is not None,
         'net_arch["vf"]': isinstance(layers, dict) and bool(layers.get("vf")),
     }
     if names := [name for name, differs in changed.items() if differs]:
-        Warner()(
-            f"CVaRPPO's critic ignores {' and '.join(names)}. It is a network of its own, which "
-            "sees the return so far, and PPO's value network goes unused. Leave those options out."
+        raise ValueError(
+            f"{' and '.join(names)} would have no effect: CVaRPPO's critic is a network of its "
+            "own, and PPO's value network goes unused. Leave that out"
         )
 
 
@@ -60,12 +56,13 @@ def check_normalization(source: Any, target: Any) -> None:
     else:
         alike = now is None or not now.norm_obs or not source.num_timesteps
     if not alike:
-        Warner()(
-            "The model was trained under VecNormalize, and env lacks those statistics, so the "
-            "policy will see other inputs. Pass VecNormalize.load(path, env) as env."
+        raise ValueError(
+            "the model was trained under VecNormalize, and env lacks those statistics, so the "
+            "policy would see other inputs. Pass VecNormalize.load(path, env) as env, or a "
+            "VecNormalize with norm_obs=False if training had that"
             if wrapped or before is not None
-            else "The model was trained without VecNormalize, so env's scaled observations will "
-            "mislead it. Pass norm_obs=False."
+            else "the model was trained without VecNormalize, so env's scaled observations would "
+            "mislead it. Pass norm_obs=False"
         )
 
 
@@ -86,6 +83,30 @@ def check_spaces(observation_space: Any, action_space: Any) -> None:
                 )
 
 
-def offers_masks(env: Any, infos: list[dict[str, Any]]) -> bool:
-    in_observation = "action_mask" in getattr(env.observation_space, "spaces", ())
-    return in_observation or "action_mask" in infos[0] or env.has_attr("action_masks")
+def check_environment(env: Any) -> None:
+    _refuse_masks("action_mask" in getattr(env.observation_space, "spaces", ()))
+    _refuse_masks(env.has_attr("action_masks"))
+    check_infos(env.unwrapped.reset_infos)
+    if env.has_attr("return_rms") and env.has_attr("update_running_mean"):
+        raise ValueError(REWARD_SCALING)
+
+
+def check_infos(infos: list[dict[str, Any]]) -> None:
+    _refuse_masks(any("action_mask" in info for info in infos))
+
+
+def _refuse_masks(offered: bool) -> None:
+    if offered:
+        raise ValueError(
+            "the environment offers action masks, which CVaRPPO cannot obey, so it would take "
+            "illegal actions. Use torch_cvar.train, which obeys them. If every action is safe to "
+            "take, remove the masks from the environment"
+        )
+
+
+def check_lengths(longest: int) -> None:
+    if longest >= LONGEST_EPISODE:
+        raise ValueError(
+            f"an episode had not ended after {LONGEST_EPISODE:,} steps, and the CVaR is that of "
+            "whole episodes. Wrap the environment in TimeLimit"
+        )

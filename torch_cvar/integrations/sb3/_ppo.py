@@ -24,6 +24,7 @@ from torch_cvar.integrations.sb3._policies import (
     ScaledMultiInputPolicy,
     ScaledPolicy,
 )
+from torch_cvar.integrations.sb3._predicting import load_model
 from torch_cvar.integrations.sb3._tally import Tally
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.sampling import Experience
@@ -75,12 +76,16 @@ class CVaRPPO(PPO):
         self.cap: float | None = None
         self._format_version = _FORMAT_VERSION
         self._call: tuple[int, float, float]  # learn()'s first step, length and starting progress.
-        setup = options.pop("_init_setup_model", True)
+        setup, source_kwargs = (
+            options.pop("_init_setup_model", True),
+            options.pop("_source_kwargs", None),
+        )
         # A loaded model has its own list, or is of format 1, where nothing adapted.
         self._adapting = [name for name in _ADAPTED if setup and name not in options]
         settings: dict[str, Any] = _DEFAULTS | _rollout_sizes(getattr(env, "num_envs", 1), options)
-        settings |= options
+        settings |= options | ({"policy_kwargs": source_kwargs} if source_kwargs else {})
         _checks.check_objective(settings["gamma"], settings["normalize_advantage"])
+        _checks.check_value_options(options)
         super().__init__(policy, env, _init_setup_model=False, **settings)
         if setup:
             _checks.check_spaces(self.observation_space, self.action_space)
@@ -94,18 +99,16 @@ class CVaRPPO(PPO):
 
         If that was trained under `VecNormalize`, `env` needs the same statistics.
         """
-        source = (
-            PPO.load(os.fspath(model), device="cpu")
-            if isinstance(model, str | os.PathLike)
-            else model
-        )
+        source = load_model(PPO, model) if isinstance(model, str | os.PathLike) else model
         same: dict[str, Any] = {
             "policy_kwargs": copy.deepcopy(source.policy_kwargs),
             "use_sde": source.use_sde,
         }
         if source.use_sde and issubclass(source.policy_class, ScaledPolicy):
             same["policy_kwargs"].setdefault("scale_sde", False)
-        safer = cls(source.policy_class, env, alpha, **same, **options)
+        # The source's value network comes along unused, so its layers are no option to refuse.
+        layers = same.pop("policy_kwargs")
+        safer = cls(source.policy_class, env, alpha, _source_kwargs=layers, **same, **options)
         _checks.check_normalization(source, safer)
         for kind in "observation_space", "action_space":
             if getattr(source, kind) != getattr(safer, kind):
@@ -119,6 +122,7 @@ class CVaRPPO(PPO):
         """Internal: as for PPO. A setting that is given here is no longer chosen automatically."""
         model = super().load(path, env, *args, **options)
         custom = options.get("custom_objects", args[1] if args[1:] else None) or {}
+        _checks.check_value_options(options | custom | {"policy_kwargs": None})
         vars(model)["_adapting"] = [
             n for n in vars(model)["_adapting"] if n not in options | custom
         ]
@@ -212,12 +216,12 @@ class CVaRPPO(PPO):
             self._so_far = vars(self).pop("_progress", np.zeros((self.n_envs, 2)))
             vars(self).pop("_recent_returns", None)
         self._format_version, self._progress, self._call = _FORMAT_VERSION, 0.0, (0, np.inf, 0.0)
-        _checks.warn_of_value_options(self)
         super()._setup_model()
         self._estimator = AdvantageEstimator(self.policy, self.alpha)
 
     def _setup_learn(self, total_timesteps: int, *rest: Any, **options: Any) -> Any:
         result = super()._setup_learn(total_timesteps, *rest, **options)
+        _checks.check_environment(self.env)
         if self.env is not None and self.env.has_attr("_max_episode_steps"):
             self._estimator.time_limit = max(self.env.get_attr("_max_episode_steps"))
         least, done = _SHORT_CALL * self.n_steps * self.n_envs, self._estimator.updates
@@ -246,8 +250,7 @@ class CVaRPPO(PPO):
 
     def _assign_advantages(self, experience: Experience, infos: list[dict[str, Any]]) -> None:
         estimator, buffer = self._estimator, self.rollout_buffer
-        if not estimator.updates and _checks.offers_masks(self.env, infos):
-            self._warn(_checks.MASKS)
+        _checks.check_infos(infos)
         unset = "gae_lambda" in self._adapting and self.gae_lambda == _STOCK_LAMBDA
         decay = None if unset else self.gae_lambda
         settings = UpdateSettings(self.n_epochs, self.batch_size, self._step_size(), decay)
@@ -261,6 +264,8 @@ class CVaRPPO(PPO):
             self.logger.record("rollout/ep_rew_var", stats.var)
             self.logger.record("rollout/ep_rew_cvar", stats.cvar)
             self.logger.record("rollout/cap", self.cap)
+        if estimator.time_limit is None:
+            _checks.check_lengths(longest)
         last = self.num_timesteps >= self._total_timesteps
         if longest >= _LONG_EPISODE or (last and not stats):
             self._warn(_checks.NO_EPISODE)

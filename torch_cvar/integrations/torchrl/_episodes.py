@@ -7,7 +7,6 @@ from tensordict import NestedKey, TensorDictBase
 from torch import Tensor
 
 from torch_cvar.losses import sum_by_episode
-from torch_cvar.risk import Warner
 
 _ADVICE = (
     "Collect whole episodes: give a collector trajs_per_batch, and for a time limit give the "
@@ -35,7 +34,6 @@ class EpisodeFinder:
     """It remembers where the last batch was cut, to know those episodes if they go on."""
 
     def __init__(self) -> None:
-        self._warn = Warner()
         self._cut_at: dict[int, Tensor] = {}
 
     def __call__(
@@ -73,9 +71,10 @@ class EpisodeFinder:
         _, episodes, lengths = ids.unique(return_inverse=True, return_counts=True)
         early = truncated & (lengths[episodes] < lengths.max())
         if early.any() and not (early & ~at_end).any():
-            self._warn(
-                "Some episodes are truncated at the batch's end, sooner than a time limit would, "
-                f"so their returns are too short. That is what set_truncated=True does. {_ADVICE}."
+            raise ValueError(
+                "some episodes are truncated at the batch's end, sooner than a time limit would, "
+                f"so their returns are too short, as with set_truncated=True. {_ADVICE}. If "
+                'the environment itself ended them, have it set "terminated"'
             )
 
     def _check_not_continued(self, ids: Tensor, cut: Tensor, before: Tensor, after: Tensor) -> None:

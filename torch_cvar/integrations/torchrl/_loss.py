@@ -29,7 +29,8 @@ class CVaRLoss(LossModule):
     Args:
         actor_network: The actor. The log-probabilities are recomputed from it.
         alpha: The mass of the worst tail. The default is 0.05.
-        criterion: Another of this library's losses, in place of `CVaRSurrogateLoss(alpha)`.
+        criterion: Another of this library's losses, in place of `CVaRSurrogateLoss(alpha)`. In a
+            process group, give one that sets `distributed`.
 
     Returns:
         A TensorDict of "loss_objective", and the batch's "mean", "var", "cvar" and "tail_size".

@@ -13,7 +13,7 @@ class EpisodeTracker:
         ended: The copies that show the last observation of an episode, and await their reset.
     """
 
-    def __init__(self, count: int, mode: AutoresetMode) -> None:
+    def __init__(self, count: int, mode: AutoresetMode | None) -> None:
         self._mode = mode
         self.progress, self.ended = np.zeros((count, 2)), np.zeros(count, bool)
 

@@ -1,7 +1,7 @@
 """All that the wrapper learns: the capped objective, and the scaling of the inputs."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from torch_cvar.algorithms.capped import (
 )
 from torch_cvar.compiled import Minibatches, one_thread
 from torch_cvar.interface import Encoder, seeded
-from torch_cvar.policies import CappedPolicy
+from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy
 from torch_cvar.sampling import Experience, InputScaling
 
 _EPOCHS = 4  # Twice the trainer's, which also replays earlier steps.
@@ -35,9 +35,14 @@ class AdvantageEstimator:
 
     _unused: np.ndarray  # Caps that have been drawn ahead.
 
-    def __init__(self, encoder: Encoder, alpha: float, total_steps: int, seed: int) -> None:
+    def __init__(
+        self, encoder: Encoder, alpha: float, total_steps: int, seed: int, scaled: Any = None
+    ) -> None:
+        """`scaled` marks the inputs to standardise. By default, all quantities but a mask."""
+        if scaled is None:
+            scaled = torch.from_numpy(encoder.measured & ~encoder.mask_columns())
         ranks, size = Ranks(alone=True), math.prod(encoder.shape)
-        self._policy = CappedPolicy(nn.Identity(), torch.from_numpy(encoder.measured))
+        self._policy = CappedPolicy(nn.Identity(), scaled)
         self._inputs = inputs = Inputs(self._policy, encoder, ranks)
         blank = inputs.standardized(np.zeros((1, size)), np.zeros((1, 2)))
         with seeded(seed):
@@ -45,6 +50,16 @@ class AdvantageEstimator:
             self.objective = CappedObjective(features, Goal(alpha), ranks, cap_is_seen=True)
         self.steps, self._total_steps, self._seed = 0, total_steps, seed
         self._start_drawing()
+
+    @classmethod
+    def restored(
+        cls, state: dict[str, Any], encoder: Encoder, alpha: float, total_steps: int, seed: int
+    ) -> Self:
+        """It scales the inputs that were scaled in its training."""
+        scaled = state["scaling"]["_standardizer.adaptive"][:-CONTEXT_SIZE].cpu()
+        estimator = cls(encoder, alpha, total_steps, seed, scaled)
+        estimator.load_state_dict(state)
+        return estimator
 
     @property
     def progress(self) -> float:

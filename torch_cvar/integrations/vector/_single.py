@@ -11,6 +11,15 @@ from torch_cvar.interface import Encoder, EnvError, check_finite
 from torch_cvar.sampling import InputScaling
 
 
+def with_mask(info: Any, mask: Any) -> Any:
+    """The info, with any mask that the flat observation no longer names."""
+    if mask is None:
+        return info
+    if isinstance(info, list):  # As DictInfoToList gives it.
+        return [with_mask(each, row) for each, row in zip(info, mask, strict=True)]
+    return {**info, "action_mask": mask}
+
+
 class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(
         self, env: gym.Env[Any, Any], encoder: Encoder, scaling: InputScaling, space: gym.Space[Any]
@@ -22,12 +31,13 @@ class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._progress = np.zeros((1, 2))
-        return self._shown(observation), info
+        return self._shown(observation), with_mask(info, self._encoder.mask_in(observation))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._progress += as_number(reward), 1
         if not (terminated or truncated):
+            info = with_mask(info, self._encoder.mask_in(observation))
             return self._shown(observation), reward, terminated, truncated, info
         shown = np.zeros(self.observation_space.shape or (), np.float32)
         with suppress(EnvError):  # A last observation is never used, and may lie outside its space.

@@ -8,42 +8,41 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
 from torch_cvar.integrations.vector._episodes import EpisodeTracker
 from torch_cvar.integrations.vector._learner import AdvantageEstimator
 from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
-from torch_cvar.integrations.vector._single import ScaledObservations
+from torch_cvar.integrations.vector._single import ScaledObservations, with_mask
 from torch_cvar.interface import (
+    IGNORED_MASK,
     Encoder,
     EnvError,
     as_array,
     check_finite,
     checked_reward,
     declared_mode,
+    keeps_autoresets,
+    reset_some,
+    take_autoresets,
 )
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.runs import FORMAT_VERSION
-from torch_cvar.sampling import Experience
+from torch_cvar.sampling import Experience, whole_number
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real)
 
 
-def _flat_encoder(space: gym.Space[Any]) -> Encoder:
-    """With a continuous action, no part of an observation is taken for the actions' features."""
-    return Encoder(space, spaces.Box(0, 1))
-
-
 class CVaRVectorWrapper(VectorWrapper):
     """Gives your own PPO loop the advantages of `capped-ppo`, in place of its critic and GAE.
 
     Observations become flat, scaled float32 arrays, with the budget and the step appended. Rewards,
-    flags and infos pass through unchanged.
+    flags and infos pass through. An observation's "action_mask" is added to the infos.
 
     Args:
         env: A vector environment, in any autoreset mode, whose rewards are not normalised.
@@ -73,16 +72,15 @@ class CVaRVectorWrapper(VectorWrapper):
         super().__init__(env)
         self._alpha, self._checks = checked_alpha(alpha), MisuseChecks(env, int(total_steps))
         warn_if_confidence_level(self._alpha, Warner())
-        self._encoder = _flat_encoder(env.single_observation_space)
+        self._encoder = Encoder(env.single_observation_space)
         size = math.prod(self._encoder.shape) + CONTEXT_SIZE
         self.single_observation_space = spaces.Box(-INPUT_LIMIT, INPUT_LIMIT, (size,), np.float32)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        seed = int(torch.randint(2**62, ())) if seed is None else seed
+        seed = int(torch.randint(2**62, ())) if seed is None else whole_number("seed", seed, 0)
         self._learner_arguments = self._encoder, self._alpha, int(total_steps), seed
         self._learner = AdvantageEstimator(*self._learner_arguments)
-        self._episodes = EpisodeTracker(
-            self.num_envs, declared_mode(env) or AutoresetMode.NEXT_STEP
-        )
+        self._mode = declared_mode(env)
+        self._episodes = EpisodeTracker(self.num_envs, self._mode)
         self._observations: np.ndarray | None = None  # The latest, before scaling.
         self._caps, self._training = np.zeros(self.num_envs), True
         self._steps: list[tuple[np.ndarray, ...]] = []  # Since the last `advantages()`.
@@ -102,10 +100,15 @@ class CVaRVectorWrapper(VectorWrapper):
                     "reset() in mid-rollout would cut episodes short. Call advantages() first, or "
                     "call eval() to drop this rollout. To evaluate, use a separate environment"
                 )
-            self._checks.interrupted()
-        batch, info = self.env.reset(seed=seed, options=options)
+            self._checks.interrupted(self._learner.objective.updates)
+        if keeps_autoresets(self.env):
+            take_autoresets(self.env, self._episodes.ended & copies)
+        if mask is None:
+            batch, info = self.env.reset(seed=seed, options=options)
+        else:
+            batch, info = self._reset_some(seed, options, copies)
         self._episodes.restart(copies)
-        return self._shown(batch, copies), info
+        return self._shown(batch, copies), with_mask(info, self._encoder.mask_in(batch))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step every copy. In training, the step is kept for `advantages()`."""
@@ -122,6 +125,7 @@ class CVaRVectorWrapper(VectorWrapper):
         counted, starting = self._episodes.step(numbers, ended)
         if self._training:
             self._steps.append((*before, numbers, ended, counted))
+        info = with_mask(info, self._encoder.mask_in(batch))
         return self._shown(batch, starting), rewards, terminated, truncated, info
 
     def advantages(self) -> tuple[Tensor, Tensor]:
@@ -175,7 +179,7 @@ class CVaRVectorWrapper(VectorWrapper):
             raise TypeError(f"wrap_single needs a single environment, got {type(env).__name__}")
         if not self._learner.objective.updates:
             raise RuntimeError(f"{NEVER_UPDATED}. To play a saved policy, call load_state_dict()")
-        (encoder := _flat_encoder(env.observation_space)).follow(self._encoder.parts())
+        (encoder := Encoder(env.observation_space)).follow(self._encoder.parts())
         if encoder.shape != self._encoder.shape:
             raise EnvError(
                 f"the wrapper was trained on observations of {self._encoder.space}, but this "
@@ -198,9 +202,30 @@ class CVaRVectorWrapper(VectorWrapper):
         for name, own in ("alpha", self._alpha), ("inputs", self._input_names()):
             if state[name] != own:
                 raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
-        (learner := AdvantageEstimator(*self._learner_arguments)).load_state_dict(state["learner"])
+        learner = AdvantageEstimator.restored(state["learner"], *self._learner_arguments)
         self._learner, self._steps, self._observations = learner, [], None
-        self._episodes.restart(np.ones(self.num_envs, bool))
+        self._episodes.restart(~self._episodes.ended)
+
+    def check_playable(self) -> None:
+        """Internal: refuse to be evaluated, or trained on by `train`, in training mode."""
+        if self._training:
+            raise EnvError(
+                "this CVaRVectorWrapper is training, so it would draw a cap for each episode, and "
+                "learn from their steps. Pass its wrap_single(env) of another environment, or call "
+                "its eval() first"
+            )
+
+    def _reset_some(self, seed: Any, options: Any, copies: np.ndarray) -> tuple[Any, Any]:
+        """A wrapper may read the mask for an environment that ignores it, so look at the result."""
+        before, self._observations = self._observations, None  # After an error, all must reset.
+        others = ~copies & ~self._episodes.ended
+        batch, info = reset_some(self.env, seed, options)
+        trusted = isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+        if before is not None and not trusted and self._mode is not AutoresetMode.DISABLED:
+            now = self._encoder.of_batch(batch).reshape(self.num_envs, -1)
+            if not np.array_equal(now[others], before[others]):
+                raise EnvError(IGNORED_MASK)
+        return batch, info
 
     def _input_names(self) -> list[str]:
         return [f"{part.name} {part.sizes or part.shape}" for part in self._encoder.parts()]

@@ -1,0 +1,33 @@
+"""Writing users' own text into a command, Markdown or a CSV file, so that it stays text."""
+
+import re
+import shlex
+
+_MARKDOWN = re.compile(r"[\\`*\[\]<>&|#~\r\n]|(?<![^\W_])_|_(?![^\W_])")
+_FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
+
+
+def shell_command(*words: object) -> str:
+    """One line that a shell reads back as these words."""
+    return " ".join(_shell_word(str(word)) for word in words)
+
+
+def _shell_word(word: str) -> str:
+    if word.isprintable():
+        return shlex.quote(word)
+    data = word.encode(errors="surrogateescape")
+    return (
+        "$'"
+        + "".join(chr(b) if chr(b).isalnum() and b < 128 else f"\\x{b:02x}" for b in data)
+        + "'"
+    )
+
+
+def markdown_text(text: str) -> str:
+    """Each character that Markdown could read as markup becomes an HTML entity."""
+    return _MARKDOWN.sub(lambda found: f"&#{ord(found[0])};", text)
+
+
+def csv_text(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return "'" * text.startswith(_FORMULA_STARTS) + text
