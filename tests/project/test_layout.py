@@ -24,7 +24,7 @@ LAYERS = [
     "any_policy",
     "cli",
 ]
-SHARED = "_lazy", "_errors", "_text"
+SHARED = "_lazy", "_errors", "_run_folders", "_text"
 
 
 def imports(package):

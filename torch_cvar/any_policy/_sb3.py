@@ -65,10 +65,8 @@ class SB3Policy(OutsidePolicy):
         from torch_cvar.integrations.sb3 import Predictor
 
         super().__init__()
-        self._spaces, self._predictor = (
-            (model.observation_space, model.action_space),
-            Predictor(model),
-        )
+        self._spaces = model.observation_space, model.action_space
+        self._predictor = Predictor(model)
         self.user_modules.append(self._predictor.policy)
         self._normalizer, self._state = normalizer_of(model, vec_normalize), None
         self._frames, self._stacks = FrameStack.of(model, self._normalizer), False

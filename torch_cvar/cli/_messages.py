@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch_cvar._errors import EnvError, PolicyError
+from torch_cvar._run_folders import skip_run_folders_in_imports
 
 
 def warn(message: object) -> None:
@@ -31,6 +32,7 @@ def _show_warnings_plainly() -> None:
 
 def exit_status_of(command: Callable[[], object]) -> int:
     """Run a command. An error that the user can fix is printed without its traceback."""
+    skip_run_folders_in_imports()
     try:
         with warnings.catch_warnings():
             _show_warnings_plainly()

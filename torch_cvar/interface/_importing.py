@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from torch_cvar._errors import EnvError
-from torch_cvar.interface._run_folders import in_a_run_folder, skip_run_folders_in_imports
+from torch_cvar._run_folders import in_a_run_folder, skip_run_folders_in_imports
 
 
 def is_path(module: str) -> bool:

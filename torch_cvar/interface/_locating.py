@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 
 from torch_cvar._errors import EnvError
+from torch_cvar._run_folders import skip_run_folders_in_imports
 from torch_cvar._text import shell_command
 from torch_cvar.interface._importing import imported, is_path
-from torch_cvar.interface._run_folders import skip_run_folders_in_imports
 
 _WRAPPERS = gym.Wrapper, gym.vector.VectorWrapper
 _registered: dict[Path, list[str]] = {}  # The ids that importing each file registered.

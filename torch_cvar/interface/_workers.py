@@ -11,7 +11,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv
 
-from torch_cvar.interface._run_folders import skip_run_folders_in_imports
+from torch_cvar._run_folders import skip_run_folders_in_imports
 
 
 def in_workers(make: Callable[[int], gym.Env[Any, Any]], count: int) -> AsyncVectorEnv:

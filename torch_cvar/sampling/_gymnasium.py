@@ -111,13 +111,12 @@ class GymnasiumPlayer:
     def _play_block(self, batch: _Batch, first: int, size: int, seed: int) -> None:
         pool = self._envs.pool(size, seeds_steps=not batch.request.seeded_by_block)
         live = np.arange(min(size, len(batch.returns) - first))
-        if self._outside is not None:
-            self._outside.begin_episode()
         outcome = pool.reset(len(live), seed, tilt_options(batch.request.tilt))
         batch.reports.begin(first + live, outcome.info)
         step, started = 0, len(live)
         act: Callable[..., Any] = self._act_compiled if self._compiled else self._act
         if self._outside is not None:
+            self._outside.begin_episode()
             act, function = partial(self._act_outside, first), self._outside.as_function(self._envs)
             if function and isinstance(pool, SinglePool) and not batch.request.watch:
                 self._play_alone(batch, first, pool, function, outcome)
