@@ -217,3 +217,16 @@ def test_numpy_numbers_are_taken_and_impossible_tails_are_refused():
         evaluate_policy("random", Walk, 1e-320)
     with pytest.raises(ValueError, match="tail of 10,000 episodes is under one episode"):
         evaluate_policy("random", Walk, 1e-5)
+
+
+def test_a_reset_that_draws_new_weights_is_refused_and_undone():
+    network = Network()
+    network[0].reset, weights = network[0].reset_parameters, network[0].weight.clone()
+    with pytest.raises(PolicyError, match="changes its weights"):
+        evaluate_policy(network, Walk, 1, 5)
+    assert network[0].weight.equal(weights)
+
+
+def test_a_model_from_under_a_normaliser_needs_one():
+    with pytest.raises(PolicyError, match="has NormalizeObservation, and this one has none"):
+        evaluate_policy(PPO("MlpPolicy", normalized()), Walk, 1, 5)

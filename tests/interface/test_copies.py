@@ -232,3 +232,22 @@ def test_an_episode_depends_on_its_number_alone(env, policy):
     for copies, count in (1, 9), (3, 20), (7, 40):
         part = EpisodeSampler(env, policy, num_envs=copies).sample(count, 5).returns
         torch.testing.assert_close(part, whole[:count], rtol=0, atol=1e-6)
+
+
+def test_an_environment_that_rewinds_whenever_it_is_seeded_is_refused():
+    class Days(Scripted):
+        day = 0
+
+        def __init__(self, rewinds):
+            self.rewinds = rewinds
+
+        def reset(self, *, seed=None, options=None):
+            self.day = 0 if self.rewinds and seed is not None else self.day + 1
+            return super().reset(seed=seed)
+
+        def reward(self, action):
+            return self.day % 2
+
+    with pytest.raises(ValueError, match="goes back to its first episode"):
+        sampler(partial(Days, True))
+    assert evaluate(sampler(partial(Days, False), num_envs=1), 10, 1).mean == 1.5

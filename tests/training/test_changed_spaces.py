@@ -105,7 +105,11 @@ def table(observations, actions):
     ("trained", "others", "message"),
     [
         (lambda: wrappers.RescaleAction(BARE(), -ONES, ONES), [BARE], "actions of -1 to 1"),
-        (lambda: wrappers.RescaleObservation(BARE(), 0.0, 5.0), [BARE], "values from 0 to 5"),
+        (
+            lambda: wrappers.RescaleObservation(BARE(), 0.0, 5.0),
+            [BARE, lambda: wrappers.RescaleObservation(BARE(), 2.0, 7.0)],
+            "values from 0 to 5",
+        ),
         (
             table(spaces.Discrete(16), spaces.Discrete(2)),
             [
@@ -180,3 +184,13 @@ def test_observations_that_need_double_precision_keep_it(options, tmp_path):
     wanted = [Agent(fine, env, greedy=True).start([value], {}) for value in values]
     assert len(set(wanted)) == 2
     assert [agent.start([value], {}) for value in values] == wanted
+
+
+def test_a_file_refuses_a_normaliser_and_masks_that_it_never_had(tmp_path):
+    plain = table(spaces.Box(-np.inf, np.inf), spaces.Discrete(2))
+    train(plain, run_dir=tmp_path, **UNTRAINED).export(file := tmp_path / "policy.pt2")
+    with pytest.raises(ValueError, match="trained under 0 NormalizeObservation"):
+        evaluate_policy(file, wrappers.NormalizeObservation(plain()), 1, 4)
+    (env := plain()).action_masks = lambda: np.arange(2) == env.steps % 2
+    with pytest.raises(ValueError, match="took a masked action"):
+        evaluate_policy(file, env, 1, 20)

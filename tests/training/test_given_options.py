@@ -63,7 +63,7 @@ class Fees(Scripted):
     length = 1
 
     def __init__(self, fees, shape=()):
-        self.fee = fees.pop() if isinstance(fees, list) else fees.get(0, 0) * (shape == (1, 2))
+        self.fee = fees.get(0, 0) * (shape == (1, 2))
 
     def reward(self, action):
         return -self.fee
@@ -93,11 +93,6 @@ def test_a_keyword_that_cannot_be_stored_must_be_given_again(fees, tmp_path):
     assert Run(tmp_path).evaluate(env=Fees, env_kwargs={"fees": fees}).mean == -5
     run = train(Fees, env_kwargs=keywords, run_dir=tmp_path, resume=True, iterations=2, quiet=True)
     assert run.summary["greedy"]["mean"] == -5
-
-
-def test_what_an_environment_does_to_its_keywords_is_not_stored(tmp_path):
-    run = train(Fees, env_kwargs={"fees": [1] * 99}, run_dir=tmp_path, quiet=True, **SMALL)
-    assert run.config["env_kwargs"] == {"fees": [1] * 99}
 
 
 def test_flags_replace_only_the_keywords_and_conditions_that_they_name(tmp_path):
@@ -164,3 +159,32 @@ def test_a_run_whose_policy_learns_never_to_end_goes_on_with_a_limit(tmp_path, m
         train(Staying, run_dir=tmp_path, **options)
     run = train(Staying, run_dir=tmp_path, resume=True, max_steps=50, quiet=True)
     assert run.summary["greedy"]["mean"] == 50
+
+
+class Shelf(Scripted):
+    """It takes its length out of one keyword, and keeps its state in another."""
+
+    def __init__(self, settings, shelf):
+        self.length, self.shelf = settings.pop("days", 8), shelf
+
+    def observe(self):
+        self.shelf[0] = (self.shelf[0] + 1) * (self.steps > 0)
+        return super().observe()
+
+    def reward(self, action):
+        return float(self.shelf[0])
+
+
+@pytest.mark.parametrize("shelf", [[0], np.zeros(2000)], ids=["list", "unstored array"])
+def test_copies_do_not_share_their_keywords(shelf, tmp_path):
+    keywords = {"settings": {"days": 3}, "shelf": shelf}
+    run = train(Shelf, env_kwargs=keywords, run_dir=tmp_path, quiet=True, **SMALL)
+    assert run.history["batch/mean"][0, 1] == run.evaluate(20).mean == 0 + 1 + 2
+    assert evaluate_policy("random", Shelf, 1, 20, env_kwargs=keywords).mean == 3
+    assert (
+        (keywords["settings"], shelf[0])
+        == (run.config["env_kwargs"]["settings"], 0)
+        == ({"days": 3}, 0)
+    )
+    with pytest.raises(ValueError, match="cannot resume"):
+        train(Shelf, run_dir=tmp_path, resume=True, env_kwargs={"shelf": np.ones(2000)})

@@ -112,6 +112,8 @@ def evaluate_policy(
     """
     given = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
     playing = checked_options({k: v for k, v in given.items() if v is not None})
+    if not isinstance(env_kwargs, Mapping | None):
+        raise TypeError(f"env_kwargs must be a dict, got {env_kwargs!r}")
     if importance_sampling is None and conditions:
         importance_sampling = True
     if isinstance(policy, Run) or (isinstance(policy, str | os.PathLike) and is_run(policy)):

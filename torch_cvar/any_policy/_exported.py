@@ -31,6 +31,7 @@ class ExportedPolicy(OutsidePolicy):
 
     def check_fit(self, envs: Environments) -> None:
         try:
+            envs.statistics.hold([])  # No policy is exported from under a normaliser.
             if self._file.spaces is not None:
                 self._file.spaces.check(envs.encoder, envs.actions)
         except EnvError as error:
@@ -54,7 +55,12 @@ class ExportedPolicy(OutsidePolicy):
         spaces = [space for space, _, _ in envs.actions.layout()]
         edges = np.cumsum([int(np.prod(space.shape)) for space in spaces])[:-1]
         pairs = zip(np.split(columns, edges, 1), spaces, strict=True)
-        return rows_of_parts(envs.actions, [part.reshape(count, *s.shape) for part, s in pairs])
+        rows = rows_of_parts(envs.actions, [part.reshape(count, *s.shape) for part, s in pairs])
+        firsts = np.cumsum([0, *envs.actions.sizes])[:-1]
+        chosen = rows[:, : len(firsts)].astype(np.intp) + firsts
+        if not np.take_along_axis(masks, chosen, 1).all():
+            raise self._misfit("it took a masked action. Export it in an environment with masks")
+        return rows
 
     def _misfit(self, reason: object) -> PolicyError:
         return PolicyError(f"{self._path} does not fit this environment's spaces: {reason}")

@@ -32,6 +32,8 @@ def owners(policy: Any) -> Iterator[Any]:
 
 def resets_of(policy: Any, given: Reset | None) -> list[Reset]:
     """The policy's own `reset` methods, and then the given function. Each is there once."""
+    if not (given is None or callable(given)):
+        raise TypeError(f"reset must be a function to call before each episode, got {given!r}")
     resets = []
     for reset in (found for owner in owners(policy) for found in _own_resets(owner)):
         if not _needs_arguments(reset):

@@ -69,6 +69,8 @@ class SB3Policy(OutsidePolicy):
         self._predictor = Predictor(model)
         self.user_modules.append(self._predictor.policy)
         self._normalizer, self._state = normalizer_of(model, vec_normalize), None
+        own = getattr(model, "env", None)
+        self._under_gymnasiums_normalizer = own is not None and own.unwrapped.has_attr("obs_rms")
         self._frames, self._stacks = FrameStack.of(model, self._normalizer), False
 
     @property
@@ -82,6 +84,11 @@ class SB3Policy(OutsidePolicy):
 
     def check_fit(self, envs: Environments) -> None:
         """The frames of a `VecFrameStack` are stacked here, unless the environment stacks them."""
+        if self._under_gymnasiums_normalizer and not envs.statistics.state_dict():
+            raise PolicyError(
+                "the model's environment has NormalizeObservation, and this one has none. Wrap it "
+                "as in training, with the same obs_rms"
+            )
         given, frames = envs.encoder.space, self._frames
         self._stacks = frames is not None and frames.are_of(given)
         stacked = frames.stacked_space if frames and self._stacks else given

@@ -40,7 +40,7 @@ def rounded(value: float, interval: Interval) -> str:
         return number(value)
     place = math.floor(math.log10(width)) - 1
     value = round(value, -place)
-    if -5 < magnitude < 9:
+    if -5 < magnitude < 12:
         return f"{value:z.{max(-place, 0)}f}"
     own = math.floor(math.log10(abs(value))) if value else place
     return f"{value:z.{max(own - place, 0)}e}" if value else "0"

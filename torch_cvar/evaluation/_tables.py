@@ -83,7 +83,7 @@ def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
 
 def _spread(estimates: Sequence[Any]) -> str:
     """The standard deviation of the seeds' figures, to two digits."""
-    spread = np.std([estimate.value for estimate in estimates], ddof=1).item()
+    spread = np.std([each.value - estimates[0].value for each in estimates], ddof=1).item()
     return rounded(spread, (0, spread))
 
 

@@ -100,6 +100,13 @@ class Environments:
         self.generators, self._trial_ended = (
             (trial.generators, trial.ended) if trial else ([], False)
         )
+        if trial and self._trials.rewinds(
+            tidied(copies[1], owned=True, beneath=self._beneath), trial
+        ):
+            raise EnvError(
+                "the environment goes back to its first episode whenever reset() gets a seed. Each "
+                f"episode has a seed here, so all would be the same: {_DRAW_EACH_START}"
+            )
         self._singles: list[gym.Env[Any, Any]] = []
         self._vectors: dict[int, VectorEnv] = {}
         self.in_order, self._probed = False, 0

@@ -19,16 +19,16 @@ class Part(NamedTuple):
     sizes: tuple[int, ...]  # Of its discrete choices.
     low: float | None = None  # Its lowest finite bound, or where its choices start.
     high: float | None = None  # Its highest finite bound.
-    wrapped: bool | None = None  # Whether a wrapper has replaced the environment's own space.
+    rescaled: bool = False  # Whether a wrapper has changed the observation's range.
 
     @classmethod
-    def of(cls, name: str, space: Any, sizes: Any, wrapped: bool | None = None) -> "Part":
+    def of(cls, name: str, space: Any, sizes: Any) -> "Part":
         shape, sizes = tuple(map(int, space.shape)), tuple(map(int, sizes))
         low = np.ravel(getattr(space, "low", getattr(space, "start", 0)))
         high = np.ravel(getattr(space, "high", 1))
         low, high = (ends[abs(ends.astype(float)) < 1e30].tolist() for ends in (low, high))
         bounds = float(min(low, default=-math.inf)), float(max(high, default=math.inf))
-        return cls(name, shape, sizes, *bounds, wrapped)
+        return cls(name, shape, sizes, *bounds)
 
     @property
     def width(self) -> int:
@@ -68,19 +68,18 @@ def check_units(trained: list[Part], given: list[Part]) -> None:
     """Refuse observations that are scaled otherwise.
 
     Bounds may differ for harmless reasons, such as a larger warehouse. They are taken for other
-    units if either side has a usual rescaled range, or if a wrapper has changed only one of them.
+    units if either side has a usual rescaled range, or if a wrapper has changed its range.
     """
     now = {part.name: part for part in given}
     pairs = [(part, now[part.name]) for part in trained if part.name in now]
-    for before, after in pairs or [(_flattened(trained), _flattened(given))]:
+    for before, after in pairs or [(flattened(trained), flattened(given))]:
         if before.high is None or after.low is None or after.high is None:
             continue
         if before.low is None:  # Format 3 kept only the top of an image's range.
             before = before._replace(low=after.low)
         ranges = [(0, 1) if part.sizes else (part.low, part.high) for part in (before, after)]
-        rewrapped = {before.wrapped, after.wrapped} == {False, True}
-        scaled = any(each in _SCALED_RANGES for each in ranges)
-        if (rewrapped or scaled) and not np.allclose(*np.array(ranges)):
+        scaled = before.rescaled or after.rescaled or any(x in _SCALED_RANGES for x in ranges)
+        if scaled and not np.allclose(*np.array(ranges)):
             old, new = (f"from {low:g} to {high:g}" for low, high in ranges)
             raise EnvError(
                 f"the policy was trained on values {old} in {before.name}, but this environment's "
@@ -101,13 +100,14 @@ def _is_vector(parts: list[Part]) -> bool:
     return len(parts) == 1 and not parts[0].sizes and len(parts[0].shape) == 1
 
 
-def _flattened(parts: list[Part]) -> Part:
+def flattened(parts: list[Part]) -> Part:
     """The range of all parts in one vector, where choices are one-hot."""
     ends: Any = [end for part in parts for end in ((0, 1) if part.sizes else (part.low, part.high))]
     if None in ends:
         return Part("observation", (), ())
     lows, highs = ([end for end in ends[side::2] if math.isfinite(end)] for side in (0, 1))
-    return Part("observation", (), (), min(lows, default=-math.inf), max(highs, default=math.inf))
+    bounds = min(lows, default=-math.inf), max(highs, default=math.inf)
+    return Part("observation", (), (), *bounds, any(part.rescaled for part in parts))
 
 
 def _axes(trained: Part, given: Part) -> tuple[int, ...] | None:

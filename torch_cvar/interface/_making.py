@@ -1,11 +1,14 @@
 """From whatever names an environment to one new instance of it."""
 
+import copy
 import inspect
+from collections import deque
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
@@ -20,15 +23,33 @@ _MAKE_KEYWORDS = {"max_episode_steps", "disable_env_checker"}
 
 def factory_of(source: EnvSource, kwargs: dict[str, Any]) -> Callable[..., Any]:
     if isinstance(source, str):
-        return partial(gym.make, source, **kwargs)
+        return partial(_call_with, gym.make, (source,), kwargs)
     if isinstance(source, gym.Env | VectorEnv):
         return lambda: source
     if not callable(source) or (hasattr(source, "step") and not isinstance(source, type)):
         raise TypeError(f"env must be a Gymnasium id, environment or factory, {_got(source)}")
     is_class = isinstance(source, type) and issubclass(source, gym.Env)
     if is_class and (kwargs.keys() - inspect.signature(source).parameters.keys()) & _MAKE_KEYWORDS:
-        return partial(gym.make, EnvSpec("Custom", source), **kwargs)  # type: ignore[arg-type]
-    return partial(source, **kwargs)
+        return partial(_call_with, gym.make, (EnvSpec("Custom", source),), kwargs)  # type: ignore[arg-type]
+    return partial(_call_with, source, (), kwargs)
+
+
+def _call_with(make: Any, arguments: Any, keywords: dict[str, Any], /, **more: Any) -> Any:
+    """An environment may change its keywords or keep its state in them, so each gets its own."""
+    return make(*arguments, **_unshared(keywords) | more)
+
+
+def _unshared(value: Any) -> Any:
+    """A copy of plain containers and writable arrays. Any other object stays the user's own."""
+    if isinstance(value, dict | list):
+        own = copy.copy(value)
+        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+            own[key] = _unshared(each)
+        return own
+    if type(value) is tuple:
+        return tuple(map(_unshared, value))
+    writable = type(value) is np.ndarray and value.flags.writeable
+    return copy.copy(value) if writable or isinstance(value, set | deque) else value
 
 
 def native_factory(name: str, env: Any, kwargs: Mapping[str, Any]) -> Callable[..., Any] | None:
@@ -40,7 +61,7 @@ def native_factory(name: str, env: Any, kwargs: Mapping[str, Any]) -> Callable[.
     if "max_episode_steps" in kwargs and gym.spec(spec.id).max_episode_steps is not None:
         return None
     own = {keyword: value for keyword, value in kwargs.items() if keyword not in _MAKE_KEYWORDS}
-    return partial(gym.make_vec, name, **own)
+    return partial(_call_with, gym.make_vec, (name,), own)
 
 
 def made(make: Callable[[], Any], index: int) -> Any:

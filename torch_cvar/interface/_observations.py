@@ -12,7 +12,7 @@ from gymnasium import Space, spaces
 from gymnasium.vector import VectorEnv
 
 from torch_cvar._errors import BATCH_ADVICE, EnvError, NotFiniteError
-from torch_cvar.interface._layouts import Part, matched
+from torch_cvar.interface._layouts import Part, flattened, matched
 
 _LEAST_SIDE, _MOST_CHANNELS = 12, 16  # Of an image.
 
@@ -140,9 +140,9 @@ class _Leaf:
     def shape(self) -> Any:
         return tuple(int(self.space.shape[i]) for i in self.axes or range(len(self.space.shape)))
 
-    def part(self, wrapped: bool | None) -> Part:
+    def part(self) -> Part:
         sizes = () if self._sizes is None else self._sizes
-        return Part.of(name_of(self.path), self.space, sizes, wrapped)._replace(shape=self.shape)
+        return Part.of(name_of(self.path), self.space, sizes)._replace(shape=self.shape)
 
     def encoded(self, values: Any) -> np.ndarray:
         rows = _rows(values, self.path, self.space)
@@ -167,6 +167,17 @@ class _Leaf:
         return np.flatnonzero(columns) - self._offsets + self._starts
 
 
+def _is_rescaled(own: Space[Any], wrapped: Space[Any]) -> bool:
+    """Whether wrappers have changed the range of the values. Flattening or stacking does not."""
+    if own == wrapped:
+        return False
+    try:
+        before, after = (flattened(Encoder(space).parts()) for space in (own, wrapped))
+    except EnvError:  # Only the wrappers turn it into numbers.
+        return True
+    return before != after
+
+
 class Encoder:
     """A Box stays as it is, a Dict's per-action "features" are picked out, and all else is flat.
 
@@ -187,7 +198,9 @@ class Encoder:
         unwrapped_space: Space[Any] | None = None,
     ) -> None:
         """Without an action space, no part of an observation is taken for the actions' features."""
-        self._wrapped = None if unwrapped_space is None else unwrapped_space != observation_space
+        self._rescaled = unwrapped_space is not None and _is_rescaled(
+            unwrapped_space, observation_space
+        )
         self.space, parts = observation_space, dict(leaves(observation_space))
         self._masked = isinstance(observation_space, spaces.Dict) and (
             "action_mask" in observation_space.spaces
@@ -214,7 +227,7 @@ class Encoder:
         return cls(env.observation_space, env.action_space, unwrapped)
 
     def parts(self) -> list[Part]:
-        return [leaf.part(self._wrapped) for leaf in self._leaves]
+        return [leaf.part()._replace(rescaled=self._rescaled) for leaf in self._leaves]
 
     def follow(self, trained: list[Part], *, may_flatten: bool = True) -> None:
         """From now on, give the inputs as a policy that was trained on these parts needs them."""

@@ -18,7 +18,7 @@ from torch_cvar.interface._tidy import Tidy
 
 _LONGEST = 1000  # Steps of one trial episode.
 _MOST_REPEATS, _MOST_REPEATED_STEPS = 512, 10_000
-_CONDITION_TRIALS = 8
+_CONDITION_TRIALS, _REWIND_TRIALS = 8, 24
 
 
 class Trial(NamedTuple):
@@ -77,6 +77,21 @@ class Trials:
         again, twins_last = self._repeat(twin, first, repeats + 1)
         return again == repeats + 1 and twins_last.matches(last)
 
+    def rewinds(self, env: Any, first: Trial) -> bool:
+        """Whether every seed gives the `first` episode, and only unseeded resets go on from it."""
+        if first.failed or self._conditions:
+            return False
+        with seeded(0), held_still(env):
+            second = self._episode(env, None, None, first.actions)
+            if second.failed or second.matches(first):
+                return False
+            for seed in range(1, _REWIND_TRIALS):
+                # Rounds of two lengths, or a state that merely alternates would pass too.
+                for each, expected in [(seed, first), (None, second)][: 1 + seed % 2]:
+                    if not self._episode(env, each, None, first.actions).matches(expected):
+                        return False
+        return True
+
     def lost_conditions(self, env: gym.Env[Any, Any]) -> list[str]:
         """The conditions that nothing reads and that change nothing, unless that looks meant."""
         assert self._conditions is not None
@@ -110,7 +125,7 @@ class Trials:
                 break
         return lost
 
-    def _episode(self, env: Any, seed: int, options: Any, script: Any) -> Trial:
+    def _episode(self, env: Any, seed: int | None, options: Any, script: Any) -> Trial:
         taken, seen, rewards, numbers, ends = list[Any](), [], [], None, [False]
         if not script:
             random = np.random.default_rng(seed)

@@ -5,7 +5,9 @@ as it is, so it can also be typed in a flag or a file of options.
 """
 
 import math
+import zlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import date, datetime, time, timezone
 from pathlib import Path
 from typing import Any
@@ -24,13 +26,13 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
 
 
 def encoded_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a value that cannot be stored, only the name of its type is kept."""
+    """Of a value that cannot be stored, only the name of its type and any checksum are kept."""
     result = {}
     for name, value in keywords.items():
         try:
             result[name] = _encoded(value)
         except TypeError:
-            result[name] = _tagged(_UNSTORED, type(value).__name__)
+            result[name] = _tagged(_UNSTORED, type(value).__name__) | _checksum(value)
     return result
 
 
@@ -52,6 +54,14 @@ def decoded_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
         except (KeyError, TypeError, ValueError):
             raise OptionError(f"cannot read the keyword {name!r} from {value!r:.200}") from None
     return result
+
+
+def _checksum(value: Any) -> dict[str, int]:
+    """Of an array or a table of numbers, so that a resume can refuse other data."""
+    with suppress(AttributeError, RuntimeError, TypeError, ValueError):
+        if not (numbers := value.__array__()).dtype.hasobject:
+            return {"checksum": zlib.crc32(numbers.tobytes())}
+    return {}
 
 
 def _array(values: Any, dtype: str) -> Any:

@@ -1,6 +1,5 @@
 """Which environment a run plays: the stored one, or one that the caller passes."""
 
-import copy
 import inspect
 from collections.abc import Mapping
 from functools import partial
@@ -48,8 +47,7 @@ def plain_conditions(conditions: Any) -> dict[str, Any] | None:
 
 def stored_kwargs(config: Config) -> dict[str, Any]:
     of_tetris = {"features": config.features, "tilt_height": config.tilt_height}
-    own = copy.deepcopy(config.env_kwargs)  # An environment may change what it is given.
-    return own | {name: value for name, value in of_tetris.items() if value}
+    return config.env_kwargs | {name: value for name, value in of_tetris.items() if value}
 
 
 def unstored_kwargs(config: Config, given: Mapping[str, Any] | None) -> dict[str, Any]:

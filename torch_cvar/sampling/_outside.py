@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
+from torch_cvar._errors import PolicyError
 from torch_cvar.interface import Environments
 
 
@@ -19,6 +20,10 @@ class Situation(NamedTuple):
     uniforms: Callable[[], np.ndarray]  # (rows, width), from each episode's own stream.
     greedy: bool
     copies: np.ndarray  # Each row's place among the episodes that began together.
+
+
+def _weights(module: nn.Module) -> dict[str, Tensor]:
+    return {k: v.detach().clone() for k, v in module.named_parameters() if v.requires_grad}
 
 
 class OutsidePolicy(nn.Module):
@@ -37,6 +42,7 @@ class OutsidePolicy(nn.Module):
         super().__init__()
         self.resets: list[Callable[[], Any]] = []
         self.user_modules: list[nn.Module] = []
+        self._has_reset = False
 
     @property
     def one_at_a_time(self) -> bool:
@@ -44,8 +50,18 @@ class OutsidePolicy(nn.Module):
         return bool(self.resets)
 
     def begin_episode(self) -> None:
+        """The first time, it checks that no `reset` is of the kind that draws new weights."""
+        weights = [] if self._has_reset or not self.resets else [*map(_weights, self.user_modules)]
         for reset in self.resets:
             reset()
+        for module, before in zip(self.user_modules, weights, strict=False):
+            if not all(before[name].equal(now) for name, now in _weights(module).items()):
+                module.load_state_dict(before, strict=False)
+                raise PolicyError(
+                    "a reset() method of the policy changes its weights, which have been put back. "
+                    "That name is for clearing its memory before each episode: rename the method"
+                )
+        self._has_reset = True
 
     def check_fit(self, envs: Environments) -> None:
         """Refuse an environment whose spaces are not the policy's, if it knows its own."""

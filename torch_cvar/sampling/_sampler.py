@@ -81,8 +81,6 @@ class EpisodeSampler:
     def _choose_player(self, threads: int, max_steps: int | None, compiled: bool) -> None:
         policy, envs = self._policy, self.envs
         meet_expectations(policy, envs.encoder, envs.actions, envs.statistics)
-        if getattr(policy, "reads_observations", True):
-            envs.statistics.check_loaded()
         if (
             isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
             and not self.envs.encoder.has_rows
@@ -98,6 +96,8 @@ class EpisodeSampler:
 
             self.player = TetrisPlayer.if_it_fits(self.envs.bare(), policy, threads, max_steps)
         self.player = self.player or GymnasiumPlayer(self.envs, policy, max_steps)
+        if getattr(policy, "reads_observations", True):
+            envs.statistics.check_loaded()
 
     @property
     def policy(self) -> nn.Module:
