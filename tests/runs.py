@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import torch
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
@@ -10,6 +11,7 @@ from processes import Forked
 from torch_cvar import Run
 
 ROOT = Path(__file__).parent.parent
+TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # Gymnasium 1.2 has the older one.
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}  # For a subprocess, as the other tests need the cores too.
 _FEW = {"eval_every": 2, "eval_episodes": 40, "final_episodes": 100, "iterations": 6, "alpha": 0.2}
 TETRIS = _FEW | {

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
 
+from runs import TAXI
 from torch_cvar import (
     CappedPolicy,
     CategoricalPolicy,
@@ -102,7 +103,7 @@ def test_choices_are_drawn_with_their_probabilities():
 
 
 @pytest.mark.parametrize("greedy", [False, True])
-@pytest.mark.parametrize("env", ["Taxi-v4", "hedging"])
+@pytest.mark.parametrize("env", [TAXI, "hedging"])
 def test_an_evaluation_by_the_kernels_plays_as_the_module_does(env, greedy, tmp_path, monkeypatch):
     sizes = {"eval_episodes": 1, "final_episodes": 1, "batch_steps": 200, "iterations": 3}
     with train(

@@ -13,7 +13,7 @@ import pytest
 import torch
 from PIL import Image
 
-from runs import TETRIS
+from runs import TAXI, TETRIS
 from torch_cvar import Agent, CVaRWarning, train
 from torch_cvar.cli import main
 from toy_envs import Scripted
@@ -48,7 +48,7 @@ def test_a_listed_episode_is_played_again(tmp_path, capsys, options, drawn, gree
 
 
 def test_a_trace_holds_what_was_seen_done_and_reported(tmp_path):
-    run = train("Taxi-v4", max_steps=5, run_dir=tmp_path, quiet=True, **UNTRAINED)
+    run = train(TAXI, max_steps=5, run_dir=tmp_path, quiet=True, **UNTRAINED)
     steps = run.replay(run.evaluate().worst(1)[0]["id"]).steps
     with run.sampler() as sampler:
         model = sampler.envs.first.unwrapped.P

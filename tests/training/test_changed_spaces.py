@@ -194,3 +194,14 @@ def test_a_file_refuses_a_normaliser_and_masks_that_it_never_had(tmp_path):
     (env := plain()).action_masks = lambda: np.arange(2) == env.steps % 2
     with pytest.raises(ValueError, match="took a masked action"):
         evaluate_policy(file, env, 1, 20)
+
+
+def test_a_file_with_no_stored_spaces_plays_where_its_types_fit(tmp_path, monkeypatch):
+    choices = table(spaces.Discrete(3), spaces.Discrete(2))
+    run = train(choices, run_dir=tmp_path, **UNTRAINED)
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_cvar.runs._export.SPACES_KEY", "unread")
+        run.export(file := tmp_path / "policy.pt2")
+    assert evaluate_policy(file, choices, 1, 4).returns.equal(run.evaluate(4, greedy=True).returns)
+    with pytest.raises(ValueError, match="actions of int64"):
+        evaluate_policy(file, table(spaces.Discrete(3), spaces.Box(0, 1)), 1, 4)

@@ -6,6 +6,7 @@ import pytest
 
 from runs import (
     BETTING,
+    TAXI,
     TETRIS,
     assert_same_weights,
     launch,
@@ -43,7 +44,7 @@ VARIANTS = {
     "mid-episode": STREAM | {"env": "Pendulum-v1", "max_steps": 50},
     "native rounds": STREAM
     | {"env": "CartPole-v1", "batch_steps": 300, "objective": "constrained", "bound": 9.0},
-    "masks": STREAM | {"env": "Taxi-v4", "max_steps": 30, "hidden": (8,)},
+    "masks": STREAM | {"env": TAXI, "max_steps": 30, "hidden": (8,)},
     "curious": STREAM | {"env": "MountainCar-v0", "max_steps": 30, "iterations": 40},
     "global generators": STREAM | {"env": "toy_envs:Careless"},
     "subprocesses": STREAM
