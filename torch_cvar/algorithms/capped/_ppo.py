@@ -197,7 +197,8 @@ class CappedPPO:
         """The new rows and some earlier ones, with a cap drawn for each stretch that has none."""
         wanted = max(constants.UPDATE_STEPS - steps, 0)
         batch = self._replay.joined_to(played, wanted // self._ranks.size, random)
-        self._replay.add(played)
+        if wanted:  # Long rollouts never read the buffer.
+            self._replay.add(played)
         episodes = batch.rows.episodes()
         drawn = self._objective.draw_caps(episodes[-1] + 1, progress, random)[episodes]
         drawn[: len(caps)] = caps
