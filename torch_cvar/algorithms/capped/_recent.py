@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.risk import quantile, silent, tail_mean
 
 
 class RecentEpisodes:
@@ -39,11 +40,12 @@ class RecentEpisodes:
         self._table = table[-max(len(finished), constants.RECENT_EPISODES) :]
 
     def quantiles(self, levels: list[float]) -> np.ndarray:
-        return np.quantile(self.returns, levels, weights=self.weights, method="inverted_cdf")
+        returns, logs = self._normalized_batch()
+        return np.array([quantile(returns, level, logs, silent).item() for level in levels])
 
     def cvar(self, alpha: float) -> float:
-        (var,) = self.quantiles([alpha])
-        return float(var + np.minimum(self.returns - var, 0) @ self.weights / alpha)
+        returns, logs = self._normalized_batch()
+        return tail_mean(returns, quantile(returns, alpha, logs, silent), alpha, logs).item()
 
     def as_batch(self) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The returns and any log-weights, as the losses take them."""
@@ -64,3 +66,8 @@ class RecentEpisodes:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._table, self.total = state["table"].cpu().numpy(), state["total"]
+
+    def _normalized_batch(self) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """With weights that average 1, since so few episodes' own could be far from that."""
+        returns, logs = self.as_batch()
+        return returns, None if logs is None else torch.tensor(np.log(self.weights * len(self)))
