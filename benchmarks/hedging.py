@@ -4,16 +4,8 @@ from pathlib import Path
 
 import torch
 import tyro
-from hedgers import (
-    ALPHA,
-    Band,
-    Hedge,
-    deep_hedge,
-    delta_hedge,
-    greedy,
-    judge,
-    with_best_threshold,
-)
+from hedgers import ALPHA, Band, Hedge, deep_hedge, delta_hedge, greedy, judge, with_best_threshold
+from suite.tables import figure, show
 
 from torch_cvar import load_policy, train
 
@@ -35,26 +27,24 @@ def ours(folder: Path, fee: float, seed: int) -> Hedge:
     return greedy(load_policy(folder))
 
 
-def report(name: str, hedge: Hedge, paths: int, fee: float) -> None:
-    result = judge(hedge, paths, fee)
-    low, high = result.cvar_interval
-    figures = f"CVaR {result.cvar:.5f} ({low:.5f}, {high:.5f})  mean {result.mean:.5f}"
-    print(f"fee {fee:<6g}{name:40}{figures}", flush=True)
-
-
 def main(
-    seeds: tuple[int, ...] = (0, 1, 2), paths: int = 200_000, run_dir: Path = Path("runs/hedges")
+    seeds: tuple[int, ...] = (0, 1, 2),
+    paths: int = 200_000,
+    run_dir: Path = Path("runs/hedges"),
+    save: bool = False,
 ) -> None:
     torch.set_num_threads(1)
-    rivals = {"delta": delta_hedge} | {f"pfhedge, seed {seed}": deep_hedge(seed) for seed in seeds}
-    for fee in 0, FEE:
-        for name, hedge in rivals.items():
-            report(name, hedge, paths, fee)
-            if fee or name == "delta":
-                tuned = with_best_threshold(hedge, paths // 10, fee)
-                report(f"{name}, with a threshold", tuned, paths, fee)
-        for seed in seeds:
-            report(f"ours, seed {seed}", ours(run_dir / f"{fee:g}-{seed}", fee, seed), paths, fee)
+    rivals = {"Black-Scholes delta": [delta_hedge], "pfhedge": [deep_hedge(seed) for seed in seeds]}
+    rows: dict[str, dict[str, object]] = {}
+    for fee, column in (0, "costs of 0.5%"), (FEE, f"and a fee of {FEE} a trade"):
+        hedges = rivals | {"ours": [ours(run_dir / f"{fee:g}-{seed}", fee, seed) for seed in seeds]}
+        for name in rivals if fee else ["Black-Scholes delta"]:
+            tuned = [with_best_threshold(each, paths // 10, fee) for each in rivals[name]]
+            hedges[f"{name} with a threshold"] = tuned
+        for name, each in hedges.items():
+            cvars = [judge(hedge, paths, fee).cvar for hedge in each]
+            rows.setdefault(name, {"hedge": name})[column] = figure(cvars, ".4f")
+    show("hedging", [*rows.values()], save=save)
 
 
 if __name__ == "__main__":

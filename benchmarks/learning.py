@@ -8,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import tyro
+from suite.tables import figure, show
 
-from torch_cvar.evaluation import with_interval
-from torch_cvar.training import finished_run
+from torch_cvar.runs.training import finished_run
 
-# Each task's options, and each of its methods' own.
-TASKS: dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]] = {
-    "betting": ({"env": "betting", "final_episodes": 1_000_000}, {"gcvar": {"algorithm": "gcvar"}}),
-    "tetris-mlp": ({"policy": "mlp"}, {"gcvar": {}}),
-    "tetris-constrained": ({"objective": "constrained", "bound": 600}, {"gcvar": {}}),
-    "tetris-natural": ({"optimizer": "natural"}, {"gcvar": {}}),
+TASKS: dict[str, dict[str, Any]] = {
+    "betting": {"env": "betting", "algorithm": "gcvar", "final_episodes": 1_000_000},
+    "tetris-mlp": {"policy": "mlp"},
+    "tetris-constrained": {"objective": "constrained", "bound": 600},
+    "tetris-natural": {"optimizer": "natural"},
 }
 
 
@@ -26,26 +25,28 @@ def main(
     seeds: tuple[int, ...] = (0, 1, 2, 3, 4),
     threads: int | None = None,
     run_dir: Path = Path("runs/benchmarks"),
+    save: bool = False,
 ) -> None:
+    rows = []
     for task in tasks:
-        shared, methods = TASKS[task]
-        for method, own in methods.items():
-            summaries: list[Any] = [
-                finished_run(
-                    run_dir / f"{task}-{method}-{seed}",
-                    shared | own | {"seed": seed},
-                    threads=threads,
-                    quiet=True,
-                ).summary
-                for seed in seeds
-            ]
-            seconds = statistics.median(summary["seconds"] for summary in summaries)
-            print(f"{task}, {method}: {seconds:.0f} s of training a seed")
-            for play in "greedy", "sampled":
-                rows = [summary[play] for summary in summaries]
-                mean, cvar = (statistics.median(r[key] for r in rows) for key in ("mean", "cvar"))
-                each = ", ".join(with_interval(row["cvar"], row["cvar_interval"]) for row in rows)
-                print(f"  {play}: median mean {mean:.4g}, CVaR {cvar:.4g}: {each}", flush=True)
+        summaries: list[Any] = [
+            finished_run(
+                run_dir / f"{task}-{seed}",
+                TASKS[task] | {"seed": seed},
+                threads=threads,
+                quiet=True,
+            ).summary
+            for seed in seeds
+        ]
+        row = {
+            "task": task,
+            "seconds": figure(statistics.median(s["seconds"] for s in summaries), ",.0f"),
+        }
+        row["mean"] = figure(statistics.median(s["greedy"]["mean"] for s in summaries))
+        for play in "greedy", "sampled":
+            row[f"CVaR, {play}"] = figure([s[play]["cvar"] for s in summaries], ".3g")
+        rows.append(row)
+    show("gcvar", rows, save=save)
 
 
 if __name__ == "__main__":

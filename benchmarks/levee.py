@@ -13,6 +13,7 @@ import torch
 import tyro
 from gymnasium import spaces
 from scipy import optimize, stats
+from suite.tables import figure, show
 from torch import distributions, nn
 
 from torch_cvar import Agent, CVaRWarning, train
@@ -82,8 +83,9 @@ def main(
     seeds: tuple[int, ...] = (0, 1, 2),
     steps: int = 100_000,
     thin_tails: bool = True,
+    save: bool = False,
 ) -> None:
-    """Print how much worse than the optimum each policy's CVaR is, and its levels.
+    """Print how much worse than the optimum each policy's CVaR is.
 
     `--no-thin-tails` takes out the learner's part of that name, as an ablation.
     """
@@ -92,16 +94,18 @@ def main(
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)  # Of the closing evaluation, which is not used.
     unjudged = {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1, "quiet": True}
+    rows = []
     for name in sites:
-        site, best = SITES[name], SITES[name].optimum()
+        site, best, gaps = SITES[name], SITES[name].optimum(), []
         options = {"alpha": ALPHA, "conditions": {"flood": site.flood}, "max_env_steps": steps}
         options["importance_sampling"] = True
         for seed in seeds:
             with tempfile.TemporaryDirectory() as folder:
                 run = train(partial(Levee, site), seed=seed, run_dir=folder, **options | unjudged)
-            levels = site.levels_of(run.load_policy())
-            gap = site.cvar(levels) / best - 1
-            print(f"{name}, seed {seed}: {gap:.1%} worse than {best:.2f}, at {levels}", flush=True)
+            gaps.append(site.cvar(site.levels_of(run.load_policy())) / best - 1)
+        label = name if thin_tails else f"{name}, without the part for thin tails"
+        rows.append({"flood": label, "optimum": figure(best), "worse by": figure(gaps, ".1%")})
+    show("levee", rows, save=save)
 
 
 if __name__ == "__main__":

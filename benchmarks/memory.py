@@ -3,6 +3,8 @@
 import multiprocessing
 import resource
 
+import tyro
+from suite.tables import figure, show
 from tetris_speed import rollouts
 
 from torch_cvar import LinearSoftmaxPolicy, MLPSoftmaxPolicy
@@ -21,7 +23,11 @@ def peak_megabytes(name: str) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-if __name__ == "__main__":
+def main(save: bool = False) -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for case in CASES:
-            print(f"{case:50}{pool.apply(peak_megabytes, [case]):6.0f} MB")
+        peaks = {case: pool.apply(peak_megabytes, [case]) for case in CASES}
+    show("memory", [{"policy": k, "MB": figure(v, ".0f")} for k, v in peaks.items()], save=save)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

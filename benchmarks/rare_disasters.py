@@ -2,12 +2,14 @@
 
 import tempfile
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 import tyro
 from harbour import ALPHA, CONDITIONS, Harbour, exact_cvar, optimum, risk_neutral_cvar
+from suite.tables import Row, figure, show
 from torch.distributions import Bernoulli, LogNormal
 
 from torch_cvar import CVaRWarning, EpisodeSampler, evaluate, train
@@ -36,18 +38,17 @@ def trained(env: Any, steps: int, seed: int, weighted: bool, **options: Any) -> 
     return run
 
 
-def race(weighted: bool, budgets: tuple[int, ...], seeds: tuple[int, ...]) -> None:
+def race(weighted: bool, budgets: tuple[int, ...], seeds: tuple[int, ...]) -> Iterator[Row]:
     """Each budget is a run of its own, since the step size falls over a run."""
     worst, best = risk_neutral_cvar(), optimum()
     for steps in budgets:
         runs = [trained(Harbour, steps, seed, weighted) for seed in seeds]
         shares = [(exact_cvar(run.load_policy()) - worst) / (best - worst) for run in runs]
-        print(
-            f"{'weighted' if weighted else 'plain':9}{steps:>10,} steps"
-            f"{np.median([run.summary['seconds'] for run in runs]):7.1f} s  of the way: "
-            + ", ".join(f"{share:.1%}" for share in shares),
-            flush=True,
-        )
+        yield {
+            "sampling, steps": f"{'weighted' if weighted else 'plain'}, {steps:,}",
+            "seconds": figure(np.median([run.summary["seconds"] for run in runs]), ".1f"),
+            "share of the gain": figure(shares, ".0%"),
+        }
         if min(shares) >= 0.8:
             return
 
@@ -77,12 +78,12 @@ def main(
     seeds: tuple[int, ...] = (0, 1, 2),
     weighted: tuple[int, ...] = (5000, 10_000, 20_000, 40_000, 80_000),
     plain: tuple[int, ...] = (400_000,),
+    save: bool = False,
 ) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)
     print(f"The risk-neutral CVaR is {risk_neutral_cvar():.1f}, and the optimum {optimum():.2f}")
-    race(True, weighted, seeds)
-    race(False, plain, seeds)
+    show("harbour", [*race(True, weighted, seeds), *race(False, plain, seeds)], save=save)
     evaluation(seeds, 50_000, 1000)
     idle(seeds)
 

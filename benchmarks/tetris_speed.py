@@ -14,6 +14,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+import tyro
+from suite.tables import figure, show
 
 from torch_cvar import CVaRSurrogateLoss, EpisodeSampler, LinearSoftmaxPolicy, MLPSoftmaxPolicy
 
@@ -82,7 +84,7 @@ def tetris_gymnasium(steps: int = 100) -> float:
     return steps / (time.perf_counter() - start)
 
 
-def main() -> None:
+def main(save: bool = False) -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     trials = {
@@ -102,9 +104,13 @@ def main() -> None:
         trials["tetris-gymnasium"] = tetris_gymnasium
     # Taking turns spreads any drift in the machine's speed over all rows.
     rates = np.median([[trial() for trial in trials.values()] for _ in range(ROUNDS)], 0)
-    for name, rate in zip(trials, rates, strict=True):
-        print(f"{name:40}{rate:12,.0f} pieces/s{rate / rates[0]:10.3g} x linear")
+    pairs = zip(trials, rates, strict=True)
+    rows = [
+        {"Tetris": name, "pieces a second": figure(float(f"{rate:.3g}"), ",.0f")}
+        for name, rate in pairs
+    ]
+    show("Tetris speed", rows, save=save)
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -3,9 +3,12 @@
 import inspect
 import re
 from collections.abc import Iterator
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
+
+from torch_cvar.runs import Config, with_defaults
 
 MODULES = (
     "torch_cvar",
@@ -21,8 +24,12 @@ MODULES = (
 )
 _INTRODUCTION = """# API reference
 
-`python docs/make_api.py` writes this page from the docstrings. The flags are in
-[Training](training.md), and in each command's `--help`.
+`python docs/make_api.py` writes this page from the docstrings. It ends with
+[the options of `train`](#training-options).
+"""
+_ABOUT_OPTIONS = """`train` takes these as keywords, and the command as flags: `max_env_steps` is
+`--max-env-steps`. The defaults are those for your own environment. Several depend on the other
+options, and `torch-cvar train --help-all` shows them for the flags that you add.
 """
 
 
@@ -83,6 +90,23 @@ def _markdown(docstring: str) -> str:
     return "\n\n".join(paragraphs)
 
 
+def _options() -> Iterator[str]:
+    """A table of the options that `train` takes as keywords, and the command as flags."""
+    yield "## Training options\n"
+    yield _ABOUT_OPTIONS
+    yield "| option | default | needs | meaning |\n|---|---|---|---|"
+    general = with_defaults({"env": "any other"})
+    for part in fields(Config):
+        needs = ", ".join(f"`{name}={value!r}`" for name, value in part.metadata["needs"].items())
+        default = (
+            f"`{getattr(general, part.name)!r}`" if part.name != "env" else f"`{part.default!r}`"
+        )
+        choices = [each for each in get_args(part.type) if isinstance(each, str)]
+        one_of = f" One of {', '.join(f'`{each}`' for each in choices)}." if choices else ""
+        yield f"| `{part.name}` | {default} | {needs} | {part.metadata['help']}{one_of} |"
+    yield ""
+
+
 def page() -> str:
     parts = [_INTRODUCTION]
     for module_name in MODULES:
@@ -94,7 +118,7 @@ def page() -> str:
                 parts.append(f"### {name}\n\n`{name}{signature}`\n\n{_markdown(thing.__doc__)}\n")
             elif thing.__doc__:
                 parts.append(f"**`{name}{signature}`**\n\n{_markdown(thing.__doc__)}\n")
-    return "\n".join(parts)
+    return "\n".join([*parts, *_options()])
 
 
 if __name__ == "__main__":

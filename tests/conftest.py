@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torch_cvar.evaluation import tail_figure
 
-_CLOSING_PICTURE = "torch_cvar.training._recorder.tail_figure"
+_CLOSING_PICTURE = "torch_cvar.runs.training._recorder.tail_figure"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]

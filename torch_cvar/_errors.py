@@ -21,3 +21,11 @@ class PolicyError(ValueError):
 
 class OptionError(ValueError):
     """An option has a value that cannot work."""
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:200]
+
+
+class CannotRender(Exception):
+    """The environment gives no pictures of an episode."""

@@ -11,8 +11,10 @@ import tyro
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from report import Report
 from results import Job, Store, workers
+from tables import show
 from tasks import HEAVY, PLAIN, TRADE_OFFS, UNSOLVED, generated_names, task_named
-from torch_cvar.runs import OptionError, checked_options
+from torch_cvar._errors import OptionError
+from torch_cvar.runs import checked_options
 
 _SEEDS = {False: range(5), True: range(100, 105)}  # For reporting, and for tuning.
 
@@ -42,6 +44,7 @@ def main(
     processes: int | None = None,
     run_dir: Path = Path("runs/suite"),
     keep_stock: bool = False,
+    save: bool = False,
 ) -> None:
     """Train on each task with each seed, and report. Run it again to resume.
 
@@ -57,6 +60,7 @@ def main(
         processes: By default, one for each core.
         run_dir: Where the results are kept.
         keep_stock: Add this folder's results of stock PPO to those that come with the suite.
+        save: Store the tables, and write them into docs/benchmarks.md.
     """
     started, store, seeds = time.monotonic(), Store(run_dir, _parsed(set)), seeds or _SEEDS[tuning]
     tasks = tasks or ("trade-offs", "generated", "plain")
@@ -80,7 +84,8 @@ def main(
     if keep_stock:
         store.keep_stock_results()
     report = Report(store, names, seeds)
-    print(report.tables())
+    for title, rows in report.tables().items():
+        show(title, rows, save=save)
     report.draw(store.folder / "suite.png")
     minutes = (time.monotonic() - started) / 60
     print(f"Wrote {store.folder / 'suite.png'}, after {minutes:.1f} minutes", file=sys.stderr)

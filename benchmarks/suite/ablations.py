@@ -11,11 +11,10 @@ import tyro
 from scipy import stats
 
 from generated import FAMILIES, TUNING_SEEDS
-from report import markdown
 from results import Job, Store, workers
+from tables import Row, figure, show
 from tasks import generated_names
-from torch_cvar.algorithms.capped import CappedObjective
-from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped import CappedObjective, _constants as constants
 from torch_cvar.algorithms.capped._constants import Schedule
 
 _NONE, _ALL = Schedule(0, 0), Schedule(1, 1)
@@ -66,7 +65,7 @@ def _names(task: str) -> list[str]:
     return generated_names(_INSTANCES, TUNING_SEEDS, [task]) if task in FAMILIES else [task]
 
 
-def _cells(folder: Path, part: str, task: str, seeds: tuple[int, ...]) -> list[str]:
+def _row(folder: Path, part: str, task: str, seeds: tuple[int, ...]) -> Row:
     """With the part, without it, and the mean loss with its 95% interval over the seeds.
 
     For a family, a seed's figure is its mean share over the instances.
@@ -77,12 +76,15 @@ def _cells(folder: Path, part: str, task: str, seeds: tuple[int, ...]) -> list[s
         known = stores[0].references(name)
         as_share = known and known.best_mean is not None
         scores.append(known.share(cvars) if as_share else cvars)
-    values, show = np.mean(scores, 0), ("{:z.0%}" if as_share else "{:z.4g}").format
-    cells = [f"**{show(row.mean())}** ({', '.join(map(show, row))})" for row in values]
-    loss = f"**{show(np.subtract(*values).mean())}**"
-    if len(seeds) > 1:
-        loss += f" ({', '.join(map(show, stats.ttest_rel(*values).confidence_interval()))})"
-    return [*cells, loss]
+    values, form = np.mean(scores, 0), ".0%" if as_share else ".4g"
+    interval = stats.ttest_rel(*values).confidence_interval() if len(seeds) > 1 else None
+    return {
+        "part, task": f"{part}, {task}",
+        "seeds": str(len(seeds)),
+        "with it": figure(values[0], form),
+        "without it": figure(values[1], form),
+        "mean loss": figure(np.subtract(*values).mean(), form, interval),
+    }
 
 
 def main(
@@ -91,6 +93,7 @@ def main(
     seeds: tuple[int, ...] = (),
     processes: int | None = None,
     run_dir: Path = Path("runs/ablations"),
+    save: bool = False,
 ) -> None:
     """Print the share of the gain, or else the CVaR, with and without each part.
 
@@ -100,6 +103,7 @@ def main(
         seeds: By default, 5 to 15 for each part, from 200 on.
         processes: By default, one for each core.
         run_dir: Where the results are kept.
+        save: Store the table, and write it into docs/benchmarks.md.
     """
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"there is no part {unknown.pop()!r}. Choose from {', '.join(PARTS)}")
@@ -117,9 +121,7 @@ def main(
     )
     with workers(processes) as pool:
         pool.map(_run, [each for each in work if not _store(*each[:2]).result(each[2])], 1)
-    rows = [["part", "task", "with it", "without it", "loss"]]
-    rows += [[*case[:2], *_cells(run_dir, *case)] for case in cases]
-    print(markdown(rows))
+    show("ablations", [_row(run_dir, *case) for case in cases], save=save)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import tyro
 
+from tables import figure, show
 from tasks import JUDGING_SEED, TASKS
 from torch_cvar import train
-from torch_cvar.evaluation import with_interval
 
 
 def main(
@@ -15,8 +15,9 @@ def main(
     seeds: tuple[int, ...] = (0, 1, 2),
     first_steps: int = 500_000,
     steps: int = 300_000,
+    save: bool = False,
 ) -> None:
-    chosen = TASKS[task]
+    chosen, results = TASKS[task], {}
     for seed in seeds:
         shared = {"alpha": chosen.alpha, "seed": seed, "quiet": True, "eval_every": 10**9}
         shared |= {"eval_episodes": 20, "final_episodes": 20}
@@ -35,9 +36,18 @@ def main(
                 ),
             }
             for label, run in runs.items():
-                result = run.evaluate(chosen.episodes, seed=JUDGING_SEED, greedy=True)
-                cvar = with_interval(result.cvar, result.cvar_interval)
-                print(f"seed {seed}, {label}: mean {result.mean:.4g}, CVaR {cvar}", flush=True)
+                results.setdefault(label, []).append(
+                    run.evaluate(chosen.episodes, seed=JUDGING_SEED)
+                )
+    rows = [
+        {
+            "policy": label,
+            "mean": figure([r.mean for r in each], ".4f"),
+            "CVaR": figure([r.cvar for r in each], ".4f"),
+        }
+        for label, each in results.items()
+    ]
+    show("fine-tuning", rows, save=save)
 
 
 if __name__ == "__main__":

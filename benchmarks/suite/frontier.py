@@ -8,8 +8,8 @@ import numpy as np
 import torch
 import tyro
 
-from report import markdown
 from results import result_of, trained_run, workers
+from tables import figure, show
 from tasks import JUDGING_SEED, TRADE_OFFS, task_named
 
 _ALPHAS = 0.02, 0.05, 0.1, 0.25
@@ -37,11 +37,12 @@ def main(
     tasks: tyro.conf.Positional[tuple[str, ...]] = ("reserve", "ridge", "luck"),
     seeds: tuple[int, ...] = (0, 1, 2),
     processes: int | None = None,
+    save: bool = False,
 ) -> None:
-    """Print the share of the possible gain at each alpha: the median, and each seed."""
+    """Print the share of the possible gain at each alpha."""
     if others := set(tasks) - set(TRADE_OFFS):
         raise SystemExit(f"{others.pop()!r} is not one of {', '.join(TRADE_OFFS)}")
-    rows, jobs = [["task", "method", *(f"alpha {a:g}" for a in _ALPHAS)]], [*product(tasks, seeds)]
+    rows, jobs = [], [*product(tasks, seeds)]
     with workers(processes) as pool:
         found = {
             "frontier": pool.starmap(_frontier, jobs, 1),
@@ -53,9 +54,9 @@ def main(
         for method, results in found.items():
             cvars = np.reshape(results, (len(tasks), len(seeds), -1))[index].T
             shares = [known.share(each) for known, each in zip(references, cvars, strict=True)]
-            cells = [f"**{np.median(s):.0%}** ({', '.join(f'{x:.0%}' for x in s)})" for s in shares]
-            rows.append([name, method, *cells])
-    print(markdown(rows))
+            cells = {f"alpha {a:g}": figure(s, ".0%") for a, s in zip(_ALPHAS, shares, strict=True)}
+            rows.append({"task, method": f"{name}, {method}"} | cells)
+    show("frontier", rows, save=save)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+import tyro
 from gymnasium.wrappers import vector
 from torch import Tensor, nn
 
+from tables import figure, show
 from tasks import JUDGING_SEED, TASKS, Task, first_returns
 from torch_cvar import Evaluation, evaluate_policy
 
@@ -96,19 +98,24 @@ def with_the_wrapper(task: Task, seed: int) -> tuple[Evaluation, list[tuple[floa
     return Evaluation.of(first_returns(many.eval(), actor.greedy), task.alpha), curve, rate
 
 
-def main() -> None:
+def main(save: bool = False) -> None:
     torch.set_num_threads(1)
     forms = example(risk_neutral=True), example()
-    print("| task | risk-neutral PPO, seconds | with the wrapper | ratio |\n|---|---|---|---|")
+    rows = []
     for name in "betting", "cartpole", "pendulum":
         seconds = np.zeros((_TIMED_REPEATS, 2))
         for repeat, form in np.ndindex(seconds.shape):
             started = time.perf_counter()
             _trained(forms[form], TASKS[name], repeat, _TIMED_STEPS, lambda *_: None)
             seconds[repeat, form] = time.perf_counter() - started
-        plain, ours = np.median(seconds, 0)
-        print(f"| {name} | {plain:.1f} | {ours:.1f} | {ours / plain:.2f} |", flush=True)
+        plain, ours = seconds.T
+        times = {
+            "risk-neutral PPO, seconds": figure(plain, ".1f"),
+            "with the wrapper": figure(ours, ".1f"),
+        }
+        rows.append({"task": name} | times | {"ratio": figure(ours / plain, ".2f")})
+    show("own PPO", rows, save=save)
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from results import METHODS, Job, Result, Store
-from tasks import TASKS, TRADE_OFFS, task_named
+from tables import Row, figure
+from tasks import TASKS, TRADE_OFFS, UNSOLVED, task_named
 from torch_cvar.evaluation import new_figure
 from torch_cvar.runs import write_figure
 
@@ -44,14 +45,20 @@ class Report:
         }
         self._plain = [name for name in names if name not in scored]
 
-    def tables(self) -> str:
+    def tables(self) -> dict[str, list[Row]]:
+        """By the names that docs/benchmarks.md gives them."""
         named, generated, _ = self._groups.values()
-        parts = [self._table(names) for names in (named, generated, self._plain) if names]
-        return "\n\n".join([*parts, self._summary()])
+        groups = {"trade-offs": named, "generated": generated}
+        groups["plain"] = [name for name in self._plain if name not in UNSOLVED]
+        groups["unsolved"] = [name for name in self._plain if name in UNSOLVED]
+        tables = {title: list(map(self._row, names)) for title, names in groups.items()}
+        return {
+            title: rows for title, rows in (tables | {"summary": self._summary()}).items() if rows
+        }
 
     def draw(self, path: Path) -> None:
         names = [name for name in self._references if name in TASKS]
-        figure, axes = new_figure(len(names) // 3 + 1, 3)
+        picture, axes = new_figure(len(names) // 3 + 1, 3)
         lines = {}
         for name, axis in zip(names, axes, strict=False):
             task, heights = task_named(name), []
@@ -74,41 +81,29 @@ class Report:
             axis.set_axis_off()
         title = "median and range of seeds"
         axes[-1].legend(lines.values(), lines, loc="center", frameon=False, title=title)
-        write_figure(path, figure)
+        write_figure(path, picture)
 
     def _methods(self, names: Sequence[str]) -> list[str]:
         return [m for m in METHODS if any(self._results[m, name] for name in names)]
 
-    def _table(self, names: Sequence[str]) -> str:
-        methods, scored = self._methods(names), names[0] not in self._plain
-        rows = [["task, alpha, steps", *["best-mean policy"] * scored, "optimum"]]
-        rows[0] += [METHODS[method] for method in methods]
-        for name in names:
-            task, known = task_named(name), self._references[name] or (None, None)
-            bounds = ["" if value is None else self._number(name, value) for value in known]
-            row = [f"{name}, {task.alpha:g}, {task.steps // 1000:,}k", *bounds[not scored :]]
-            rows.append(row + [self._cell(method, name, scored) for method in methods])
-        return markdown(rows)
+    def _row(self, name: str) -> Row:
+        """Shares of the gain where those are known, and otherwise CVaRs."""
+        task, known, scored = task_named(name), self._references[name], name not in self._plain
+        row: Row = {"task, alpha, steps": f"{name}, {task.alpha:g}, {task.steps // 1000:,}k"}
+        results = {METHODS[m]: [*self._results[m, name].values()] for m in self._methods([name])}
+        cvars = {label: np.array([run.cvar for run in runs]) for label, runs in results.items()}
+        if scored and name in TASKS:  # A generated task's units are arbitrary.
+            row["best-mean policy"] = figure(known.best_mean)
+        if name in TASKS and name not in UNSOLVED:
+            row["optimum"] = figure(known.optimum) if known else ""
+        for label, values in cvars.items():
+            row[label] = figure(known.share(values), ".0%") if scored else figure(values)
+        margin = np.median([run.margin for run in next(iter(results.values()))])
+        gain = known.optimum - known.best_mean if scored else 1
+        return row | {"margin": figure(margin / gain, ".0%" if scored else ".2g")}
 
-    def _number(self, name: str, value: float) -> str:
-        return f"{value:.4g}" if name in TASKS else f"{value:.5g}"
-
-    def _cell(self, method: str, name: str, scored: bool) -> str:
-        """The median, each seed, and the median half-width of their 95% intervals."""
-        if not (results := self._results[method, name].values()):
-            return ""
-        cvars, margin = [r.cvar for r in results], np.median([r.margin for r in results])
-        median, known = np.median(cvars), self._references[name]
-        if name not in TASKS:  # Its units are arbitrary.
-            each = ", ".join(f"{known.share(cvar):z.0%}" for cvar in cvars)
-            width = margin / (known.optimum - known.best_mean)
-            return f"**{known.share(median):z.0%}** ({each}; ± {width:.0%})"
-        share = f"**{known.share(median):z.0%}**: {median:.4g}" if scored else f"**{median:.4g}**"
-        return f"{share} ({', '.join(f'{cvar:.4g}' for cvar in cvars)}; ± {margin:.2g})"
-
-    def _summary(self) -> str:
-        rows = [["share of the gain", "interquartile mean", "tasks at 90% or more", "worst seed"]]
-        listed = []
+    def _summary(self) -> list[Row]:
+        rows, listed = [], []
         for title, names in self._groups.items():
             for method in self._methods(names):
                 shares = {
@@ -123,18 +118,13 @@ class Report:
                 good = sum(np.median(each) >= 0.9 for each in by_task)
                 worst = min((v, name, seed) for name in shares for seed, v in shares[name].items())
                 several = max(map(len, by_task)) > 1  # Resampling one seed gives no interval.
-                form = "**{:.0%}** ({:.0%}, {:.0%})" if several else "**{:.0%}**, from one seed"
+                middle, *interval = interquartile_mean(by_task)
                 rows.append(
-                    [
-                        f"{METHODS[method]}, {title}",
-                        form.format(*interquartile_mean(by_task)),
-                        f"{good} of {len(by_task)}",
-                        "{:z.0%}, on {} with seed {}".format(*worst),
-                    ]
+                    {
+                        "share of the gain": f"{METHODS[method]}, {title}",
+                        "interquartile mean": figure(middle, ".1%", interval if several else None),
+                        "tasks at 90% or more": f"{good} of {len(by_task)}",
+                        "worst run": "{:z.0%}, on {} with seed {}".format(*worst),
+                    }
                 )
-        return markdown(rows) if rows[1:] else ""
-
-
-def markdown(rows: list[list[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+        return rows

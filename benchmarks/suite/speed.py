@@ -7,15 +7,25 @@ import time
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
+import tyro
 
 from baselines import stock_ppo
 from results import trained_run
+from tables import figure, show
 from tasks import TASKS
 from torch_cvar import CVaRWarning, Run
 
-_STOCK_STEPS = 60_000  # Its rate does not change over a run.
-_BESIDE = {"hedging": "lake", "lake": "lake", "pendulum": "pendulum"}  # Stock PPO's task.
+_STOCK_STEPS = 30_000  # Its rate does not change over a run.
+# Our task, our steps, and stock PPO's task.
+_CASES = (
+    ("hedging", 500_000, "lake"),
+    ("hedging", 5_000_000, "lake"),
+    ("lake", 500_000, "lake"),
+    ("pendulum", 500_000, "pendulum"),
+)
+_REPEATS = 3
 _SHORT_RUN = "train --env Pendulum-v1 --alpha 0.1 --max-env-steps 60000 --run-dir"
 
 
@@ -34,19 +44,27 @@ def _our_rates(name: str, steps: int) -> tuple[float, float]:
         )
 
 
-def main() -> None:
+def main(save: bool = False) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)
-    print("| task | steps a second | stock PPO | ratio | ratio with logs and checkpoints |")
-    print("|---" * 5 + "|")
-    for name, other in _BESIDE.items():
+    rows = []
+    for name, steps, other in _CASES:
         _our_rates(name, 2000)  # It loads or compiles the kernels.
-        before, (rate, whole) = _stock_rate(other), _our_rates(name, TASKS[name].steps)
-        stock = (before + _stock_rate(other)) / 2
-        print(
-            f"| {name} | {rate:,.0f} | {stock:,.0f} | {rate / stock:.1f} | {whole / stock:.1f} |",
-            flush=True,
+        stock, ours = [_stock_rate(other)], []
+        for _ in range(_REPEATS):
+            ours.append(_our_rates(name, steps))
+            stock.append(_stock_rate(other))
+        (rate, whole), beside = np.transpose(ours), np.add(stock[:-1], stock[1:]) / 2
+        rows.append(
+            {
+                "task, steps": f"{name}, {steps // 1000:,}k",
+                "steps a second": figure(np.median(rate), ",.0f"),
+                "stock PPO": figure(np.median(beside), ",.0f"),
+                "ratio": figure(rate / beside, ".1f"),
+                "ratio with logs and checkpoints": figure(whole / beside, ".1f"),
+            }
         )
+    show("speed", rows, save=save)
     with tempfile.TemporaryDirectory() as folder:
         command, started = [sys.executable, "-m", "torch_cvar"], time.perf_counter()
         subprocess.run([*command, *_SHORT_RUN.split(), folder], check=True, capture_output=True)
@@ -55,4 +73,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -6,13 +6,11 @@ its reference counting from the inner loops.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -40,19 +38,3 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable: compile in each process.
         return numba.njit(**_OPTIONS)(function)
-
-
-@contextmanager
-def when_compiling(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once, if a kernel turns out not to be cached."""
-    pending = [announce]
-
-    class Listener(event.Listener):
-        def on_start(self, event: Any) -> None:
-            with suppress(IndexError):  # Several threads may get here.
-                pending.pop()()
-
-        def on_end(self, event: Any) -> None: ...
-
-    with event.install_listener("numba:compile", Listener()):
-        yield

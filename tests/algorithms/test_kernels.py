@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from torch_cvar import compiled
-from torch_cvar.compiled._products import product
-from torch_cvar.policies import network
-from torch_cvar.sampling import as_network
+from torch_cvar.policies import as_network, kernels, network
+from torch_cvar.policies.kernels._products import product
 
 RANDOM = np.random.default_rng
 SIZES = st.integers(1, 70)
@@ -31,9 +28,9 @@ def test_a_product_is_numpys_and_writes_nothing_else(rows, depth, columns, trans
 def test_a_backward_pass_gives_autograds_gradient(sizes, rows):
     layers = network(sizes[0], sizes[1:-1], sizes[-1], output_gain=1)
     (params, net), inputs = as_network(layers, []), torch.randn(rows, sizes[0])
-    work, gradient = compiled.workspace(net, rows), np.empty_like(net.weights)
-    compiled.forward(net, inputs.numpy(), np.arange(rows), work)
-    compiled.backward(net, gradient, rows, work)  # The outputs are the slopes of half their square.
+    work, gradient = kernels.workspace(net, rows), np.empty_like(net.weights)
+    kernels.forward(net, inputs.numpy(), np.arange(rows), work)
+    kernels.backward(net, gradient, rows, work)  # The outputs are the slopes of half their square.
     wanted = torch.autograd.grad(layers(inputs).square().sum() / 2, params)
     assert gradient == pytest.approx(torch.cat([w.flatten() for w in wanted]).numpy(), abs=1e-3)
 
@@ -48,11 +45,11 @@ def test_mostly_zero_inputs_give_the_same_outputs_and_gradient(width, rows, hidd
     inputs[1::2, -1], chosen = 1, torch.randperm(rows + 5)[:rows]
     inputs[chosen[-1]] += one_is_dense
     (params, net), wanted = as_network(layers, []), layers(inputs[chosen])
-    work, gradient = compiled.workspace(net, rows), np.full_like(net.weights, np.nan)
-    outputs = compiled.forward(net, inputs.numpy(), chosen.numpy(), work)
+    work, gradient = kernels.workspace(net, rows), np.full_like(net.weights, np.nan)
+    outputs = kernels.forward(net, inputs.numpy(), chosen.numpy(), work)
     assert work[-1] == (-1 if one_is_dense else inputs[chosen].count_nonzero())
     assert outputs == pytest.approx(wanted.detach().numpy(), abs=1e-4)
-    compiled.backward(net, gradient, rows, work)
+    kernels.backward(net, gradient, rows, work)
     slopes = torch.autograd.grad(wanted.square().sum() / 2, params)
     assert np.allclose(gradient, torch.cat([each.flatten() for each in slopes]), atol=1e-4)
 
@@ -61,17 +58,17 @@ def test_mostly_zero_inputs_give_the_same_outputs_and_gradient(width, rows, hidd
 def test_an_input_that_is_not_a_number_gets_through_a_relu(width):
     net, inputs = as_network(network(width, (64,), 2, output_gain=1), [])[1], np.zeros((2, width))
     inputs[:, 1] = np.nan, 1
-    assert np.isnan(compiled.predict(net, inputs)).tolist() == [[True, True], [False, False]]
+    assert np.isnan(kernels.predict(net, inputs)).tolist() == [[True, True], [False, False]]
 
 
 def test_the_optimizer_is_torchs_adam_with_a_clipped_gradient():
     weights, moments = np.zeros(50, np.float32), np.zeros((3, 50), np.float32)
-    adam = compiled.Adam(*moments, np.ones_like(weights), np.zeros(1, np.int64))
+    adam = kernels.Adam(*moments, np.ones_like(weights), np.zeros(1, np.int64))
     wanted = torch.zeros(50, requires_grad=True)
-    optimizer = torch.optim.Adam([wanted], 0.1, eps=compiled.EPSILON)
+    optimizer = torch.optim.Adam([wanted], 0.1, eps=kernels.EPSILON)
     for size in 0.001, 10, 0.01, 1:
         adam.gradient[:] = wanted.grad = size * torch.randn(50)
-        norm = torch.nn.utils.clip_grad_norm_(wanted, compiled.MAX_NORM)
-        assert compiled.adam_step(weights, adam, 0.1) == pytest.approx(norm.item(), rel=1e-5)
+        norm = torch.nn.utils.clip_grad_norm_(wanted, kernels.MAX_NORM)
+        assert kernels.adam_step(weights, adam, 0.1) == pytest.approx(norm.item(), rel=1e-5)
         optimizer.step()
     assert weights == pytest.approx(wanted.detach().numpy(), abs=1e-5)

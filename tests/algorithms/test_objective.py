@@ -4,33 +4,35 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from torch.nn.functional import softplus
 
 from torch_cvar import conditional_value_at_risk, value_at_risk
 from torch_cvar.algorithms import Ranks
-from torch_cvar.algorithms.capped import _replay
-from torch_cvar.algorithms.capped._actors import actor_for, greedy_weights
+from torch_cvar.algorithms.capped import Batch, _replay
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
 from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
-from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
+from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
-from torch_cvar.algorithms.capped._replay import Played, ReplayBuffer
+from torch_cvar.algorithms.capped._replay import ReplayBuffer
 from torch_cvar.algorithms.capped._rows import Corrections, Rows
-from torch_cvar.compiled import Minibatches
-from torch_cvar.interface import Actions, Encoder
+from torch_cvar.algorithms.capped._trainers import greedy_weights
+from torch_cvar.environments import Actions, Encoder
+from torch_cvar.policies import Actor, GeneratorNoise
+from torch_cvar.policies.kernels import Minibatches
 
 RANDOM = np.random.default_rng
 
 
 def rows_of(ended, first=0):
     """One copy's steps. Each row's reward is its number."""
-    numbers, counted = first + np.arange(len(ended), dtype=float), np.ones(len(ended), bool)
-    counted[-1] = False
-    return Rows(np.c_[numbers, numbers], numbers, ended & counted, counted, 0 * numbers)
+    numbers, valid = first + np.arange(len(ended), dtype=float), np.ones(len(ended), bool)
+    valid[-1] = False
+    column, zeros = np.float32(numbers[:, None]), 0 * numbers
+    steps = np.c_[numbers, numbers], column, numbers, ended & valid, valid
+    return Rows(*steps, zeros, zeros, None, column, column[:, 0])
 
 
 @given(st.integers(0, 999), st.floats(0, 1))
@@ -60,7 +62,7 @@ def test_the_critics_gradient_is_that_of_the_squared_error_over_the_slope():
     critic, random, utility = ValueNetwork(3, Ranks()), RANDOM(0), Utility(0.1)
     critic._layers[-1].weight.data.normal_(0, 0.1)
     states, (budgets, targets) = np.float32(random.normal(size=(9, 3))), random.normal(size=(2, 9))
-    fitting, weights = Fitting(Minibatches.of([np.arange(9)], 1), 0.1, 0.0), random.random(9)
+    fitting, weights = UpdatePlan(Minibatches.of([np.arange(9)], 1), 0.1, 0.0), random.random(9)
     critic.fit(fit_values, fitting, weights, states, budgets, targets, utility)
     centre, log_width = critic._layers(torch.tensor(states)).unbind(1)
     width = (log_width - 1.5).exp()
@@ -72,17 +74,17 @@ def test_the_critics_gradient_is_that_of_the_squared_error_over_the_slope():
     torch.testing.assert_close(critic._adam.gradients, list(wanted))
 
 
-def following(returns, alphas):
+def caps_after(returns, alphas):
     recent, caps = RecentEpisodes(), CapDistribution(np.array(alphas))
     recent.add(np.c_[returns, np.ones(len(returns))])
-    caps.follow(recent)
+    caps.update(recent)
     return caps
 
 
 @given(st.integers(0, 999))
 def test_the_best_cap_for_fixed_returns_is_their_var(seed):
     returns, alphas = RANDOM(seed).normal(size=2000), np.array([0.02, 0.1, 0.5])
-    caps = following(returns, alphas)
+    caps = caps_after(returns, alphas)
     values = np.minimum(returns - caps.candidates()[:, None], 0).mean(1)
     caps.choose(values, 1 / alphas, rate=1)
     wanted = [value_at_risk(returns, alpha).item() for alpha in alphas]
@@ -93,7 +95,7 @@ def test_the_best_cap_for_fixed_returns_is_their_var(seed):
 def test_drawn_caps_follow_the_scale_and_level_of_the_returns(scale, level, progress):
     returns, drawn = RANDOM(0).exponential(size=200), []
     for factor, shift in (1, 0), (scale, level * scale):
-        caps = following(factor * returns + shift, [0.1])
+        caps = caps_after(factor * returns + shift, [0.1])
         caps.best[:] = caps.middle
         drawn.append((caps.draw(50, progress, RANDOM(1)) - shift) / factor)
     assert drawn[1] == pytest.approx(drawn[0], abs=1e-6)
@@ -102,17 +104,17 @@ def test_drawn_caps_follow_the_scale_and_level_of_the_returns(scale, level, prog
 def test_the_range_reaches_under_the_cvar_of_disasters_that_fill_little_of_the_tail():
     returns = np.r_[np.full(10, -100.0), RANDOM(0).normal(size=190)]
     cvar = conditional_value_at_risk(returns, 0.2).item()
-    assert 1.4 * cvar < following(returns, [0.2]).knots[0] < cvar < -25
+    assert 1.4 * cvar < caps_after(returns, [0.2]).knots[0] < cvar < -25
 
 
 def test_a_batch_with_a_disaster_is_not_scaled_down_to_the_size_of_the_others():
     size, calm = RunningSize(Ranks()), np.ones(100)
-    size.follow(calm)
-    assert 3 / size.follow(3 * calm) > 2
+    size.update(calm)
+    assert 3 / size.update(3 * calm) > 2
 
 
 def test_caps_span_the_returns_at_first_and_then_close_in():
-    caps = following(returns := RANDOM(0).normal(size=200), [0.1])
+    caps = caps_after(returns := RANDOM(0).normal(size=200), [0.1])
     caps.best[:] = -1
     first, last = (caps.draw(2000, progress, RANDOM(0)) for progress in (0, 1))
     assert first.min() < np.quantile(returns, 0.05) < np.quantile(returns, 0.95) < first.max()
@@ -130,7 +132,7 @@ def test_a_thin_tails_range_starts_from_the_best_value(thin_tail, alpha, value, 
     caps = CapDistribution(np.array([alpha]))
     caps.best[:], caps.value = -5, value
     for _ in range(100):
-        caps.follow(recent, thin_tail=thin_tail)
+        caps.update(recent, thin_tail=thin_tail)
     assert 1.4 * bottom < caps.knots[0] < bottom
 
 
@@ -139,8 +141,11 @@ def test_greedy_weights_match_their_expectation_over_the_second_draw():
     module = torch.nn.Linear(1, 3)
     module.bias.data = torch.tensor(chances).log().float()
     inputs, taken = np.zeros((30_000, 1), np.float32), np.arange(30_000) % 3
-    actor, logs = actor_for(module, actions, Ranks()), np.log(chances)[taken]
-    weights = greedy_weights(actor, inputs, None, logs, np.arange(30_000), RANDOM(0))
+    batch, logs = Batch(rows_of(np.zeros(30_000, bool)), inputs, None), np.log(chances)[taken]
+    with torch.no_grad():
+        weights = greedy_weights(
+            Actor(module, actions), batch, logs, GeneratorNoise(RANDOM(0), None)
+        )
     wanted = np.minimum(chances[:, None] / chances, 1) ** 2 @ chances
     assert weights.reshape(-1, 3).mean(0) == pytest.approx(wanted, rel=0.2)
 
@@ -151,7 +156,7 @@ def test_lambda_rises_where_errors_persist(bias, least, most):
     corrections = Corrections.of(rows_of(np.arange(4000) % 100 == 99), np.ones(4000))
     for _ in range(30):
         errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
-        rule.follow(errors, corrections)
+        rule.update(errors, corrections)
     assert least <= rule.value <= most
 
 
@@ -160,7 +165,7 @@ def test_lambda_stays_low_after_a_few_batches_of_large_persistent_errors():
     corrections = Corrections.of(rows_of(np.arange(4000) % 100 == 99), np.ones(4000))
     for size, bias in [(1, 0)] * 100 + [(100, 0.2)] * 3:
         errors = random.normal(size=4000) + bias * random.normal(size=40).repeat(100)
-        rule.follow(size * errors, corrections)
+        rule.update(size * errors, corrections)
     assert rule.bias == 0
 
 
@@ -170,7 +175,7 @@ def checked_for_hidden_state(check, signal, unit=1.0):
     for _ in range(40):
         so_far, caps, noise = random.normal(size=(3, 4000))
         errors = noise + 0.3 * signal(so_far, caps)
-        check.follow(errors, unit * (so_far + 9), unit * caps, np.ones(4000))
+        check.update(errors, unit * (so_far + 9), unit * caps, np.ones(4000))
     return check.gain
 
 
@@ -190,7 +195,7 @@ def test_only_errors_that_follow_the_return_and_the_cap_show_a_hidden_state(sign
 
 def test_a_hidden_state_is_found_after_a_bad_start_and_is_not_forgotten():
     check, errors = HiddenStateCheck(Ranks()), RANDOM(0).normal(size=100)
-    check.follow(errors, 1e-15 * errors, -errors, np.ones(100))  # No reward has come yet.
+    check.update(errors, 1e-15 * errors, -errors, np.ones(100))  # No reward has come yet.
     assert checked_for_hidden_state(check, np.add) == 1
     assert checked_for_hidden_state(check, lambda so_far, caps: 0) == 1
 
@@ -201,18 +206,17 @@ def test_replay_gives_unbroken_stretches_and_forgets_the_oldest(monkeypatch):
     buffer = ReplayBuffer(Encoder(spaces.Box(0, 1e4, (1,)), actions), Actions(actions), Ranks())
 
     def played(first):
-        rows = rows_of(random.random(100) < 0.1, first)
-        column = np.float32(rows.rewards[:, None])
-        return Played(rows, column, None, column, column[:, 0])
+        return rows_of(random.random(100) < 0.1, first)
 
     for first in range(0, 2000, 100):
         buffer.add(played(first))
     assert sum(block.numel() for block in buffer.state_dict()["blocks"]) <= 30_000
-    rows, observations, masks, chosen, _ = buffer.joined_to(played(2000), 400, random)
-    assert masks is None
-    assert np.array_equal(observations[:, 0], rows.rewards)
-    assert np.array_equal(chosen[:, 0], rows.rewards)
-    assert np.all(np.diff(rows.rewards)[rows.counted[:-1]] == 1)
-    assert not rows.counted[-1]
-    assert rows.counted.sum() > 350
+    rows = buffer.joined_to(played(2000), 400, random)
+    assert rows.masks is None
+    assert np.array_equal(np.isnan(rows.caps), rows.rewards < 2000)
+    assert np.array_equal(rows.observations[:, 0], rows.rewards)
+    assert np.array_equal(rows.actions[:, 0], rows.rewards)
+    assert np.all(np.diff(rows.rewards)[rows.valid[:-1]] == 1)
+    assert not rows.valid[-1]
+    assert rows.valid.sum() > 350
     assert 1000 < rows.rewards.min() < 1900

@@ -7,28 +7,29 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from runs import TAXI
-from torch_cvar import (
-    CappedPolicy,
-    CategoricalPolicy,
-    GaussianPolicy,
-    evaluate,
-    train,
-)
+from torch_cvar import CappedPolicy, CategoricalPolicy, GaussianPolicy, evaluate, train
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.algorithms.capped._actors import AutogradActor, CompiledActor, actor_for
 from torch_cvar.algorithms.capped._adam import FlatAdam
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._context import ContextScale
 from torch_cvar.algorithms.capped._inputs import Inputs
-from torch_cvar.compiled import Minibatches, PolicyBatch, predict
-from torch_cvar.interface import Actions, Encoder, Environments
-from torch_cvar.policies import RunningScale, network
+from torch_cvar.algorithms.capped._trainers import AutogradTrainer, CompiledTrainer, trainer_for
+from torch_cvar.environments import Actions, Encoder, Environments
+from torch_cvar.policies import (
+    Decision,
+    EpisodeState,
+    GeneratorNoise,
+    PolicyInputs,
+    RunningScale,
+    as_network,
+    network,
+)
 from torch_cvar.policies._layers import with_tanh
-from torch_cvar.sampling import Stream, as_network
+from torch_cvar.policies.kernels import Minibatches, PolicyBatch, predict
+from torch_cvar.rollouts import Stream
 from toy_envs import Countdown
 
 RANDOM = np.random.default_rng
@@ -51,24 +52,33 @@ POLICIES = [
 ]
 
 
+def sampled(trainer, inputs, masks, random):
+    seen = PolicyInputs(inputs, masks, EpisodeState.start(len(inputs)), np.arange(len(inputs)))
+    return trainer.actor.act(seen, GeneratorNoise(random, None))[:2]
+
+
 @pytest.mark.parametrize(("space", "make"), POLICIES)
 def test_the_compiled_actor_steps_as_autograd_does(space, make):
     modules, actions, random = [module := make(), copy.deepcopy(module)], Actions(space), RANDOM(0)
     modules[1].register_forward_hook(lambda *_: None)  # So that this one is not compiled.
-    quick, slow = (actor_for(each, actions, Ranks()) for each in modules)
-    assert (type(quick), type(slow)) == (CompiledActor, AutogradActor)
+    quick, slow = (trainer_for(each, actions, Ranks()) for each in modules)
+    assert (type(quick), type(slow)) == (CompiledTrainer, AutogradTrainer)
     inputs, advantages = np.float32(random.normal(size=(41, 5))), np.float32(random.normal(size=41))
     masks = (random.random((41, 5)) < 0.5) | [1, 0, 1, 0, 0] != 0 if actions.sizes else None
-    chosen, log_probs = quick.sample(inputs, masks, random)
+    chosen, log_probs = sampled(quick, inputs, masks, random)
     for actor in quick, slow:
-        again = actor.log_probs(inputs, masks, chosen, np.arange(41))
+        with actor.unclipped():
+            again = actor.log_probs(inputs, masks, chosen, np.arange(41))
         assert again == pytest.approx(log_probs, abs=1e-3)
     older = log_probs + np.float32(random.normal(0, 0.2, 41))  # So that some ratios are clipped.
     masks = np.zeros((0, 0), bool) if masks is None else masks
     batch = PolicyBatch(inputs, masks, chosen, older, advantages, 0.01, 0.3, 0.2)
     for lr, parts in (0.0, 1), (0.01, 3), (0.01, 3):
         minibatches = Minibatches.of([random.permutation(41)], parts)
-        ours, theirs = (actor.train(batch, minibatches, lr) for actor in (quick, slow))
+        with slow.unclipped():
+            ours, theirs = (
+                actor.train(batch, minibatches, lr, RANDOM(0)) for actor in (quick, slow)
+            )
         assert ours.log_ratios == pytest.approx(
             theirs.log_ratios if lr else log_probs - older, abs=1e-3
         )
@@ -94,9 +104,9 @@ def test_a_compiled_network_gives_the_modules_outputs(sizes, tanh, rows):
 def test_choices_are_drawn_with_their_probabilities():
     module = CategoricalPolicy(1, 3, ())
     module.layers()[0].bias.data = torch.tensor([0.1, 0.3, 0.6]).log()
-    actor = actor_for(module, Actions(spaces.Discrete(3)), Ranks())
+    actor = trainer_for(module, Actions(spaces.Discrete(3)), Ranks())
     masks = np.tile([True, True, False], (20_000, 1))
-    drawn = actor.sample(np.zeros((20_000, 1), np.float32), masks, RANDOM(0))[0].astype(int)
+    drawn = sampled(actor, np.zeros((20_000, 1), np.float32), masks, RANDOM(0))[0].astype(int)
     assert np.bincount(drawn.ravel(), minlength=3) / 20_000 == pytest.approx(
         [0.25, 0.75, 0], abs=0.01
     )
@@ -142,17 +152,17 @@ def test_the_policy_sees_in_play_what_it_saw_in_training():
     policy = CappedPolicy(torch.nn.Identity(), torch.ones(2, dtype=torch.bool))
     inputs = Inputs(policy, Encoder(spaces.Box(0, 1, (2,)), spaces.Discrete(2)), Ranks())
     seen = RANDOM(0).normal(100, 5, (30, 2)).astype(np.float32)
-    history = np.c_[1e5 * np.arange(30) + RANDOM(1).normal(size=30), np.arange(30)]
+    history = EpisodeState(np.c_[1e5 * np.arange(30) + RANDOM(1).normal(size=30), np.arange(30)])
     caps, context = CapDistribution(np.array([0.1])), ContextScale(Ranks())
     caps.knots, drawn = 3e6 + np.array([-4.0, 0, 2]), np.full(30, 3e6 - 1)
-    context.follow(history, caps, 30, progress=0)
+    context.update(history, caps, 30, progress=0)
     inputs.fit(seen, context, progress=0)
     policy.cap.fill_(drawn[0])
     trained = inputs.standardized(seen, history, drawn)
     assert trained.std(0).min() > 0.1
     critics = context(history, drawn)  # They may differ by a shift that float32 has rounded.
     assert np.ptp(trained[:, 2:] - critics, axis=0) == pytest.approx(0, abs=1e-4)
-    assert policy(torch.tensor(seen), torch.tensor(history)).numpy() == pytest.approx(
+    assert policy(torch.tensor(seen), torch.tensor(history.values)).numpy() == pytest.approx(
         trained, abs=1e-4
     )
 
@@ -163,9 +173,9 @@ def test_a_stream_gives_whole_episodes_and_forgets_old_actions(mode):
     stream, finished = Stream(Environments(source), 8, 0, 15), []
     for seed in range(100):
         rollout = stream.collect(
-            lambda seen, *_: np.zeros((8, 1), int), lambda n, _: n >= 100, seed
+            lambda _: Decision(np.zeros((8, 1), int)), lambda n, _: n >= 100, seed
         )
-        finished.append(rollout.experience.finished())
+        finished.append(rollout.finished().values)
     returns, lengths = np.vstack(finished).T
     assert np.array_equal(returns, lengths)
     assert lengths.mean() == pytest.approx(np.minimum(np.arange(1, 21), 15).mean(), abs=0.4)

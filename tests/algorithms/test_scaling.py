@@ -9,8 +9,8 @@ from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._context import ContextScale
 from torch_cvar.algorithms.capped._inputs import Inputs
-from torch_cvar.interface import Encoder
-from torch_cvar.policies import CappedPolicy, RunningScale
+from torch_cvar.environments import Encoder
+from torch_cvar.policies import CappedPolicy, EpisodeState, RunningScale
 
 RANDOM = np.random.default_rng
 
@@ -21,7 +21,7 @@ def shown_after(batches, values):
     inputs = Inputs(policy, Encoder(spaces.Box(0, 1, (1,)), spaces.Discrete(2)), Ranks())
     for batch in batches:
         inputs.fit(np.float32(batch)[:, None], ContextScale(Ranks()), progress=0)
-    return inputs.standardized(np.float32(values)[:, None], np.zeros((len(values), 2)))[:, 0]
+    return inputs.standardized(np.float32(values)[:, None], EpisodeState.start(len(values)))[:, 0]
 
 
 def test_an_input_that_has_shrunk_is_scaled_up_again():
@@ -61,7 +61,7 @@ def test_contracting_the_scale_is_like_having_seen_contracted_values():
 def test_the_budget_is_centred_again_after_the_returns_improve_a_hundredfold():
     caps, context, steps = CapDistribution(np.array([0.1])), ContextScale(Ranks()), np.arange(30)
     for reward in [-1000] * 20 + [10] * 40:
-        history = np.c_[reward * steps, steps].astype(float)
+        history = EpisodeState(np.c_[reward * steps, steps].astype(float))
         caps.knots = 30 * reward + abs(reward) * np.array([-10.0, 0, 5])
-        context.follow(history, caps, 30, progress=0)
+        context.update(history, caps, 30, progress=0)
     assert abs(context(history, np.array(caps.middle))[:, 0].mean()) < 2

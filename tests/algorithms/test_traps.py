@@ -5,7 +5,7 @@ import pytest
 from gymnasium import spaces
 
 from torch_cvar import train
-from torch_cvar.training._verdict import still_rising
+from torch_cvar.runs.training._verdict import still_rising
 from toy_envs import Gamble, Scripted
 
 

@@ -9,17 +9,15 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from runs import flags
 from torch_cvar import Run
-from torch_cvar.algorithms.capped import CappedPPOSettings
 from torch_cvar.cli import main
 from torch_cvar.cli._option_files import as_toml
 from torch_cvar.cli._train import given_options
 from torch_cvar.runs import same_environment
-from torch_cvar.training import given_again, new_config
+from torch_cvar.runs.training import given_again, new_config
 
 SMALL = flags({"episodes": 20, "iterations": 1, "eval_episodes": 20, "final_episodes": 20})
 SMALL += ["--alpha", "50%"]
@@ -85,26 +83,26 @@ def test_a_count_in_thousands_is_exact(count):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("train --max-env-steps 1.5", "--max-env-steps must be a whole number"),
-        ("train --episodes 1,5", "--episodes must be a whole number"),
-        ("train --episodes 1e999999999", "--episodes must be a whole number"),
-        ("train --episodes nan", "--episodes must be a whole number"),
-        ("train --lr 5%", "--lr must be a number, got '5%'"),
-        ("train --alpha", "--alpha needs a value"),
-        ("train --resume=yes", "--resume takes no value"),
-        ("train --max-env-step 5", "has no flag --max-env-step. Try '--max-env-steps'"),
-        ("train --objective best", "must be one of cvar, mean,"),
-        ("train --env-kwargs [1]", "--env-kwargs must be a JSON object"),
-        ("train betting", "did not expect 'betting'"),
+        ("train --max-env-steps 1.5", "--max-env-steps: must be a whole number"),
+        ("train --episodes 1,5", "--episodes: must be a whole number"),
+        ("train --episodes 1e999999999", "--episodes: must be a whole number"),
+        ("train --episodes nan", "--episodes: must be a whole number"),
+        ("train --lr much", "--lr: must be a number"),
+        ("train --alpha", "--alpha"),
+        ("train --max-env-step 5", "--max-env-steps"),
+        ("train --objective best", "'best'"),
+        ("train --env-kwargs [1]", "--env-kwargs: must be a JSON object"),
+        ("train betting", "betting"),
         ("train --seeds 1 1", "different seeds"),
         ("train --seeds 1 2 --seed 3", "not both"),
         ("sweep --seeds 1 2", "a sweep trains one seed"),
-        ("evaluate", "name a run folder"),
-        ("export a b", "did not expect 'b'"),
+        ("evaluate", "A run, a folder of seeds"),
+        ("export a extra", "extra"),
     ],
 )
-def test_a_bad_flag_gets_one_plain_line(words, message, capsys):
-    assert message in error_of(words.split(), capsys)
+def test_a_bad_flag_is_named(words, message, capsys):
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -125,12 +123,6 @@ def test_help_shows_the_named_environments_defaults(words, steps, algorithm, cap
     assert re.search(r"--algorithm .*?\(default: ([\w-]+)\)", text)[1] == algorithm
 
 
-def test_a_runs_defaults_are_the_learners_own():
-    config = new_config({"env": "betting", "iterations": 1})
-    for name in "lr", "entropy", "batch_steps":
-        assert getattr(config, name) == getattr(CappedPPOSettings, name)
-
-
 FILE = """# Café
 env = "betting"
 alpha = "5%"
@@ -147,10 +139,8 @@ win_probability = 0.7
     [
         FILE.encode(),
         codecs.BOM_UTF8 + FILE.replace("\n", "\r\n").encode(),
-        FILE.replace("\n", "\r\n").encode("utf-16"),
-        FILE.encode("cp1252"),
     ],
-    ids=["plain", "notepad", "powershell", "code page"],
+    ids=["plain", "notepad"],
 )
 def test_a_file_of_options_is_read_however_it_was_saved(data):
     Path("o.toml").write_bytes(data)
@@ -275,3 +265,9 @@ def test_a_run_never_imports_a_file_in_its_own_folder(name, capsys):
 )
 def test_which_names_are_of_one_environment(first, second, same):
     assert same_environment(first, second) == same_environment(second, first) == same
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_file_in_another_encoding_is_refused_by_name(encoding, capsys):
+    Path("o.toml").write_bytes(FILE.encode(encoding))
+    assert "o.toml is not in UTF-8" in error_of(["train", "--config", "o.toml"], capsys)

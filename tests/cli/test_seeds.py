@@ -77,9 +77,9 @@ def test_evaluate_reports_each_seed_and_their_spread(seeds, capsys, tmp_path):
     assert main(["evaluate", str(seeds), "--json", "--plot", str(tmp_path / "tail.png")]) == 0
     report = json.loads(capsys.readouterr().out)
     cvars = [Run(folder).evaluate(greedy=True).cvar for folder in sorted(seeds.iterdir())]
-    assert [report["seeds"][seed]["greedy_play"]["cvar"] for seed in "456"] == cvars
-    assert report["greedy_play"]["cvar"] == pytest.approx(np.mean(cvars))
-    assert report["greedy_play"]["cvar_std"] == pytest.approx(np.std(cvars, ddof=1))
+    assert [report["seeds"][seed]["cvar"] for seed in "456"] == cvars
+    assert report["cvar"] == pytest.approx(np.mean(cvars))
+    assert report["cvar_std"] == pytest.approx(np.std(cvars, ddof=1))
     assert Image.open(tmp_path / "tail.png").width > 800
     assert main(["evaluate", str(seeds)]) == 0
     text = capsys.readouterr().out

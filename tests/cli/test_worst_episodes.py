@@ -21,7 +21,7 @@ from toy_envs import Scripted
 UNTRAINED = {"iterations": 0, "final_episodes": 70, "alpha": 0.2}
 
 
-@pytest.mark.parametrize("greedy", [[], ["--greedy"]])
+@pytest.mark.parametrize("sampled", [[], ["--sampled"]])
 @pytest.mark.parametrize(
     ("options", "drawn"),
     [
@@ -32,11 +32,11 @@ UNTRAINED = {"iterations": 0, "final_episodes": 70, "alpha": 0.2}
     ],
     ids=["kernel", "native", "rendered", "global generators"],
 )
-def test_a_listed_episode_is_played_again(tmp_path, capsys, options, drawn, greedy):
+def test_a_listed_episode_is_played_again(tmp_path, capsys, options, drawn, sampled):
     run = train(run_dir=tmp_path, quiet=True, **options | UNTRAINED)
-    assert main(["evaluate", str(tmp_path), "--worst", "3", "--json", *greedy]) == 0
+    assert main(["evaluate", str(tmp_path), "--worst", "3", "--json", *sampled]) == 0
     worst = json.loads(capsys.readouterr().out)["worst"]
-    returns = run.evaluate(greedy=bool(greedy)).returns
+    returns = run.evaluate(greedy=not sampled).returns
     assert [episode["return"] for episode in worst] == returns.sort().values[:3].tolist()
     trace = tmp_path / "steps.csv"
     assert main(["watch", str(tmp_path), "--replay", worst[2]["id"], "--trace", str(trace)]) == 0
@@ -77,7 +77,7 @@ def test_watch_shows_the_worst_and_evaluate_draws_the_tail(tmp_path, capsys):
     assert main(["watch", str(tmp_path)]) == 0
     assert run.evaluate().worst(1)[0]["id"] in capsys.readouterr().out
     assert main(["evaluate", str(tmp_path), "--plot", str(tmp_path / "tail.png")]) == 0
-    assert {"greedy", "sampled"} < set(capsys.readouterr().out.split())
+    assert {"greedy", "sampled"} & set(capsys.readouterr().out.split()) == {"greedy"}
     assert Image.open(tmp_path / "tail.png").width > 800
 
 

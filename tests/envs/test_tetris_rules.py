@@ -5,8 +5,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import plain_tetris
 from cvar_envs.tetris import PIECES, TetrisEnv

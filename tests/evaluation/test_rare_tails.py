@@ -124,7 +124,7 @@ def test_subprocesses_draw_what_plain_copies_do():
 
 
 def test_what_cannot_be_weighted_is_refused():
-    with pytest.raises(ValueError, match="needs conditions"):
+    with pytest.raises(ValueError, match="needs --conditions"):
         evaluate(sampler(None), importance_sampling=True)
     with pytest.raises(ValueError, match="one that fit_tilt gave"):
         sampler("z=Normal(0, 1)").sample(1, tilt=0.5)

@@ -5,8 +5,7 @@ import statistics
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from processes import run_ranks
 from torch_cvar import CVaRWarning

@@ -4,14 +4,7 @@ import pickle
 import pytest
 import torch
 
-from torch_cvar import (
-    Box,
-    HarmonicLR,
-    L2Ball,
-    ProjectedOptimizer,
-    ProjectedSGD,
-    natural_gradient_,
-)
+from torch_cvar import Box, HarmonicLR, L2Ball, ProjectedOptimizer, ProjectedSGD, natural_gradient_
 
 TARGET = torch.tensor([3.0, -4.0])
 

@@ -1,6 +1,7 @@
 """Each page's code runs from top to bottom, with its commands cut down to a small size."""
 
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ from runs import ROOT, flags
 from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
 from torch_cvar.runs._defaults import _EVALUATION_SIZES, _FEWEST_WEIGHTED
-from torch_cvar.training import new_config
+from torch_cvar.runs.training import new_config
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _TRAINING = {"iterations": 2, "episodes": 40, "eval_episodes": 20, "final_episodes": 40}
@@ -76,3 +77,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
 
 def test_the_readme_lists_every_page():
     assert not [page for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()]
+
+
+def test_the_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text() == page, "run docs/make_api.py"

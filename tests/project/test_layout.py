@@ -10,21 +10,17 @@ LAYERS = [
     "risk",
     "losses",
     "optim",
+    "environments",
     "policies",
-    "compiled",
-    "importance",
-    "interface",
-    "sampling",
-    "evaluation",
+    "rollouts",
     "algorithms",
+    "evaluation",
     "runs",
-    "training",
     "reproduction",
     "integrations",
-    "any_policy",
     "cli",
 ]
-SHARED = "_lazy", "_errors", "_run_folders", "_text"
+SHARED = "_errors", "_options", "_run_folders", "_text"
 
 
 def imports(package):
@@ -63,13 +59,15 @@ def test_the_environments_never_import_torch():
 
 
 def test_importing_the_library_loads_nothing_heavy():
-    loaded = python("import sys, torch_cvar; print(*sys.modules)").stdout.split()
+    loaded = python(
+        "import sys; from torch_cvar import CVaRSurrogateLoss, GaussianPolicy; print(*sys.modules)"
+    ).stdout.split()
     assert "torch_cvar" in loaded
     assert not {"numba", "gymnasium", "tensorboard", "matplotlib"} & set(loaded)
 
 
 def test_the_trainer_does_not_wait_for_torchs_compiler():
-    loaded = python("import sys, torch_cvar.training; print(*sys.modules)").stdout.split()
+    loaded = python("import sys; from torch_cvar import train; print(*sys.modules)").stdout.split()
     assert "torch" in loaded
     assert "torch._dynamo" not in loaded
 
@@ -84,3 +82,9 @@ def test_a_missing_extra_gives_the_install_command(extra, package, monkeypatch):
 
 def test_tensorboards_own_command_starts():
     assert subprocess.run([sys.executable, "-m", "tensorboard.main", "--version"]).returncode == 0
+
+
+def test_only_its_own_package_and_the_tables_of_names_spell_an_algorithm():
+    for name, own in ("gcvar", "gcvar"), ("capped-ppo", "capped"):
+        files = [p for p in ROOT.glob("torch_cvar/**/*.py") if f'"{name}"' in p.read_text()]
+        assert {p.name for p in files if p.parent.name != own} <= {"_registry.py", "_games.py"}

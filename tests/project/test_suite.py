@@ -19,6 +19,7 @@ import levee
 import generated
 import models
 import own_ppo
+import tables
 from problems import END, Problem
 from report import interquartile_mean
 from results import Job
@@ -158,7 +159,7 @@ def test_an_ablations_loss_has_the_interval_of_its_paired_seeds(tmp_path, capsys
     main = runpy.run_path(str(SUITE / "ablations.py"))["main"]
     main(parts=("novelty",), seeds=(0, 1, 2), processes=1, run_dir=tmp_path)
     # The losses are 1, 2 and 3. Student's t is 4.303, over the root of 3.
-    row = "| **22** (11, 22, 33) | **20** (10, 20, 30) | **2** (-0.4841, 4.484) |"
+    row = "| **22** (11 to 33) | **20** (10 to 30) | **2** (-0.4841, 4.484) |"
     assert row in capsys.readouterr().out
 
 
@@ -173,7 +174,7 @@ def test_an_ablation_on_a_family_averages_each_seeds_shares(tmp_path, capsys):
                 result = json.dumps({"cvar": bold + share * (best - bold), "margin": 0})
                 (folder / f"{Job(name, 'cvar', seed).key}.json").write_text(result)
     ablations["main"](("stopping",), ("guide",), (0, 1), processes=1, run_dir=tmp_path)
-    row = "| stopping | **90%** (100%, 80%) | **75%** (90%, 60%) | **15%** ("
+    row = "stopping | 2 | **90%** (80% to 100%) | **75%** (60% to 90%) | **15%** ("
     assert row in capsys.readouterr().out
 
 
@@ -184,5 +185,19 @@ def test_the_command_takes_overrides_and_resumes(tmp_path, capsys):
         main(("gathering",), **options)
         printed = capsys.readouterr()
         assert ("1/1" in printed.err) == trains
-        assert "| gathering, 0.1, 300k | -1 | 1 | **" in printed.out
+        assert "| gathering, 0.1, 300k | -1 | 1 | " in printed.out
     assert (tmp_path / "max_env_steps=3000" / "suite.png").exists()
+
+
+def test_the_docs_tables_are_those_of_the_data_file():
+    assert tables.PAGE.read_text("utf-8") == tables.page(), "run benchmarks/suite/tables.py"
+
+
+def test_saving_replaces_a_row_of_the_same_name_and_keeps_the_others(tmp_path, monkeypatch):
+    for name, text in ("DATA", "{}"), ("PAGE", "A\n<!-- table: t -->\nstale\n<!-- end -->\nB\n"):
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(tables, name, tmp_path / name)
+    tables.show("t", [{"task": name, "x": tables.figure(0)} for name in "ab"], save=True)
+    tables.show("t", [{"task": "a", "x": tables.figure([9, 1, 2])}], save=True)
+    rows = "| task | x |\n|---|---|\n| a | **2** (1 to 9) |\n| b | 0 |"
+    assert tables.PAGE.read_text() == f"A\n<!-- table: t -->\n{rows}\n<!-- end -->\nB\n"

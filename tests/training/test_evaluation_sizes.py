@@ -5,7 +5,7 @@ import pytest
 from torch_cvar import train
 from torch_cvar.cli import main
 from torch_cvar.evaluation import _progress
-from torch_cvar.training import new_config
+from torch_cvar.runs.training import new_config
 from toy_envs import Scripted
 
 TINY = {"iterations": 1, "batch_steps": 50, "alpha": 0.1, "quiet": True}

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 
 from torch_cvar import Agent, train
 from torch_cvar.cli import main
-from torch_cvar.interface import named_values
+from torch_cvar.environments import named_values
 from toy_envs import AnySpaces, Masked
 
 SMALL = {"iterations": 2, "episodes": 20, "alpha": 0.5, "eval_episodes": 2, "final_episodes": 2}

@@ -34,13 +34,13 @@ def test_tensorboard_gets_every_figure(finished):
     assert {"batch/tail_size", "update/gradient_norm", "update/step_size", "weights/holes"} < tags
     assert {"speed/steps_per_second", "returns/batch", "custom_scalars__config__"} < tags
     headline = "CVaR at alpha = 0.2", "mean"
-    assert sorted(tags)[:9] == [
+    assert sorted(tags)[:7] == [
         f"{group}/{name}"
         for group in ("Greedy play", "Play with sampled actions")
         for name in headline
     ] + [
         f"Results/{name}"
-        for name in (*headline, "tail", "verdict/text_summary", "worst episodes/text_summary")
+        for name in ("tail", "verdict/text_summary", "worst episodes/text_summary")
     ]
     assert "_hparams_/session_start_info" in tags
     last = log.Tensors("weights/holes")[-1].tensor_proto.float_val[0]
@@ -57,7 +57,7 @@ def test_tensorboard_gets_a_picture_of_the_tail(tmp_path):
 
 
 def test_the_summary_is_that_of_the_stored_policy(finished):
-    low, high = finished.summary["sampled"]["mean_interval"]
+    low, high = finished.summary["result"]["mean_interval"]
     assert low < finished.evaluate(2000, seed=1).mean < high
 
 
@@ -93,19 +93,20 @@ def edit_json(path, **changes):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("checkpoint.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
-        ("checkpoint.pt", flip_a_weight, "checksum"),
-        ("checkpoint.pt", lambda path: path.unlink(), "has no checkpoint.pt"),
-        ("checkpoint.pt", lambda path: torch.save({"format_version": 99}, path), "newer"),
-        ("checkpoint.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
-        ("checkpoint.pt", lambda path: torch.save(Fraction(1), path), "not a checkpoint"),
+        ("*.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
+        ("*.pt", flip_a_weight, "checksum"),
+        ("*.pt", lambda path: path.unlink(), "has no (policy|checkpoint).pt"),
+        ("*.pt", lambda path: torch.save({"format_version": 99}, path), "newer"),
+        ("*.pt", lambda path: torch.save({"weights": 1}, path), "no format version"),
+        ("*.pt", lambda path: torch.save(Fraction(1), path), "not a run's file"),
         ("config.json", lambda path: path.write_text("{"), "damaged"),
         ("config.json", lambda path: edit_json(path, format_version=99), "newer"),
         ("config.json", lambda path: edit_json(path, alpha=7), "--alpha must be in"),
     ],
 )
 def test_damage_is_named_and_left_as_it_is(folder, name, damage, message):
-    damage(folder / name)
+    for path in list(folder.glob(name)):
+        damage(path)
     before = contents(folder)
     for action in Run, lambda directory: train(run_dir=directory, resume=True):
         with pytest.raises(RunError, match=message):
@@ -124,12 +125,13 @@ def test_a_full_disk_leaves_the_old_checkpoint(folder, monkeypatch):
     assert Run(folder).iterations == 18
 
 
-def test_a_full_disk_under_the_log_is_one_line(folder, monkeypatch):
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_full_disk_under_the_log_is_named(folder, monkeypatch):
     def fail(self, data):
         raise OSError("No space left on device")
 
     monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", fail)
-    with pytest.raises(RunError, match="cannot write .*tfevents.*No space left"):
+    with pytest.raises(RunError, match="cannot write the TensorBoard log.*No space left"):
         train(run_dir=folder, resume=True, iterations=9)
 
 

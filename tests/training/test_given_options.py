@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from runs import flags
 from torch_cvar import Run, evaluate_policy, train
 from torch_cvar.cli import main
 from torch_cvar.cli._train import given_options
 from torch_cvar.runs._keywords import decoded_keywords, encoded_keywords
-from torch_cvar.training import new_config
+from torch_cvar.runs.training import new_config
 from toy_envs import Endless, Scripted
 
 SMALL = {"iterations": 1, "episodes": 4, "eval_episodes": 2, "final_episodes": 2, "alpha": 0.5}
@@ -138,7 +137,7 @@ def test_an_episode_is_played_to_its_end_unless_its_run_was_stored_with_a_cut(tm
 
 @pytest.mark.parametrize("env", [Endless, Endless()])
 def test_an_endless_episode_is_refused_before_training(env, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_cvar.sampling._cuts.LONGEST_EPISODE", 1500)
+    monkeypatch.setattr("torch_cvar.rollouts._cuts.LONGEST_EPISODE", 1500)
     with pytest.raises(ValueError, match="trial episode .* after 1,500 steps.*--max-steps"):
         train(env, run_dir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
@@ -153,7 +152,7 @@ def test_a_run_whose_policy_learns_never_to_end_goes_on_with_a_limit(tmp_path, m
         def step(self, action):
             return self.observe(), 1.0, action == 0, False, {}
 
-    monkeypatch.setattr("torch_cvar.sampling._cuts.LONGEST_EPISODE", 300)
+    monkeypatch.setattr("torch_cvar.rollouts._cuts.LONGEST_EPISODE", 300)
     options = SMALL | {"iterations": 6, "episodes": None, "batch_steps": 200, "quiet": True}
     with pytest.raises(ValueError, match="an episode had not ended"):
         train(Staying, run_dir=tmp_path, **options)

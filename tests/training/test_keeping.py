@@ -9,7 +9,7 @@ from gymnasium import spaces
 from runs import BETTING, TETRIS, assert_same_weights
 from torch_cvar import Run, train
 from torch_cvar.cli._train import given_options
-from torch_cvar.training import new_config
+from torch_cvar.runs.training import new_config
 from toy_conditions import STORM
 from toy_envs import Scripted
 

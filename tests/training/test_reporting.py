@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from runs import BETTING, board, logged_steps, steps_of
 from torch_cvar import train
-from torch_cvar.training import ProgressLine, new_config
+from torch_cvar.runs.training import ProgressLine, new_config
 from toy_envs import Gamble, Scripted
 
 SIZES = {"max_env_steps": 12_000, "final_episodes": 200, "eval_episodes": 40, "alpha": 0.2}

@@ -17,7 +17,7 @@ from runs import (
 from torch_cvar import Run, RunError, train
 from torch_cvar.runs._board import Board
 from torch_cvar.runs._config import Config
-from torch_cvar.training._recorder import FolderRecorder
+from torch_cvar.runs.training._recorder import FolderRecorder
 
 STREAM = {
     "iterations": 18,

@@ -5,8 +5,7 @@ import html
 import io
 import re
 
-from hypothesis import example, given
-from hypothesis import strategies as st
+from hypothesis import example, given, strategies as st
 from tensorboard.plugin_util import markdown_to_safe_html
 
 from runs import board

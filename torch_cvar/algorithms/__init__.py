@@ -1,15 +1,5 @@
 """The update rules. Each takes a policy, a source of experience and its own settings."""
 
-from torch_cvar.algorithms._learner import Learner, Purpose, Report, seed_for
-from torch_cvar.algorithms._ranks import Ranks, joined_ranks, launch_id, restart_count
+import lazy_loader
 
-__all__ = [
-    "Learner",
-    "Purpose",
-    "Ranks",
-    "Report",
-    "joined_ranks",
-    "launch_id",
-    "restart_count",
-    "seed_for",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

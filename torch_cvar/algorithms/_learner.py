@@ -1,11 +1,18 @@
 """What the update rules share, and all that the training loop knows of one."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_cvar.interface import derived_seed
+from torch_cvar._errors import OptionError
+from torch_cvar.algorithms._options import LearnerOptions
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.environments import Environments, derived_seed
+from torch_cvar.rollouts import ConditionsProposal, EpisodeSampler, Proposal, ProposalSettings
+
+_CHECKED_EPISODES = 512
 
 
 class Purpose(IntEnum):
@@ -64,3 +71,34 @@ class Learner(Protocol):
 
 def step_size(lr: float, schedule: str, step: int, progress: float) -> float:
     return lr * {"constant": 1, "linear": 1 - progress, "harmonic": 1 / (step + 1)}[schedule]
+
+
+class LearnerParts(NamedTuple):
+    """What a learner is made from."""
+
+    policy: nn.Module
+    trained: bool  # Whether the policy comes from an earlier run.
+    envs: Environments
+    more_envs: Callable[[], Environments]
+    sampler_of: Callable[[Environments, nn.Module], EpisodeSampler]
+    ranks: Ranks
+
+    def check_copies(self, sampler: EpisodeSampler) -> None:
+        """Before training, as its own batches may each be too short to show copies that repeat."""
+        if not sampler.compiled:
+            sampler.envs.check_copies(_CHECKED_EPISODES, self.ranks.size)
+            self.envs.in_order = sampler.envs.in_order
+
+    def proposal(self, options: LearnerOptions, sampler: EpisodeSampler) -> Proposal | None:
+        if not options.importance_sampling:
+            return None
+        settings = ProposalSettings(
+            options.alpha, options.tilt, options.refit_every, options.refit_episodes
+        )
+        if conditions := sampler.envs.conditions:
+            return ConditionsProposal(settings, conditions, self.ranks.all_of)
+        try:
+            sampler.sample(1, 0, tilt=0.0)
+        except ValueError as error:
+            raise OptionError(f"--importance-sampling cannot work: {error}") from error
+        return Proposal(settings)

@@ -37,6 +37,10 @@ def exit_status_of(command: Callable[[], object]) -> int:
         with warnings.catch_warnings():
             _show_warnings_plainly()
             command()
+    except SystemExit as stop:
+        if stop.code != 2:
+            raise
+        return 2  # tyro has said what is wrong with the flags.
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -52,7 +56,8 @@ def exit_status_of(command: Callable[[], object]) -> int:
 
 def _reported(error: Exception) -> int | None:
     """Print one line, if the error is one that the user can fix."""
-    from torch_cvar.runs import OptionError, RunError
+    from torch_cvar._errors import OptionError
+    from torch_cvar.runs import RunError
 
     if isinstance(error, EnvError | PolicyError | OptionError | RunError):
         message = ". ".join([str(error), *getattr(error, "__notes__", ())])

@@ -1,17 +1,15 @@
 """Training options as a TOML file."""
 
-import codecs
 import json
-import os
-import re
 import tomllib
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 import tomli_w
 
-from torch_cvar.cli._values import value_of
-from torch_cvar.runs import OptionError, nearest
+from torch_cvar._errors import OptionError
+from torch_cvar._options import nearest
+from torch_cvar.cli._values import READERS
 
 _PATHS = "env", "run_dir", "init_from"
 _BACKSLASHES = "Put a Windows path in single quotes, or write it with /"
@@ -24,8 +22,6 @@ def read_options(path: Path, kinds: dict[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name not in kinds:
             raise OptionError(f"{path}: there is no option {name!r}{nearest(name, kinds)}")
-        if "\N{REPLACEMENT CHARACTER}" in str(value):
-            raise OptionError(f"{path}: {name} is not in UTF-8. Save the file in that encoding")
         # In double quotes, "runs\new" is valid TOML, and holds a line break.
         if name in _PATHS and isinstance(value, str) and any(char < " " for char in value):
             raise OptionError(f"{path}: {name} holds an escape sequence. {_BACKSLASHES}")
@@ -48,14 +44,11 @@ def as_toml(options: dict[str, Any]) -> str:
 
 def _parsed(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
+        return tomllib.loads(text := path.read_text("utf-8-sig"))
     except OSError as error:
         raise OptionError(f"cannot read {path}: {error.strerror}") from error
-    # Notepad may write a byte order mark, PowerShell UTF-16, and older editors a code page.
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
-    try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
+    except UnicodeDecodeError:
+        raise OptionError(f"{path} is not in UTF-8. Save it in that encoding") from None
     except tomllib.TOMLDecodeError as error:
         advice = _BACKSLASHES if "\\" in text else 'Text needs quotes, as in alpha = "5%"'
         raise OptionError(f"{path} is not valid TOML: {error}. {advice}") from None
@@ -75,5 +68,7 @@ def _typed(value: Any, name: str, kind: Any, called: str) -> Any:
         return value
     if kind in (str, Path) and not isinstance(value, str):
         raise OptionError(f"{called} must be text in quotes, got {value!r}")
-    typed = value_of(str(value), name, kind, called)
-    return Path(os.path.expanduser(typed)) if kind is Path else typed
+    try:
+        return READERS.get(get_origin(kind) or kind, str)(str(value))
+    except ValueError as error:
+        raise OptionError(f"{called} {error}") from None

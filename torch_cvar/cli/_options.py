@@ -21,7 +21,7 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     directory = parse(_Flags, "options", arguments).run_dir
     from torch_cvar.runs import CUSTOM, read_config, seed_folders
-    from torch_cvar.training import given_again
+    from torch_cvar.runs.training import given_again
 
     seeds = seed_folders(directory)
     options = given_again(read_config(next(iter(seeds.values()), directory)))

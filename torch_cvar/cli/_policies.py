@@ -4,35 +4,46 @@ import os
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torch_cvar._errors import OptionError
+from torch_cvar._options import flag
 from torch_cvar.cli._messages import warn
-from torch_cvar.cli._parsing import Subject
-from torch_cvar.runs import (
-    OptionError,
-    RunError,
-    checked_options,
-    flag,
-    resume_command,
-    seed_folders,
-)
-
-DEFAULT_EPISODES, DEFAULT_ALPHA = 10_000, 0.05  # Where there is no run to take them from.
+from torch_cvar.cli._parsing import Sample
+from torch_cvar.runs import RunError, checked_options, resume_command, seed_folders
 
 
 @dataclass(frozen=True, kw_only=True)
-class AnySubject(Subject):
+class AnyPolicy(Sample):
     """The flags that say where to play a run or any other policy."""
 
     vec_normalize: str | None = None
     """The file of a Stable-Baselines3 model's VecNormalize statistics, or none if it had none."""
+    max_steps: int | None = None
+    """Cut episodes here. None is where the first run cuts them."""
+
+    def candidates(self, policies: list[Any], **options: Any) -> list[Any]:
+        """To be evaluated on shared episodes."""
+        from torch_cvar.runs import Setting, candidates_of
+
+        setting = Setting(self.env, self.env_kwargs, self.conditions)
+        options |= {"best": self.best, "for_alpha": self.for_alpha}
+        return candidates_of(policies, setting, {"max_steps": self.max_steps}, **options)
+
+    def evaluate(self, candidate: Any, **options: Any) -> Any:
+        return candidate.evaluate(
+            self.episodes, self.alpha, seed=self.seed, greedy=not self.sampled, **options
+        )
+
+    def shown_play(self, policies: Iterable[Any]) -> str | None:
+        """None if the policies have only one way to play."""
+        return self.play if any(getattr(each, "can_sample", True) for each in policies) else None
 
 
 def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     """What each name stands for: a `Run` for each seed of a folder, or one policy under ""."""
-    from torch_cvar.any_policy import described, is_run, policy_from
+    from torch_cvar.policies.outside import described, is_run, policy_from
 
     checked_options({"max_steps": flags.max_steps})
     runs = [name for name in names if is_run(name)]
@@ -64,12 +75,12 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
 
 
 def _runs_in(directory: Path, env: str | None) -> dict[str, Any]:
-    from torch_cvar.runs import CHECKPOINT, Run, read_config
+    from torch_cvar.runs import Run, has_policy, read_config
 
     if not (folders := seed_folders(directory)):
         return {"": Run(directory)}
     finish = f"Finish it with: {resume_command(directory, env)}"
-    if waiting := [seed for seed, folder in folders.items() if not (folder / CHECKPOINT).exists()]:
+    if waiting := [seed for seed, folder in folders.items() if not has_policy(folder)]:
         raise RunError(f"seed {waiting[0]} of {directory} has not started. {finish}")
     runs = {f"seed {seed}": Run(folder) for seed, folder in folders.items()}
     first, *_ = configs = [vars(read_config(folder)) for folder in folders.values()]
@@ -79,56 +90,3 @@ def _runs_in(directory: Path, env: str | None) -> dict[str, Any]:
         if differing := [name for name in first if name != "seed" and config[name] != first[name]]:
             warn(f"{label} of {directory} differs from the first seed in {flag(differing[0])}")
     return runs
-
-
-def check_one_environment(runs: list[Any], flags: Any) -> None:
-    """Refuse to set runs side by side, if the flags leave their environments different."""
-    from torch_cvar.runs import same_environment
-
-    names = [run.config["env"] for run in runs]
-    if flags.env is None and (other := [x for x in names if not same_environment(x, names[0])]):
-        raise OptionError(
-            f"these runs are of different environments, {names[0]} and {other[0]}. Name the one "
-            "to play them all in with --env"
-        )
-    settings = [run.setting(flags.env, flags.env_kwargs, flags.conditions) for run in runs]
-    for option in "env_kwargs", "conditions":
-        own = [setting[option] for setting in settings]
-        keys = sorted(set().union(*own) - _only_for_the_policy(runs, option))
-        if differing := [k for k in keys if any(x.get(k, ...) != own[0].get(k, ...) for x in own)]:
-            raise OptionError(
-                f"these runs differ in {', '.join(differing)}, so each would play in another "
-                f"environment. Choose one for all of them with {flag(option)}"
-            )
-
-
-def _only_for_the_policy(runs: list[Any], option: str) -> set[str]:
-    """The keywords of Tetris that change what a policy sees or trains on, and not the game."""
-    of_tetris = option == "env_kwargs" and all(run.config["env"] == "tetris" for run in runs)
-    return {"features", "tilt_height"} if of_tetris else set()
-
-
-def plays_of(policies: Iterable[Any]) -> list[str]:
-    """Greedy play, and sampled play unless it would be the same for all."""
-    can_sample = any(getattr(policy, "can_sample", True) for policy in policies)
-    return ["greedy", "sampled"] if can_sample else ["greedy"]
-
-
-def evaluator(policy: Any, flags: Any, beside: Any = None, *, singles: bool = False) -> Any:
-    """The `evaluate` of a run, or of another policy in the environment of the run `beside` it.
-
-    With `singles`, a policy that has no run beside it plays in single environments.
-    """
-    from torch_cvar.any_policy import Candidate
-    from torch_cvar.runs import Run
-
-    if isinstance(policy, Run):
-        return partial(policy.evaluate, seed=flags.seed, **flags.subject())
-    if beside is None:
-        options = {"conditions": flags.conditions, "max_steps": flags.max_steps}
-        options["vectorization"] = "sync" if singles else "auto"
-        candidate = Candidate.in_env(policy, flags.env, flags.env_kwargs, **options)
-    else:
-        envs = partial(beside.environments, flags.env, flags.env_kwargs, flags.conditions)
-        candidate = Candidate(policy, envs, beside.config["max_steps"])
-    return partial(candidate.evaluate, seed=flags.seed)

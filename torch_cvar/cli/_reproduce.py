@@ -7,8 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from torch_cvar._errors import OptionError
 from torch_cvar.cli._parsing import parse
-from torch_cvar.runs import OptionError
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from torch_cvar.cli._messages import exit_status_of
 
 def train_seed(folder: Path, launch: dict[str, Any], parent: int | None = None) -> None:
     """With the options that its folder holds. It saves and stops if the process `parent` dies."""
-    from torch_cvar.evaluation import showing_progress
+    from torch_cvar.evaluation import hidden_progress
     from torch_cvar.runs import read_config
-    from torch_cvar.training import ProgressLine, train
+    from torch_cvar.runs.training import ProgressLine, train
 
     line = ProgressLine(config := read_config(folder))
 
@@ -25,7 +25,7 @@ def train_seed(folder: Path, launch: dict[str, Any], parent: int | None = None) 
             sys.stdout.write(f"seed {config.seed}  {text}\n")  # In one piece, as others write too.
             sys.stdout.flush()
 
-    with showing_progress(lambda text: None):
+    with hidden_progress():
         train(run_dir=folder, resume=True, quiet=True, callback=report, **launch)
 
 

@@ -9,8 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torch_cvar.runs import OptionError, RunError
-from torch_cvar.training import exit_for
+from torch_cvar._errors import OptionError
+from torch_cvar.runs import RunError
+from torch_cvar.runs.training import exit_for
 
 _POLL_SECONDS = 0.05
 _SAVING_SECONDS = 30  # For a seed to end its iteration and save, before it is killed.

@@ -6,9 +6,9 @@ from typing import Literal
 
 from rich.console import Console
 
-from torch_cvar.cli._parsing import parse, with_progress
+from torch_cvar._errors import OptionError
+from torch_cvar.cli._parsing import parse
 from torch_cvar.cli._train import given_options
-from torch_cvar.runs import OptionError
 
 _VALUES = {"cvar-weight": (0, 0.1, 0.25, 0.5, 1), "alpha": (0.05, 0.1, 0.25, 0.5, 1)}
 
@@ -31,9 +31,9 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     flags, rest = parse(_Flags, "sweep", arguments, return_unknown_args=True)
     options = given_options(rest, "sweep")
-    from torch_cvar.evaluation import draw_frontier, evaluation_table, new_figure
+    from torch_cvar.evaluation import ProgressBar, draw_frontier, evaluation_table, new_figure
     from torch_cvar.runs import write_figure, write_json
-    from torch_cvar.training import finished_run, new_config
+    from torch_cvar.runs.training import finished_run, new_config
 
     if "seeds" in options:
         raise OptionError("a sweep trains one seed: give --seed, and not --seeds")
@@ -51,13 +51,9 @@ def run(arguments: list[str]) -> None:
     alpha, results, points = new_config(options).alpha, {}, []
     for value, variant in variants.items():
         stored = finished_run(flags.run_dir / f"{flags.over}-{value:g}", variant, **launch)
-        with with_progress():
-            results[value], sampled = (
-                stored.evaluate(alpha=alpha, greedy=greedy, threads=launch.get("threads"))
-                for greedy in (True, False)
-            )
-        point = {"value": value, "greedy_play": results[value].as_dict(), "play": "sampled"}
-        points.append(point | sampled.as_dict())
+        with ProgressBar():
+            results[value] = stored.evaluate(alpha=alpha, threads=launch.get("threads"))
+        points.append({"value": value, "play": "greedy"} | results[value].as_dict())
     write_json(flags.run_dir / "sweep.json", {"over": flags.over, "points": points})
     labelled = {f"{flags.over} {value:g}": result for value, result in results.items()}
     figure, (axis,) = new_figure(1, 1)

@@ -3,20 +3,23 @@
 import gc
 import sys
 import textwrap
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, make_dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+from tyro.conf import arg
+
+from torch_cvar._errors import OptionError
+from torch_cvar._options import declared_types, flag, option
 from torch_cvar.cli._option_files import read_options
-from torch_cvar.cli._parsing import asks_for_help, parse
+from torch_cvar.cli._parsing import parse
 from torch_cvar.runs import (
+    DEFAULT_ENV,
     SHORT_NAMES,
     Config,
-    MainOptions,
-    OptionError,
     checked_options,
-    declared_types,
-    flag,
     seed_folders,
     with_defaults,
     with_implied,
@@ -32,54 +35,68 @@ _STEP_BUDGETS = {"eval_episodes": "eval_steps", "final_episodes": "final_steps"}
 
 
 @dataclass(frozen=True)
-class _Launch:
-    conditions: str | None = None
-    """What reset() gets as options: "surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)"."""
-    seeds: tuple[int, ...] | None = None
-    """Train each of these into RUN/seed-N, in parallel."""
-    config: Path | None = None
-    """A TOML file of options by their Python names. Flags override it."""
-    run_dir: Path | None = None
-    """None is a new folder in runs/."""
-    resume: bool = False
-    """Continue the run, with its stored options."""
+class _Options(Config):
+    """With those that only the command has."""
+
+    conditions: str | None = option(  # type: ignore[assignment]
+        None,
+        'What reset() gets as options: "surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)".',
+        main=True,
+    )
+    seeds: tuple[int, ...] | None = option(
+        None, "Train each of these into RUN/seed-N, in parallel.", main=True
+    )
+    config: Path | None = option(
+        None, "A TOML file of options by their Python names. Flags override it.", main=True
+    )
+    run_dir: Path | None = option(None, "None is a new folder in runs/.", main=True)
+    resume: bool = option(False, "Continue the run, with its stored options.", main=True)
+    plain: bool = option(False, "Turn off the importance sampling that --init-from would pass on.")
+    threads: int | None = option(None, "Cores for --seeds and for a game's kernel. None is all.")
+    device: str = option("cpu", "Where the policy lives.")
 
 
-@dataclass(frozen=True)
-class _MainFlags(_Launch, MainOptions):  # type: ignore[misc]
-    pass
-
-
-@dataclass(frozen=True)
-class _AllFlags(_Launch, Config):  # type: ignore[misc]
-    plain: bool = False
-    """Turn off the importance sampling that --init-from would pass on."""
-    threads: int | None = None
-    """Cores for --seeds and for Tetris. None is all."""
-    device: str = "cpu"
-    """Where the policy lives."""
+def _flags(options: dict[str, Any], *, every: bool) -> type:
+    """The options as tyro takes them: all or the main ones. Their defaults follow `options`."""
+    known = {k: v for k, v in options.items() if k in {*vars(Config())} - {"conditions"}}
+    known = with_implied(checked_options(known))
+    env = known.get("env", "")
+    named = {"env": SHORT_NAMES.get(env, env) or "any other"}
+    defaults = vars(with_defaults(known | named | {"conditions": options.get("conditions")}))
+    defaults |= {"env": known.get("env", DEFAULT_ENV), "conditions": None}
+    shown = [part for part in fields(_Options) if every or part.metadata["main"]]
+    values = vars(_Options()) | defaults
+    return make_dataclass(
+        "Flags",
+        [
+            (
+                part.name,
+                Annotated[part.type, arg(help=part.metadata["help"])],
+                field(default_factory=partial(values.get, part.name)),
+            )
+            for part in shown
+        ],
+    )
 
 
 def given_options(arguments: list[str], command: str = "train") -> dict[str, Any]:
     """Only those that were typed or are in the file, since the others' defaults depend on them."""
     words = [word for word in arguments if word not in ("-h", "--help", "--help-all")]
-    try:
+    if words == arguments:
+        return _given(words, command)
+    options = {}
+    with suppress(OptionError, SystemExit):  # Help is most needed where the other flags are wrong.
         options = _given(words, command)
-    except OptionError:
-        if words == arguments:
-            raise
-        options = {}  # Help is most needed where the other flags are wrong.
-    if words != arguments:
-        _show_help(_MainFlags if asks_for_help(arguments) else _AllFlags, command, options)
+    _show_help(command, options, every="--help-all" in arguments)
     return options
 
 
 def _given(arguments: list[str], command: str) -> dict[str, Any]:
-    flags = parse(_AllFlags, command, arguments)
+    flags = parse(_flags({}, every=True), command, arguments)
     typed = {word.partition("=")[0].replace("_", "-") for word in arguments}
     options = {name: value for name, value in vars(flags).items() if flag(name) in typed}
     if path := options.pop("config", None):
-        kinds = {name: kind for name, kind in declared_types(_AllFlags).items() if name != "config"}
+        kinds = {name: kind for name, kind in declared_types(_Options).items() if name != "config"}
         replaced = {name for names in _ALTERNATIVES if names & options.keys() for name in names}
         replaced |= {steps for episodes, steps in _STEP_BUDGETS.items() if episodes in options}
         stored = read_options(path, kinds)
@@ -113,30 +130,17 @@ def _check_seeds(options: dict[str, Any]) -> None:
         raise OptionError("--seeds needs one or more different seeds, as in --seeds 4 5 6")
 
 
-def _show_help(flags: Any, command: str, options: dict[str, Any]) -> None:
-    """With the defaults that the given options lead to."""
-    known = {k: v for k, v in options.items() if k in {*vars(Config())} - {"conditions"}}
-    known = with_implied(checked_options(known))
-    env = known.get("env", "")
-    named = {"env": SHORT_NAMES.get(env, env) or "any other"}
-    defaults = vars(with_defaults(known | named | {"conditions": options.get("conditions")}))
-    defaults |= {"env": known.get("env", Config.env)}
+def _show_help(command: str, options: dict[str, Any], *, every: bool) -> None:
+    env = options.get("env")
     whose = (
-        f"The defaults shown are for {known['env']}."
+        f"The defaults shown are for {env}."
         if env
-        else "The defaults shown are the general ones. Tetris, which is trained if no --env is "
-        "given, has its own: see --env tetris --help."
+        else f"The defaults shown are the general ones. Without --env it trains {DEFAULT_ENV}, "
+        f"which has its own: see --env {DEFAULT_ENV} --help."
     )
-    more = " --help-all lists every option." * (flags is _MainFlags)
-    shown = flags(
-        **{
-            part.name: defaults[part.name]
-            for part in fields(flags)
-            if part.name in defaults and part.name != "conditions"
-        }
-    )
+    more = "" if every else " --help-all lists every option."
     description = textwrap.fill(f"Train a policy. {whose}{more}", 79, break_on_hyphens=False)
-    parse(flags, command, ["--help"], default=shown, description=description)
+    parse(_flags(options, every=every), command, ["--help"], description=description)
 
 
 def run(arguments: list[str]) -> None:
@@ -148,7 +152,7 @@ def run(arguments: list[str]) -> None:
         train_seeds(**options)
     else:
         fresh = "torch" not in sys.modules
-        from torch_cvar.training import train
+        from torch_cvar.runs.training import train
 
         if fresh:  # Or each full garbage collection, and those at exit, would go through torch.
             gc.freeze()

@@ -6,6 +6,7 @@ from typing import Any
 
 from rich.console import Console
 
+from torch_cvar._errors import OptionError
 from torch_cvar._text import shell_command
 from torch_cvar.algorithms import launch_id
 from torch_cvar.cli._seed_process import train_seed
@@ -13,7 +14,6 @@ from torch_cvar.cli._seed_processes import train_in_processes
 from torch_cvar.evaluation import closing_table
 from torch_cvar.runs import (
     SUMMARY,
-    OptionError,
     Run,
     available_threads,
     env_words,
@@ -21,7 +21,7 @@ from torch_cvar.runs import (
     resume_command,
     seed_folders,
 )
-from torch_cvar.training import SeedFolders, folder_of_seeds, wrapped
+from torch_cvar.runs.training import SeedFolders, folder_of_seeds, wrapped
 
 
 def train_seeds(

@@ -1,48 +1,47 @@
 """Values as people type them: `500k`, `1e6` and `5%`."""
 
 import json
+import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal, DecimalException
-from typing import Any, Literal, get_args, get_origin
-
-from torch_cvar.runs import OptionError
+from pathlib import Path
+from typing import Any
 
 _MULTIPLES = {"k": 10**3, "K": 10**3, "m": 10**6, "M": 10**6, "G": 10**9}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+")
-_SHARES = "alpha", "for_alpha", "alpha_start", "cvar_weight", "values"  # They may be percentages.
 _MOST_DIGITS = 100
 
 
-def value_of(text: str, name: str, kind: Any, called: str) -> Any:
-    """The value of the option `name`, which messages refer to as `called`."""
-    try:
-        if kind is int:
-            wanted = "a whole number, such as 2000, 500k or 1e6"
-            return _count(text.strip())
-        if kind is float:
-            wanted = "a number" + ", such as 0.05 or 5%" * (name in _SHARES)
-            percent = name in _SHARES and text.strip().endswith("%")
-            return float(Decimal(text.strip()[:-1]) / 100) if percent else float(text)
-        if get_origin(kind) is dict:
-            wanted = """a JSON object, such as '{"size": 8}'"""
-            if not isinstance(value := json.loads(text), dict):
-                raise ValueError
+def _whole_number(text: str) -> int:
+    digits = text.strip()
+    if _GROUPED.fullmatch(digits) or re.fullmatch(r"[+-]?[0-9]+", digits):
+        return int(digits.replace(",", ""))  # Exactly, however long: it may be a seed.
+    multiple = _MULTIPLES.get(digits[-1:], 1)
+    with suppress(DecimalException):
+        number = Decimal(digits[:-1] if multiple > 1 else digits) * multiple
+        if number.is_finite() and number.adjusted() <= _MOST_DIGITS and number == int(number):
+            return int(number)
+    raise ValueError(f"must be a whole number, such as 2000, 500k or 1e6, got {text!r}")
+
+
+def _number(text: str) -> float:
+    with suppress(ValueError, DecimalException):
+        return float(Decimal(text.strip()[:-1]) / 100 if text.strip().endswith("%") else text)
+    raise ValueError(f"must be a number, such as 0.05 or 5%, got {text!r}")
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(value := json.loads(text), dict):
             return value
-        if get_origin(kind) is Literal and text not in get_args(kind):
-            wanted = f"one of {', '.join(get_args(kind))}"
-            raise ValueError
-    except (ValueError, DecimalException):
-        raise OptionError(f"{called} must be {wanted}, got {text!r}") from None
-    return text
+    raise ValueError(f"""must be a JSON object, such as '{{"size": 8}}', got {text!r}""")
 
 
-def _count(text: str) -> int:
-    if _GROUPED.fullmatch(text):
-        return int(text.replace(",", ""))
-    if re.fullmatch(r"[+-]?[0-9]+", text):  # Exactly, however long: it may be a seed.
-        return int(text)
-    multiple = _MULTIPLES.get(text[-1:], 1)
-    number = Decimal(text[:-1] if multiple > 1 else text) * multiple
-    if not number.is_finite() or number.adjusted() > _MOST_DIGITS or number != int(number):
-        raise ValueError
-    return int(number)
+READERS: dict[Any, Callable[[str], Any]] = {
+    int: _whole_number,
+    float: _number,
+    dict: _json_object,
+    Path: lambda text: Path(os.path.expanduser(text)),  # A shell leaves `--run-dir=~/a` as it is.
+}

@@ -6,16 +6,15 @@ from typing import Any
 
 from tyro.conf import Positional
 
-from torch_cvar._errors import EnvError
-from torch_cvar.cli._parsing import Subject, check_sampling, output_path, parse, with_progress
-from torch_cvar.runs import OptionError
+from torch_cvar._errors import EnvError, OptionError
+from torch_cvar.cli._parsing import Sample, output_path, parse
 
 _RANKS = "2nd", "3rd", "4th", "5th"  # Of the episodes that are drawn beside the worst.
 _TYPICAL_DRAWN = 100
 
 
-@dataclass(frozen=True)
-class _Flags(Subject):
+@dataclass(frozen=True, kw_only=True)
+class _Flags(Sample):
     """Write a GIF of the worst episode beside the median one.
 
     An environment that does not render gets a picture of the returns so far.
@@ -23,14 +22,8 @@ class _Flags(Subject):
 
     run_dir: Positional[Path]
     """The run's folder."""
-    episodes: int | None = None
-    """Fresh episodes to choose from. None is as many as the run's closing evaluation."""
     alpha: float | None = None
     """Show an episode from the middle of this tail, in place of the worst."""
-    seed: int = 0
-    """Fixes the episodes."""
-    greedy: bool = False
-    """Take each step's likeliest action."""
     replay: str | None = None
     """Show this episode alone. `evaluate --worst` lists ids."""
     trace: Path | None = None
@@ -43,7 +36,7 @@ class _Flags(Subject):
 
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "watch", arguments)
-    check_sampling(flags)
+    flags.check()
     if flags.max_frames < 2:
         raise OptionError(f"--max-frames must be at least 2, got {flags.max_frames}")
     from torch_cvar.evaluation import IMAGE_TYPES, number, replay, warn_unless_repeated
@@ -55,7 +48,7 @@ def run(arguments: list[str]) -> None:
     ids = {"replayed": flags.replay} if flags.replay else _chosen(stored, flags)
     parsed = {title: episode_id(text) for title, text in ids.items()}
     title = next(iter(parsed))
-    options["best"] = parsed[title].origin.best
+    options["best"] = parsed[title].batch.best
     with stored.sampler(**options) as sampler:
         played = {name: (episode, replay(sampler, episode)) for name, episode in parsed.items()}
         shown = played[title][1]
@@ -81,10 +74,12 @@ def run(arguments: list[str]) -> None:
 
 def _chosen(stored: Any, flags: Any) -> dict[str, str]:
     """Episodes' ids by title, with the one to see first."""
+    from torch_cvar.evaluation import ProgressBar
+
     # A proposal is fitted to a tail. Plain episodes need none, and a thin one would warn.
     weighted = stored.config["importance_sampling"] and stored.config["conditions"]
-    options = flags.subject() | {"seed": flags.seed, "greedy": flags.greedy}
-    with with_progress():
+    options = flags.subject() | {"seed": flags.seed, "greedy": not flags.sampled}
+    with ProgressBar():
         result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
     order = result.returns.argsort(stable=True).tolist()
     mass = result.weights()[order].cumsum()
@@ -102,7 +97,8 @@ def _chosen(stored: Any, flags: Any) -> dict[str, str]:
 
 
 def _draw(sampler: Any, played: dict[str, Any], output: Path, flags: Any) -> Path:
-    from torch_cvar.evaluation import CannotRender, Film, running_figure, running_returns
+    from torch_cvar._errors import CannotRender
+    from torch_cvar.evaluation import Film, running_figure, running_returns
     from torch_cvar.runs import write_atomically, write_figure
 
     title = next(iter(played))
@@ -114,7 +110,7 @@ def _draw(sampler: Any, played: dict[str, Any], output: Path, flags: Any) -> Pat
         except CannotRender as error:
             print(f"Drawing the returns so far, as the environment cannot make a GIF: {error}")
             output = flags.output or output.with_suffix(".png")
-    typical = running_returns(sampler, played[title][0].origin, _TYPICAL_DRAWN)
+    typical = running_returns(sampler, played[title][0].batch, _TYPICAL_DRAWN)
     paths = {name: each.returns_so_far for name, (_, each) in played.items() if name != "typical"}
     write_figure(output, running_figure(typical, paths))
     return output

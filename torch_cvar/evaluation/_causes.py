@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.importance import Conditions
+from torch_cvar.environments import Conditions
 
 _FEWEST, _FALSE_EFFECT, _WORST = 300, 0.02, 0.05
 

@@ -3,23 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_cvar.environments import Conditions
 from torch_cvar.evaluation._causes import tail_rows
-from torch_cvar.evaluation._ids import Origin
-from torch_cvar.evaluation._intervals import (
-    ENOUGH,
-    Interval,
-    around,
-    has_a_tail,
-    quantile_interval,
-)
-from torch_cvar.evaluation._tails import Tail, difference_interval, paired
+from torch_cvar.evaluation._ids import BatchId
+from torch_cvar.evaluation._intervals import ENOUGH, Interval, around, has_a_tail, quantile_interval
+from torch_cvar.evaluation._tails import Tail
 from torch_cvar.evaluation._weighted import fills_the_tail, weighted_quantile_interval
-from torch_cvar.importance import Conditions
 from torch_cvar.risk import (
     Values,
     Warner,
@@ -62,7 +56,7 @@ class Evaluation:
     returns: Tensor = field(repr=False, compare=False)
     cut: int = 0
     lengths: Tensor | None = field(default=None, repr=False, compare=False)
-    origin: Origin | None = field(default=None, repr=False, compare=False)
+    batch: BatchId | None = field(default=None, repr=False, compare=False)
     log_weights: Tensor | None = field(default=None, repr=False, compare=False)
     drawn: tuple[Conditions, np.ndarray] | None = field(default=None, repr=False, compare=False)
     replayer: Callable[[str], "Replay"] | None = field(default=None, repr=False, compare=False)
@@ -141,11 +135,11 @@ class Evaluation:
 
     def episode(self, index: int) -> dict[str, Any]:
         """Internal: one episode, as `worst` lists it."""
-        if self.origin is None or self.lengths is None:
+        if self.batch is None or self.lengths is None:
             raise ValueError("these returns were not played by evaluate(), so they have no ids")
         total, length = self.returns[index].item(), int(self.lengths[index])
         row: dict[str, Any] = {
-            "id": self.origin.id_of(index, total, length),
+            "id": self.batch.id_of(index, total, length),
             "return": total,
             "length": length,
         }
@@ -199,25 +193,3 @@ def cvar_by_alpha(result: Evaluation, points: int = 60) -> np.ndarray:
     tails = (_tail(returns, min(alpha, 1), logs) for alpha in alphas)
     rows = [(cvar, *(interval or (np.nan, np.nan))) for _, cvar, interval in tails]
     return np.c_[alphas, rows]
-
-
-class Difference(NamedTuple):
-    """How much higher one policy's figures are than another's."""
-
-    mean: float
-    cvar: float
-    mean_interval: Interval
-    cvar_interval: Interval
-
-
-def difference(result: Evaluation, baseline: Evaluation) -> Difference:
-    """From as many episodes of each. On shared seeds, their common randomness cancels."""
-    mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
-    interval = paired(mean, result.mean_terms() - baseline.mean_terms())
-    if not (result.cvar_interval and baseline.cvar_interval):
-        return Difference(mean, cvar, interval, None)
-    tails = (
-        Tail(each.returns.numpy(), each.weights(), each.alpha, each.var, each.cvar)
-        for each in (result, baseline)
-    )
-    return Difference(mean, cvar, interval, difference_interval(*tails))

@@ -1,26 +1,22 @@
 """A GIF of episodes side by side, for an environment that renders."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import IO, Any
 
 import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from torch_cvar._errors import CannotRender
+from torch_cvar.environments import seeded
 from torch_cvar.evaluation._ids import EpisodeId
-from torch_cvar.evaluation._judging import tilt_of
+from torch_cvar.evaluation._judging import request_of
 from torch_cvar.evaluation._layout import number
-from torch_cvar.evaluation._replays import Replay, kernel_steps, start_of, watch_block
-from torch_cvar.importance import tilt_options
-from torch_cvar.interface import Outcome, seeded
-from torch_cvar.sampling import EpisodeSampler
+from torch_cvar.evaluation._replays import Replay
+from torch_cvar.rollouts import EpisodeSampler
 
 _MARGIN, _HEADER, _PANEL = 10, 46, 400  # Pixels.
 _BACKGROUND, _INK = (38, 42, 54), (235, 235, 235)
-
-
-class CannotRender(Exception):
-    """The environment gives no pictures of an episode."""
 
 
 def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
@@ -33,31 +29,6 @@ def _drawn_env(sampler: EpisodeSampler) -> gym.Env[Any, Any]:
     except (gym.error.DependencyNotInstalled, TypeError) as error:
         raise CannotRender(str(error)) from error
     return env
-
-
-def _states(sampler: EpisodeSampler, episode: EpisodeId, env: Any) -> Iterator[None]:
-    """Put a single environment through the episode's actions, and pause at each state."""
-    if sampler.compiled:
-        yield from (None for _ in kernel_steps(sampler, *episode[:2], env))
-        return
-    (copy, seed), moves = start_of(sampler, *episode[:2]), []
-
-    def watch(live: np.ndarray, inputs: np.ndarray, actions: np.ndarray, after: Outcome) -> None:
-        for at in np.flatnonzero(live == copy).tolist():
-            action = sampler.envs.actions.for_singles(actions[at : at + 1])[0]
-            moves.append((inputs[at], action, after.rewards[at]))
-
-    watch_block(sampler, *episode[:2], watch)
-    env.reset(seed=seed, options=tilt_options(tilt_of(sampler, episode.origin)))
-    for inputs, action, paid in moves:
-        inner = env.unwrapped
-        # Classic control's vector environments draw other starts than its single ones.
-        if sampler.envs.native and np.shape(getattr(inner, "state", ())) == inputs.shape:
-            inner.state = inputs.astype(np.float64)
-        yield None
-        if not np.isclose(env.step(action)[1], paid):
-            raise CannotRender("a single copy of it does not repeat the episode from its seed")
-    yield None
 
 
 def _panel(pixels: Any, title: str, step: int, total: float) -> Image.Image:
@@ -87,11 +58,12 @@ class Film:
             for (title, (episode, replay)), length in zip(episodes.items(), lengths, strict=True):
                 # The last episode is the one to see, so it sets the pace and the film's length.
                 stride, totals = -(-lengths[-1] // (max_frames - 1)), replay.returns_so_far
-                end = min(length, lengths[-1])
+                end, request = min(length, lengths[-1]), request_of(sampler, episode.batch)
+                states = sampler.player.act_out(request, episode.position, env)
                 self._reels.append(
                     [
                         _panel(env.render(), title, step, totals[step])
-                        for step, _ in enumerate(_states(sampler, episode, env))
+                        for step, _ in enumerate(states)
                         if (step % stride == 0 and step < end) or step == length
                     ]
                 )

@@ -4,7 +4,7 @@ import re
 import zlib
 from typing import NamedTuple, Self
 
-from torch_cvar.sampling import Request
+from torch_cvar.rollouts import Request
 
 _FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(n?)(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?")
 
@@ -13,7 +13,7 @@ def _checksum(total: float, length: int) -> str:
     return f"{zlib.crc32(f'{total + 0.0:.9g} {length}'.encode()) % 2**16:04x}"
 
 
-class Origin(NamedTuple):
+class BatchId(NamedTuple):
     """Which batch some episodes are."""
 
     seed: int
@@ -40,7 +40,7 @@ class Origin(NamedTuple):
 
 
 class EpisodeId(NamedTuple):
-    origin: Origin
+    batch: BatchId
     position: int
     checksum: str
 
@@ -51,8 +51,8 @@ class EpisodeId(NamedTuple):
             raise ValueError(f"{text!r} is not an episode's id: `evaluate --worst 5` lists some")
         best, play, seed, episodes, numbered, position, checksum, tail = match.groups()
         alpha = float(tail) if tail else None
-        origin = Origin(int(seed), int(episodes), play == "g", bool(best), alpha, not numbered)
-        return cls(origin, int(position), checksum)
+        batch = BatchId(int(seed), int(episodes), play == "g", bool(best), alpha, not numbered)
+        return cls(batch, int(position), checksum)
 
     def matches(self, total: float, length: int) -> bool:
         return _checksum(total, length) == self.checksum

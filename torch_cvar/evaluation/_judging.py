@@ -3,55 +3,56 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_cvar._errors import OptionError
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
-from torch_cvar.evaluation._ids import Origin
+from torch_cvar.evaluation._ids import BatchId
 from torch_cvar.evaluation._intervals import ENOUGH, has_a_tail
 from torch_cvar.evaluation._progress import evaluation_progress
 from torch_cvar.evaluation._weighted import fills_the_tail
-from torch_cvar.risk import Warner, checked_alpha
-from torch_cvar.sampling import EpisodeSampler, whole_number
+from torch_cvar.risk import Warner
+from torch_cvar.rollouts import EpisodeSampler, Request
 
 _SMALL_BATCH, _MOST_FOR_A_TAIL = 100, 1_000_000  # Episodes.
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
 _LENGTH_EPISODES, _RESET_STEPS = 4, 10  # Seeding a single copy costs about this many steps.
 
 
-def tilt_of(sampler: EpisodeSampler, origin: Origin) -> Any:
-    """The batch's proposal. It depends on the origin alone, so a replay finds it again."""
-    if origin.tail is None:
-        return None
-    count = min(max(int(_PILOT_SHARE * origin.episodes), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
-    return sampler.tilt_of_conditions(origin.tail, origin.request()._replace(count=count))
+def request_of(sampler: EpisodeSampler, batch: BatchId) -> Request:
+    """With any proposal. That depends on the batch's id alone, so a replay finds it again."""
+    request = batch.request()
+    if batch.tail is None:
+        return request
+    count = min(max(int(_PILOT_SHARE * batch.episodes), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
+    return request._replace(
+        tilt=sampler.tilt_of_conditions(batch.tail, request._replace(count=count))
+    )
 
 
 @torch.no_grad()
 def evaluate_episodes(
     sampler: EpisodeSampler,
     alpha: float,
-    origin: Origin,
+    batch: BatchId,
     shard: tuple[int, int] = (0, 1),
     joined: Callable[[Tensor], Tensor] = Tensor.cpu,
 ) -> Evaluation:
     """Each rank plays its `shard`, and `joined` gives all ranks' values."""
-    request = origin.request()._replace(shard=shard)
     with (
-        evaluation_progress(origin.episodes // shard[1]) as progress,
+        evaluation_progress(batch.episodes // shard[1]) as on_episodes,
         sampler.envs.statistics.frozen(),
     ):
-        played = sampler.play(request._replace(tilt=tilt_of(sampler, origin), progress=progress))
+        request = request_of(sampler, batch)
+        played = sampler.player.play(request._replace(shard=shard, on_episodes=on_episodes))
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)
     if logs is not None and not fills_the_tail(logs.exp().numpy(), alpha):
         Warner()(f"{len(logs)} weighted episodes are too few for the tail, so plain ones are used.")
-        return evaluate_episodes(sampler, alpha, origin._replace(tail=None), shard, joined)
+        return evaluate_episodes(sampler, alpha, batch._replace(tail=None), shard, joined)
     cut = 0 if episodes.cut is None else int(joined(episodes.cut.double()).sum())
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
@@ -63,7 +64,7 @@ def evaluate_episodes(
                 "its options, by these names."
             )
     result = Evaluation.of(returns, alpha, log_weights=logs)
-    return replace(result, cut=cut, lengths=lengths, origin=origin, drawn=drawn)
+    return replace(result, cut=cut, lengths=lengths, batch=batch, drawn=drawn)
 
 
 @torch.no_grad()
@@ -72,30 +73,13 @@ def episodes_within(steps: int, sampler: EpisodeSampler, seed: int, *greedy: boo
 
     Their length comes from a few episodes of their own, so the count says nothing of the others.
     """
-    requests = (Origin(seed, _LENGTH_EPISODES, each).request() for each in greedy)
-    length = max(sampler.play(request).episodes.lengths.double().mean() for request in requests)
+    requests = (BatchId(seed, _LENGTH_EPISODES, each).request() for each in greedy)
+    length = max(
+        sampler.player.play(request).episodes.lengths.double().mean() for request in requests
+    )
     count = max(int(steps / (length + _RESET_STEPS * (not sampler.envs.native))), 1)
     unit = 10 ** max(len(str(count)) - 2, 0)
     return count // unit * unit
-
-
-def evaluate(
-    sampler: EpisodeSampler,
-    episodes: int = 10_000,
-    alpha: float = 0.05,
-    *,
-    seed: int | None = None,
-    greedy: bool = False,
-    importance_sampling: bool = False,
-) -> Evaluation:
-    """Judge a sampler's policy. Use a seed that training did not.
-
-    `importance_sampling` needs a sampler with conditions. Their proposal is first fitted to this
-    policy and tail, on another 40% as many episodes, at least 400 and at most 4,000.
-    """
-    alpha, seed = checked_alpha(alpha), int(torch.randint(2**62, ())) if seed is None else seed
-    origin = Origin(seed, episodes, greedy, tail=alpha if importance_sampling else None)
-    return evaluate_episodes(sampler, alpha, checked_origin(origin, alpha))
 
 
 def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int:
@@ -105,18 +89,3 @@ def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int
     """
     needed = math.ceil(ENOUGH / alpha)
     return count if count < _SMALL_BATCH or has_a_tail(alpha, count) or needed > most else needed
-
-
-def checked_origin(origin: Origin, alpha: float) -> Origin:
-    """The batch that a user asks for, in plain numbers. Its tail must hold an episode."""
-    count = whole_number("episodes", origin.episodes, 1)
-    if origin.tail is None and with_a_tail(count, alpha, math.inf) > count:
-        raise OptionError(
-            f"at alpha = {alpha:g}, the tail of {count:,} episodes is under one episode, so its "
-            f"CVaR cannot be measured. Play {ENOUGH / alpha:,.0f} episodes or more, raise alpha, "
-            "or use importance sampling of conditions"
-        )
-    seed = whole_number("seed", origin.seed, 0)
-    return origin._replace(
-        episodes=count, seed=seed, greedy=bool(origin.greedy), best=bool(origin.best)
-    )

@@ -1,59 +1,89 @@
-"""Showing how far an evaluation has got, once it has lasted more than a moment."""
+"""The one progress display, for training and for evaluations that last more than a moment."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import Self
 
-Show = Callable[[str], None]  # It gets a line of text, and an empty one at the end.
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 _FIRST_SECONDS, _LIVE_SECONDS, _LOGGED_SECONDS = 1.5, 0.25, 10.0
-
-_chosen: ContextVar[Show | None] = ContextVar("show", default=None)
-
-
-@contextmanager
-def showing_progress(show: Show) -> Iterator[None]:
-    """Where the block's evaluations report. By default, that is a terminal's standard error."""
-    token = _chosen.set(show)
-    try:
-        yield
-    finally:
-        _chosen.reset(token)
+_current: "ContextVar[ProgressBar | None]" = ContextVar("progress_bar", default=None)
 
 
-class OnStandardError:
-    """One line that is rewritten in a terminal, and anywhere else a line every ten seconds."""
+class ProgressBar:
+    """A bar for each task in a terminal. Anywhere else, evaluations log a line every ten seconds.
 
-    def __init__(self) -> None:
+    While it is open, evaluations report to it.
+    """
+
+    def __init__(self, console: Console | None = None) -> None:
+        """By default, it writes to standard error."""
+        self.console = console or Console(stderr=True)
+        self.live = self.console.is_terminal and not self.console.quiet
+        columns = BarColumn(10), TaskProgressColumn(), TextColumn("{task.description}")
+        self.tasks = Progress(
+            *columns,
+            console=self.console,
+            disable=not self.live,
+            refresh_per_second=4,
+            redirect_stdout=console is not None,
+        )
         self._logged_at = -_LOGGED_SECONDS
 
-    def __call__(self, text: str) -> None:
-        if sys.stderr.isatty():
-            print(f"\r{text:70}\r", end="", file=sys.stderr, flush=True)
-        elif text and time.monotonic() - self._logged_at >= _LOGGED_SECONDS:
+    def __enter__(self) -> Self:
+        self._token = _current.set(self)
+        self.tasks.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _current.reset(self._token)
+        self.stop()
+
+    def stop(self) -> None:
+        if self.tasks.live.is_started:
+            self.tasks.live.transient = not self.tasks.task_ids
+            self.tasks.stop()
+
+    def log(self, text: str) -> None:
+        due = time.monotonic() - self._logged_at >= _LOGGED_SECONDS
+        if due and not (self.live or self.console.quiet):
             self._logged_at = time.monotonic()
             print(text, file=sys.stderr, flush=True)
 
 
+def hidden_progress() -> ProgressBar:
+    return ProgressBar(Console(quiet=True))
+
+
 @contextmanager
-def evaluation_progress(episodes: int) -> Iterator[Callable[[int], None] | None]:
-    """Gives the function to call with the number of episodes that have ended."""
-    interactive = sys.stderr is not None and sys.stderr.isatty()
-    show = _chosen.get() or (OnStandardError() if interactive else None)
+def evaluation_progress(episodes: int) -> Iterator[Callable[[int], None]]:
+    """Gives the function to call with the number of episodes that have ended.
+
+    Where no `ProgressBar` is open, it shows only in a terminal.
+    """
     started = time.monotonic()
-    first = due = started + _FIRST_SECONDS
+    bar, task, due = _current.get(), None, started + _FIRST_SECONDS
 
     def report(ended: int) -> None:
-        nonlocal due
-        if show and (now := time.monotonic()) >= due:
-            due = now + _LIVE_SECONDS
-            left = f", {(now - started) * max(episodes / ended - 1, 0):.0f} s left" if ended else ""
-            show(f"evaluating: {ended:,} of {episodes:,} episodes{left}")
+        nonlocal bar, task, due
+        if (now := time.monotonic()) < due:
+            return
+        due = now + _LIVE_SECONDS
+        if bar is None:
+            console = Console(stderr=True)
+            bar = cleanup.enter_context(
+                ProgressBar(console) if console.is_terminal else hidden_progress()
+            )
+        if task is None:
+            cleanup.callback(bar.tasks.remove_task, task := bar.tasks.add_task("", total=episodes))
+        left = f", {(now - started) * max(episodes / ended - 1, 0):.0f} s left" if ended else ""
+        text = f"evaluating: {ended:,} of {episodes:,} episodes{left}"
+        bar.tasks.update(task, completed=ended, description=text)
+        bar.log(text)
 
-    try:
-        yield report if show else None
-    finally:
-        if show and due > first:
-            show("")
+    with ExitStack() as cleanup:
+        yield report

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.evaluation._estimates import Evaluation, difference
-from torch_cvar.evaluation._intervals import Interval
+from torch_cvar.evaluation._comparison import difference, sign_of
+from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._layout import Estimate
 
 Seeds = Sequence[Evaluation]  # Of one policy for each training seed.
@@ -44,14 +44,9 @@ def seed_verdicts(seeds: Seeds, baseline: Seeds) -> list[int]:
     A single policy is instead set against each of the baseline's seeds.
     """
     signs = [
-        [_sign(difference(result, other).cvar_interval) for other in baseline] for result in seeds
+        [sign_of(difference(result, other).cvar_interval) for other in baseline] for result in seeds
     ]
     return signs[0] if len(seeds) == 1 else [row[0] if len(set(row)) == 1 else 0 for row in signs]
-
-
-def _sign(interval: Interval) -> int:
-    low, high = interval or (0, 0)
-    return (low > 0) - (high < 0)
 
 
 def seeds_summary(seeds: Seeds) -> dict[str, Any]:

@@ -12,19 +12,3 @@ from torch_cvar.losses._objectives import (
 )
 from torch_cvar.losses._stats import BatchStats
 from torch_cvar.losses._surrogate import sum_by_episode, surrogate_loss
-
-__all__ = [
-    "BatchStats",
-    "CVaRSurrogateLoss",
-    "ConstrainedCVaRLoss",
-    "ImportanceWeightedCVaRLoss",
-    "MeanCVaRLoss",
-    "PolicyGradientLoss",
-    "RiskLoss",
-    "SpectralRiskLoss",
-    "gather",
-    "raise_on_all_ranks",
-    "sum_by_episode",
-    "surrogate_loss",
-    "world_size",
-]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.policies._layers import Standardizer
+from torch_cvar.policies._state import CONTEXT_SIZE, budget
 
-CONTEXT_SIZE = 2  # The budget and the step.
 INPUT_LIMIT = 10.0  # In standard deviations.
 
 
@@ -50,17 +50,15 @@ class CappedPolicy(nn.Module):
         context = torch.ones(CONTEXT_SIZE, dtype=torch.bool)
         self._standardizer = Standardizer(torch.cat([standardized, context]))
         self.register_buffer("cap", torch.tensor(0.0, dtype=torch.float64))
-        # The usual reward of the first step and of each later one. Taking them out of the budget
-        # makes the inputs the same under any shift of the rewards.
+        # The usual reward of the first step, and that of each later one.
         self.register_buffer("_drift", torch.zeros(2, dtype=torch.float64))
 
     def forward(self, observations: Tensor, progress: Tensor) -> Any:
         """The actor's logits or distribution."""
-        so_far, steps = progress.unbind(1)
-        usual = self._drift[0] * steps.clamp(max=1) + self._drift[1] * (steps - 1).clamp(min=0)
+        left = budget(self.cap, progress, self._drift[0], self._drift[1])
         shift, scale = self._standardizer.shift, self._standardizer.scale
         # In double precision: the budget's spread may be tiny beside the cap.
-        context = torch.stack([self.cap - (so_far - usual), steps], 1) - shift[-CONTEXT_SIZE:]
+        context = torch.stack([left, progress[:, 1]], 1) - shift[-CONTEXT_SIZE:]
         context, seen = context.to(scale.dtype), len(shift) - CONTEXT_SIZE
         if math.prod(observations.shape[1:]) == seen:
             observations = observations.flatten(1)

@@ -48,7 +48,7 @@ class MLPSoftmaxPolicy(_FeaturePolicy):
     """`LinearSoftmaxPolicy` plus a ReLU network that scores each action from its features.
 
     The network's output starts near zero, so copying a trained `theta` in starts from that player.
-    With one hidden layer, Tetris games run in the compiled kernel.
+    With one hidden layer, it can run in a game's compiled kernel.
     """
 
     def __init__(self, num_features: int, hidden: Sequence[int] = (16,)) -> None:

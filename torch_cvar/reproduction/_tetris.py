@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_cvar.evaluation import Evaluation
-from torch_cvar.training import finished_run
+from torch_cvar.runs.training import finished_run
 
 RARE_TAIL = {
     "alpha": 0.01,
@@ -46,7 +46,7 @@ def tetris_arms(
             folder = directory / "runs" / f"{name.lower().replace(' ', '-')}-{seed}"
             options = options | (_QUICK if quick else {}) | {"seed": seed}
             run = finished_run(folder, options, threads=threads, quiet=True)
-            finals[name].append(run.evaluate(seed=seed, threads=threads))
+            finals[name].append(run.evaluate(seed=seed, greedy=False, threads=threads))
             arms[name].append({"seed": seed, "final": finals[name][-1].as_dict()} | curves(run))
     return arms, finals
 

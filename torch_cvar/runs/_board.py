@@ -1,11 +1,6 @@
-"""A run's TensorBoard log.
+"""A run's TensorBoard log."""
 
-It is written in the caller's thread. `SummaryWriter`'s own would meet a full disk with a traceback.
-"""
-
-import io
 import json
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,10 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard import summary
+from torch.utils.tensorboard import SummaryWriter, summary
 
 from torch_cvar._text import markdown_text
 from torch_cvar.evaluation import number
@@ -26,9 +19,8 @@ from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._tags import evaluation_tags
 
 HEADLINE = "Results"
-# TensorBoard sorts capitals first, and opens its first two groups. Earlier releases logged sampled
-# play under `Results`, where programs may look for it.
-_FIRST_SCREEN = {"greedy": ["Greedy play"], "sampled": ["Play with sampled actions", HEADLINE]}
+# TensorBoard sorts capitals first, and opens its first two groups.
+_FIRST_SCREEN = {"greedy": "Greedy play", "sampled": "Play with sampled actions"}
 _BINS, _FLUSH_SECONDS = 50, 5
 
 
@@ -61,43 +53,43 @@ def _cell(value: Any) -> str:
 class Board:
     """A log that hides whatever an earlier process logged after `step`."""
 
+    _writer: Any
+
     def __init__(self, directory: Path, config: Config, step: int) -> None:
         # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
-        stamps = (path.name.split(".")[3] for path in directory.glob("events.out.tfevents.*"))
-        stamp = max([int(time.time()), *(int(text) + 1 for text in stamps if text.isdecimal())])
-        self._path = directory / f"events.out.tfevents.{stamp}.{os.getpid()}"
-        self._flushed_at = time.monotonic()
+        if any(directory.glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1 - time.time() % 1)
+        self._directory = directory
         with self._writing():
-            self._records = RecordWriter(self._path.open("xb"))
-        self._write(file_version="brain.Event:2")
-        # Fresh runs purge too: TensorBoard takes the first marker that it meets for a mere start.
-        self._write(step=step + 1, session_log=SessionLog(status=SessionLog.START))
+            # Fresh runs purge too, as TensorBoard takes its first such marker for a mere start.
+            self._writer = SummaryWriter(
+                str(directory), purge_step=step + 1, flush_secs=_FLUSH_SECONDS
+            )
         settings = {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in asdict(config).items()
         }
-        # Without the first part, which lists the columns, TensorBoard leads with those that differ.
+        # `add_hparams` would open a second file, and fix the order of the columns. Without the
+        # first part, TensorBoard leads with those that differ between runs.
         for part in summary.hparams(settings, {})[1:]:
-            self._write(summary=part)
-        self._write(summary=summary.custom_scalars(_layout(config)))
+            self._writer.file_writer.add_summary(part)
+        self._writer.add_custom_scalars(_layout(config))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         with suppress(OSError):  # A flush has reported it, or another error is on its way.
-            self._records.close()
+            self._writer.close()
 
-    def add_scalars(self, scalars: dict[str, float], step: int, note: str = "") -> None:
-        more = {"metadata": {"summary_description": note}} if note else {}
-        with np.errstate(over="ignore"):
-            values = [{"tag": k, "simple_value": np.float32(v)} | more for k, v in scalars.items()]
-        self._write(step=step, summary={"value": values})
+    def add_scalars(self, scalars: dict[str, float], step: int) -> None:
+        with self._writing():
+            for tag, value in scalars.items():
+                self._writer.add_scalar(tag, value, step)
 
     def add_headline(self, play: str, figures: dict[str, float], step: int) -> None:
         """For the first screen, where greedy play comes before sampled play."""
-        scalars = {f"{group}/{k}": v for group in _FIRST_SCREEN[play] for k, v in figures.items()}
-        self.add_scalars(scalars, step, f"Of {play} play, on fresh episodes.")
+        self.add_scalars({f"{_FIRST_SCREEN[play]}/{k}": v for k, v in figures.items()}, step)
 
     def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:
         values = sample.detach().cpu().double().numpy()
@@ -106,45 +98,40 @@ class Board:
         low, high = values.min(), values.max()
         # Returns may differ by rounding alone, which leaves no room for bins.
         margin = 0 if high - low > 1e-9 * max(-low, high, 1e-290) else max(abs(low) * 1e-3, 1e-3)
-        with np.errstate(all="ignore"), suppress(ValueError, IndexError):
+        with self._writing(), np.errstate(all="ignore"), suppress(ValueError, IndexError):
             weights = np.ones(len(values)) if weights is None else weights
             limits = low - margin, high + margin
             counts, edges = np.histogram(values, _BINS, limits, weights=weights)
             moments = weights.sum(), weights @ values, weights @ np.square(values)
             bins = edges.tolist(), [0, *counts.tolist()]
-            self._write(step=step, summary=summary.histogram_raw(tag, low, high, *moments, *bins))
+            self._writer.add_histogram_raw(tag, low, high, *moments, *bins, step)
 
     def add_figure(self, tag: str, figure: Any, step: int) -> None:
-        figure.savefig(picture := io.BytesIO(), format="png")
-        width, height = figure.canvas.get_width_height()
-        image = {"width": width, "height": height, "encoded_image_string": picture.getvalue()}
-        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
+        with self._writing():
+            self._writer.add_figure(tag, figure, step, close=False)
 
     def add_table(self, tag: str, rows: list[dict[str, Any]], step: int) -> None:
         cells = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
         lines = (" | ".join(markdown_text(_cell(value)) for value in row) for row in cells)
-        self._write(step=step, summary=summary.text(tag, "\n".join(lines)))
+        with self._writing():
+            self._writer.add_text(tag, "\n".join(lines), step)
 
     def add_sentences(self, tag: str, sentences: list[str], step: int) -> None:
         """An indented line is a command to copy, and becomes a block of code."""
         lines = "\n".join(sentences).split("\n")
         blocks = (f"    {x.lstrip()}" if x.startswith(" ") else markdown_text(x) for x in lines)
-        self._write(step=step, summary=summary.text(tag, "\n\n".join(blocks)))
+        with self._writing():
+            self._writer.add_text(tag, "\n\n".join(blocks), step)
 
     def flush(self) -> None:
         with self._writing():
-            self._records.flush()
-        self._flushed_at = time.monotonic()
-
-    def _write(self, **parts: Any) -> None:
-        with self._writing():
-            self._records.write(Event(wall_time=time.time(), **parts).SerializeToString())
-        if time.monotonic() - self._flushed_at > _FLUSH_SECONDS:
-            self.flush()
+            self._writer.flush()
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise RunError(f"cannot write {self._path}: {error}") from error
+            raise RunError(
+                f"cannot write the TensorBoard log in {self._directory}: {error}"
+            ) from error

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from torch_cvar._options import flag
 from torch_cvar._text import shell_command
-from torch_cvar.runs._options import flag
 
 
 def path_word(path: Path) -> str:

@@ -9,10 +9,6 @@ class RunError(Exception):
     """A run folder cannot be made, read or continued."""
 
 
-def first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0][:200]
-
-
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Even `Path.exists` raises in a folder that may not be read."""

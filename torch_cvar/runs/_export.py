@@ -15,14 +15,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_cvar._errors import OptionError
-from torch_cvar.interface import Spaces
-from torch_cvar.runs._errors import first_line
+from torch_cvar._errors import OptionError, first_line
+from torch_cvar.environments import Spaces
+from torch_cvar.policies import SPACES_KEY, Greedy, like_policy
+from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs._export_check import Examples
-from torch_cvar.runs._exported import SPACES_KEY
 from torch_cvar.runs._folder import write_atomically
-from torch_cvar.runs._greedy import Greedy
-from torch_cvar.sampling import EpisodeSampler, like_policy
 
 SUFFIXES = ".onnx", ".pt2"
 

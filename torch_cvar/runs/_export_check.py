@@ -6,13 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cvar._errors import OptionError
-from torch_cvar.interface import named_values
-from torch_cvar.policies import CappedPolicy
-from torch_cvar.runs._errors import first_line
-from torch_cvar.runs._exported import ExportedFile
-from torch_cvar.runs._greedy import file_inputs
-from torch_cvar.sampling import EpisodeSampler, Request, evaluating
+from torch_cvar._errors import OptionError, first_line
+from torch_cvar.environments import named_values
+from torch_cvar.policies import CappedPolicy, ExportedFile, distribution_of, evaluating, file_inputs
+from torch_cvar.rollouts import EpisodeSampler, GymnasiumPlayer, Request
 
 _EPISODES, _LONGEST, _MOST_ROWS = 16, 1000, 256
 _TOLERANCE = 1e-3  # For log-probabilities, and as a share of a quantity's range or size.
@@ -37,18 +34,18 @@ class Examples:
     @torch.no_grad()
     def __init__(self, sampler: EpisodeSampler, max_steps: int | None) -> None:
         policy, envs = sampler.policy, sampler.envs
-        plain = EpisodeSampler(envs, policy, max_steps=max_steps or _LONGEST, compiled=False)
-        steps = plain.player.play(Request(_EPISODES, 0, record=True)).steps.all()
+        plain = GymnasiumPlayer(envs, policy, max_steps or _LONGEST)
+        steps = plain.recorded(Request(_EPISODES, 0))
         steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
-        progress = steps.progress if getattr(policy, "uses_progress", False) else None
-        self.inputs = file_inputs(envs.encoder, steps.inputs, progress, steps.masks)
+        state = steps.state if getattr(policy, "uses_progress", False) else None
+        self.inputs = file_inputs(envs.encoder, steps.inputs, state, steps.masks)
         # A capped policy reads the return so far against its budget's spread, which may be small.
         own = {"return_so_far": policy.parts()[0].scale[-2]} if type(policy) is CappedPolicy else {}
         for name, values in self.inputs.items():
             if values.is_floating_point() and not _needs_double(values, own.get(name)):
                 self.inputs[name] = values.float()
         with evaluating(policy):
-            distribution = envs.actions.of(policy, *steps[:3])
+            distribution = distribution_of(policy, envs.actions, *steps[:3])
         actions = envs.actions.for_singles(distribution.mode.numpy())
         self._wanted = np.array([[*named_values("", action).values()] for action in actions])
         self._allowed = np.hstack([self._slack(part[0], part[2]) for part in envs.actions.layout()])

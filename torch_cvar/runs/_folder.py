@@ -18,17 +18,21 @@ import filelock
 import torch
 from PIL import Image
 
-from torch_cvar._errors import OptionError
+from torch_cvar._errors import OptionError, first_line
+from torch_cvar._text import shell_command
+from torch_cvar.runs._commands import path_word
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._errors import RunError, reading
-from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options
+from torch_cvar.runs._migrations import migrated_checkpoint, migrated_options, migrated_summary
 from torch_cvar.runs._seeds import CONFIG, is_run_folder, seed_folders
 
 FORMAT_VERSION = 4
-CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
+POLICY, CHECKPOINT, SUMMARY = "policy.pt", "checkpoint.pt", "summary.json"
 FRONTIER = "frontier.png"
-_RUN_FILES, _EARLIER = (CONFIG, CHECKPOINT, SUMMARY, FRONTIER), "before-resume"
-_CHECKPOINT_KEYS = {"iteration", "env_steps", "seconds", "shapes", "policy", "learner", "history"}
+_RUN_FILES, _EARLIER = (CONFIG, POLICY, CHECKPOINT, SUMMARY, FRONTIER), "before-resume"
+_NEEDED_KEYS = {"iteration", "env_steps", "shapes", "policy", "history"}
+# The keys are listed, so that no new part of a checkpoint is shared by accident.
+_POLICY_KEYS = _NEEDED_KEYS | {"statistics", "tail_caps", "best"}
 
 
 def _temporary_beside(path: Path) -> Path:
@@ -106,8 +110,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return contents
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    return read_versioned(path)[0]
+def read_summary(directory: Path) -> dict[str, Any]:
+    return migrated_summary(*read_versioned(directory / SUMMARY))
 
 
 def read_versioned(path: Path) -> tuple[dict[str, Any], int]:
@@ -142,12 +146,33 @@ def read_config(directory: Path) -> Config:
 
 
 def write_checkpoint(directory: Path, contents: dict[str, Any]) -> None:
-    stamped = {"format_version": FORMAT_VERSION} | contents
-    write_atomically(directory / CHECKPOINT, lambda file: torch.save(stamped, file))
+    """The checkpoint is whole in itself, so a process may die between the two files."""
+    for name, keys in (CHECKPOINT, contents), (POLICY, sorted(_POLICY_KEYS)):
+        stamped = {"format_version": FORMAT_VERSION} | {key: contents[key] for key in keys}
+        write_atomically(directory / name, functools.partial(torch.save, stamped))
+
+
+def has_policy(directory: Path) -> bool:
+    return (directory / POLICY).exists() or (directory / CHECKPOINT).exists()
+
+
+def read_policy(directory: Path) -> dict[str, Any]:
+    """All but what only a resume needs. Before format 4, that was in the checkpoint too."""
+    if (directory / POLICY).exists() or not has_policy(directory):
+        return _read_tensors(directory / POLICY, _NEEDED_KEYS)
+    return read_checkpoint(directory)
 
 
 def read_checkpoint(directory: Path) -> dict[str, Any]:
-    path = directory / CHECKPOINT
+    if (directory / POLICY).exists() and not (directory / CHECKPOINT).exists():
+        raise RunError(
+            f"the run in {directory} has no {CHECKPOINT}, so it cannot resume. To train on from "
+            f"its policy, start a new run with {shell_command('--init-from', path_word(directory))}"
+        )
+    return _read_tensors(directory / CHECKPOINT, _NEEDED_KEYS | {"seconds", "learner"})
+
+
+def _read_tensors(path: Path, keys: set[str]) -> dict[str, Any]:
     try:
         with path.open("rb") as file:  # Opened once, as a live run may replace it meanwhile.
             if zipfile.ZipFile(file).testzip():  # torch.load would not notice a changed weight.
@@ -155,14 +180,13 @@ def read_checkpoint(directory: Path) -> dict[str, Any]:
             file.seek(0)
             contents = torch.load(file, map_location="cpu", weights_only=True)
     except FileNotFoundError:
-        raise RunError(f"the run in {directory} has no {CHECKPOINT}") from None
+        raise RunError(f"the run in {path.parent} has no {path.name}") from None
     except PermissionError as error:
         raise RunError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:
-        reason = str(error).partition("\n")[0][:100]
-        raise RunError(f"{path} is damaged, or is not a checkpoint: {reason}") from error
+        raise RunError(f"{path} is damaged, or is not a run's file: {first_line(error)}") from error
     version = _pop_version(path, contents)
-    if missing := _CHECKPOINT_KEYS - contents.keys():
+    if missing := keys - contents.keys():
         raise RunError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
     return migrated_checkpoint(contents, version)
 

@@ -1,19 +1,33 @@
 """Bringing the files of earlier formats up to the current one, in memory."""
 
-from dataclasses import asdict
 from typing import Any
 
-from torch_cvar.runs._config import Config
-from torch_cvar.runs._options import rules_of
+import torch
 
-_EARLIER_CUT = 1000  # Before format 4, episodes with no limit were cut here.
+# What runs did before the format that first had each option. These values are frozen.
+_OPTIONS_BEFORE: dict[int, dict[str, Any]] = {
+    3: {
+        "conditions": None,
+        "init_from": None,
+        "action_features": False,
+        "tilt_height": 0,
+        "eval_steps": 0,
+        "final_steps": 0,
+    },
+    4: {"default_cut": 1000},
+}
 
 
 def migrated_options(options: dict[str, Any], version: int) -> dict[str, Any]:
-    """With the default for each option that the first format did not have."""
-    defaults = asdict(Config())
-    added = {k: defaults[k] for k, since in rules_of(Config, "since").items() if since > 1}
-    return added | options | ({"default_cut": _EARLIER_CUT} if version < 4 else {})
+    for since, values in _OPTIONS_BEFORE.items():
+        options = values | options if version < since else options
+    return options
+
+
+def migrated_summary(summary: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 4 and "greedy" in summary:
+        return {"result": {"play": "greedy"} | summary["greedy"]} | summary
+    return summary
 
 
 def migrated_checkpoint(checkpoint: dict[str, Any], version: int) -> dict[str, Any]:
@@ -32,6 +46,7 @@ def _from_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def _from_2(checkpoint: dict[str, Any]) -> dict[str, Any]:
     # Its evaluations keep their episodes, so that a seed gives the figures that it gave before.
     changes = {"shapes": checkpoint["shapes"] | {"layout": None}, "seeded_by_block": True}
+    changes |= {"untrained": None, "episodes": None, "logs_steps": False}
     # Its capped-ppo had a single cap and another critic. The policy goes on with new ones.
     capped = "objective" in (checkpoint["learner"] or {})
     return checkpoint | changes | ({"learner": None} if capped else {})
@@ -44,4 +59,14 @@ def _from_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
         kind: [(name, shape, sizes, None, top) for name, shape, sizes, top in parts]
         for kind, parts in shapes["layout"].items()
     }
-    return checkpoint | {"shapes": shapes | {"layout": layout}}
+    learner = with_new_optimizers(checkpoint["learner"])
+    return checkpoint | {"shapes": shapes | {"layout": layout}, "learner": learner}
+
+
+def with_new_optimizers(state: Any) -> Any:
+    """Format 3's capped objective had another optimizer, whose moments are of no use to Adam."""
+    if not isinstance(state, dict):
+        return state
+    if "bases" in state:
+        return {"steps": 0, "mean": torch.zeros(()), "square": torch.zeros(())}
+    return {name: with_new_optimizers(part) for name, part in state.items()}

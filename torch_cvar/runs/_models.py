@@ -1,23 +1,21 @@
 """Building a run's policy from its configuration and its environment's shapes."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
 from torch_cvar._errors import OptionError
-from torch_cvar.interface import Environments, Spaces
+from torch_cvar.algorithms import ALGORITHMS
+from torch_cvar.environments import Environments, Spaces
 from torch_cvar.policies import (
-    CONTEXT_SIZE,
-    BudgetWaves,
-    CappedPolicy,
     CategoricalPolicy,
     GaussianPolicy,
     ImageFeatures,
     LinearSoftmaxPolicy,
     MixedPolicy,
     MLPSoftmaxPolicy,
-    Standardizer,
 )
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._sources import CUSTOM
@@ -72,24 +70,13 @@ def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None
             if custom is None
             else f"this run has its own {config.policy} policy, so it takes no module"
         )
-    size = len(shapes["standardized"])
-    if config.algorithm == "capped-ppo":
-        size += CONTEXT_SIZE + 2 * config.budget_waves
-        actor = _actor(config, shapes, size) if custom is None else custom
-        if config.budget_waves:
-            actor = nn.Sequential(BudgetWaves(config.budget_waves), actor)
-        return CappedPolicy(actor, shapes["standardized"])
-    if custom is not None:
-        return custom
-    actor = _actor(config, shapes, size)
-    if shapes["per_action"]:
-        return actor
-    return nn.Sequential(nn.Flatten(), Standardizer(shapes["standardized"]), actor)
+    network = partial(_network, config, shapes)
+    return ALGORITHMS[config.algorithm].make_policy(config, shapes, custom, network)
 
 
-def _actor(config: Config, shapes: dict[str, Any], size: int) -> nn.Module:
+def _network(config: Config, shapes: dict[str, Any], size: int, wide: bool) -> nn.Module:
+    """`wide` starts continuous actions with the wider noise that PPO needs."""
     hidden = config.hidden if config.policy == "mlp" else ()
-    wide = config.algorithm == "capped-ppo"
     if shapes["per_action"]:
         return MLPSoftmaxPolicy(size, hidden) if hidden else LinearSoftmaxPolicy(size)
     if shapes["images"] and hidden:

@@ -12,18 +12,17 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_cvar._errors import OptionError
+from torch_cvar.environments import Environments, EnvSource, attach_expectations, seeded
 from torch_cvar.evaluation import (
+    Candidate,
     EpisodeId,
     Evaluation,
-    Origin,
     Replay,
-    evaluate_with_replays,
     replay,
     warn_unless_repeated,
-    with_a_tail,
 )
-from torch_cvar.interface import Environments, EnvSource, attach_expectations, seeded
-from torch_cvar.risk import Warner, checked_alpha
+from torch_cvar.risk import Warner
+from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
 from torch_cvar.runs._errors import RunError
@@ -33,7 +32,6 @@ from torch_cvar.runs._keywords import decoded_keywords, is_unstored
 from torch_cvar.runs._models import make_policy, trained_spaces
 from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
 from torch_cvar.runs._tags import evaluation_tags
-from torch_cvar.sampling import EpisodeSampler
 
 _MOST_THREADS = 4096
 
@@ -63,28 +61,29 @@ class Run:
         history: Each TensorBoard scalar, as rows of (iteration, value). `speed/env_steps` gives
             the steps at each iteration.
         best_iteration: Where the best policy is from, or None before the first evaluation.
-        summary: The closing evaluation, or None if the run has not finished.
+        summary: The closing evaluation, or None if the run has not finished. `summary["result"]`
+            has the figures of the run's result.
     """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(os.path.expanduser(directory))
         self._config = _folder.read_config(self.directory)
-        self._checkpoint = _folder.read_checkpoint(self.directory)
+        self._stored = _folder.read_policy(self.directory)
         self.config: dict[str, Any] = asdict(self._config)
         keywords = self.config["env_kwargs"]
         keywords |= decoded_keywords({k: v for k, v in keywords.items() if not is_unstored(v)})
-        self.iterations: int = self._checkpoint["iteration"]
-        self.env_steps: int = self._checkpoint["env_steps"]
-        self.history: dict[str, Tensor] = self._checkpoint["history"]
-        self.best_iteration: int | None = (self._checkpoint["best"] or {}).get("iteration")
+        self.iterations: int = self._stored["iteration"]
+        self.env_steps: int = self._stored["env_steps"]
+        self.history: dict[str, Tensor] = self._stored["history"]
+        self.best_iteration: int | None = (self._stored["best"] or {}).get("iteration")
         self.summary: dict[str, Any] | None = None
-        self._seeded_by_block: bool = self._checkpoint.get("seeded_by_block", False)
+        self._seeded_by_block: bool = self._stored.get("seeded_by_block", False)
         self._env: EnvSource | None = None
         self._module: nn.Module | None = None
         self._kwargs: dict[str, Any] = {}
-        if (summary := self.directory / _folder.SUMMARY).exists():
+        if (self.directory / _folder.SUMMARY).exists():
             try:
-                self.summary = _folder.read_json(summary)
+                self.summary = _folder.read_summary(self.directory)
             except RunError as error:
                 Warner()(f"{error}. The policy is unharmed, and --resume writes the file anew.")
 
@@ -93,13 +92,6 @@ class Run:
     ) -> None:
         """Internal: keep what the run was trained with, and could not store."""
         self._env, self._module, self._kwargs = env, module, kwargs
-
-    def default_episodes(self, alpha: float, weighted: bool | None) -> int:
-        """Internal: as many as the closing evaluation, or more if those would hold no tail."""
-        played = (self.summary or {}).get("greedy", {}).get("episodes")
-        count = played if played and self._config.final_steps else self._config.final_episodes
-        weighted = self._config.weighs_evaluations if weighted is None else weighted
-        return count if weighted else with_a_tail(count, alpha)
 
     def steps_at(self, iteration: int) -> float:
         """Internal: the environment steps that training had taken by then, or has taken so far."""
@@ -140,22 +132,22 @@ class Run:
 
         In a run of `objective="frontier"`, `for_alpha` sets its cap to the best one for that tail.
         """
-        kept = self._checkpoint["best"] if best else self._checkpoint
+        kept = self._stored["best"] if best else self._stored
         if kept is None:
             raise RunError(f"{self.directory} has no best policy: no evaluation has stored one yet")
         if policy is None and self._module is not None:
             policy = copy.deepcopy(self._module).cpu()
         with seeded(0):
-            loaded = make_policy(self._config, self._checkpoint["shapes"], policy)
+            loaded = make_policy(self._config, self._stored["shapes"], policy)
         try:
             loaded.load_state_dict(kept["policy"])
         except RuntimeError as error:
             reason = " ".join(str(error).split())
-            raise RunError(f"the checkpoint does not fit the policy: {reason}") from error
+            raise RunError(f"the stored weights do not fit the policy: {reason}") from error
         if for_alpha is not None:
             cap = cap_for(for_alpha, kept.get("tail_caps"))
             loaded.get_buffer("cap").fill_(cap)
-        spaces = trained_spaces(self._config, self._checkpoint["shapes"])
+        spaces = trained_spaces(self._config, self._stored["shapes"])
         attach_expectations(loaded, spaces, kept["statistics"])
         return loaded
 
@@ -206,7 +198,7 @@ class Run:
         alpha: float | None = None,
         *,
         seed: int = 0,
-        greedy: bool = False,
+        greedy: bool = True,
         env: EnvSource | None = None,
         policy: nn.Module | None = None,
         threads: int | None = None,
@@ -218,36 +210,36 @@ class Run:
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
-        `episodes`, `alpha` and `importance_sampling` default to the closing evaluation's. With
-        `for_alpha`, a frontier's policy plays for that tail, and `alpha` defaults to it.
+        It plays greedily, unless `greedy` is false. `episodes`, `alpha` and `importance_sampling`
+        default to the closing evaluation's. With `for_alpha`, a frontier's policy plays for that
+        tail, and `alpha` defaults to it.
         """
-        if for_alpha is not None:
-            cap_for(for_alpha, self._checkpoint.get("tail_caps"))  # So that an error names it.
-        alpha = checked_alpha((for_alpha or self._config.alpha) if alpha is None else alpha)
-        if importance_sampling is None:
-            importance_sampling = self._config.weighs_evaluations
-        elif importance_sampling and not (conditions or self._config.conditions):
-            raise OptionError("importance sampling in an evaluation needs --conditions to draw")
-        if episodes is None:
-            episodes = self.default_episodes(alpha, importance_sampling)
-        tail = alpha if importance_sampling else None
-        origin = Origin(seed, episodes, greedy, best, tail, self._seeded_by_block)
-        make_sampler = partial(
-            self.sampler,
-            env=env,
-            policy=policy,
-            threads=threads,
-            env_kwargs=env_kwargs,
-            best=best,
-            conditions=conditions,
-            for_alpha=for_alpha,
+        where = {"env": env, "env_kwargs": env_kwargs, "conditions": conditions, "threads": threads}
+        candidate = self.candidate(policy=policy, best=best, for_alpha=for_alpha, **where)
+        return candidate.evaluate(
+            episodes, alpha, seed=seed, greedy=greedy, importance_sampling=importance_sampling
         )
-        return evaluate_with_replays(make_sampler, alpha, origin)
+
+    def candidate(
+        self, *, best: bool = False, for_alpha: float | None = None, **where: Any
+    ) -> Candidate:
+        """Internal: the policy, to be evaluated. The options are those of `sampler`."""
+        if for_alpha is not None:
+            cap_for(for_alpha, self._stored.get("tail_caps"))  # So that an error names it.
+        config, played = self._config, (self.summary or {}).get("result", {}).get("episodes")
+        return Candidate(
+            partial(self.sampler, best=best, for_alpha=for_alpha, **where),
+            for_alpha or config.alpha,
+            played if played and config.final_steps else config.final_episodes,
+            config.weighs_evaluations,
+            best,
+            self._seeded_by_block,
+        )
 
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
         episode = episode_id(id)
-        options["best"] = episode.origin.best
+        options["best"] = episode.batch.best
         with self.sampler(**options) as sampler:
             played = replay(sampler, episode)
         warn_unless_repeated(played)
@@ -268,7 +260,7 @@ def episode_id(text: str) -> EpisodeId:
         episode = EpisodeId.parse(text)
     except ValueError as error:
         raise OptionError(str(error)) from None
-    checked_options({"final_episodes": episode.origin.episodes})
+    checked_options({"final_episodes": episode.batch.episodes})
     return episode
 
 

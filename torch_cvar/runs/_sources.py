@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,17 @@ from typing import Any
 import gymnasium as gym
 
 from torch_cvar._errors import OptionError
-from torch_cvar.importance import declared
-from torch_cvar.interface import Environments, EnvSource, Statistics, full_name, located, split_name
+from torch_cvar.environments import (
+    Environments,
+    EnvSource,
+    Statistics,
+    declared,
+    full_name,
+    located,
+    split_name,
+)
 from torch_cvar.runs._config import Config
-from torch_cvar.runs._defaults import ENV_IDS, SHORT_NAMES
+from torch_cvar.runs._games import GAMES, SHORT_NAMES, Game, GameOptions
 from torch_cvar.runs._keywords import decoded_keywords, is_unstored
 
 CUSTOM = "custom"  # What a configuration says of an environment or policy passed from Python.
@@ -46,8 +54,8 @@ def plain_conditions(conditions: Any) -> dict[str, Any] | None:
 
 
 def stored_kwargs(config: Config) -> dict[str, Any]:
-    of_tetris = {"features": config.features, "tilt_height": config.tilt_height}
-    return config.env_kwargs | {name: value for name, value in of_tetris.items() if value}
+    own = {part.name: getattr(config, part.name) for part in fields(GameOptions)}
+    return config.env_kwargs | {name: value for name, value in own.items() if value}
 
 
 def unstored_kwargs(config: Config, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -103,6 +111,6 @@ def make_environments(
         return make(env)
     name = config.env if env is None else env
     try:
-        return make(located(ENV_IDS.get(name, name), folder if env is None else None))
+        return make(located(GAMES.get(name, Game(name)).id, folder if env is None else None))
     except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
         raise OptionError(f"cannot use the environment {name!r}: {error}") from error

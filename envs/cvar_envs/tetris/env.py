@@ -14,6 +14,7 @@ from cvar_envs.tetris._step import describe, find_stuck, make_moves
 from cvar_envs.tetris._table import new_table
 from cvar_envs.tetris.rules import TetrisRules
 
+_NATIVE_PLAYER = "torch_cvar.rollouts._tetris:player_for"  # How torch-cvar plays whole games.
 _METADATA = {"render_modes": ["rgb_array", "ansi"], "render_fps": 10}
 
 
@@ -90,7 +91,7 @@ def _piece_index(piece: Any) -> int:
 class TetrisEnv(SingleGameEnv):
     """One game. The keyword arguments are those of `TetrisRules`."""
 
-    metadata = _METADATA
+    metadata, native_player = _METADATA, _NATIVE_PLAYER
 
     def __init__(self, render_mode: str | None = None, **rules: Any) -> None:
         self.rules = TetrisRules(**rules)
@@ -104,7 +105,7 @@ class TetrisEnv(SingleGameEnv):
 class TetrisVectorEnv(GamesVectorEnv):
     """Many games in one array. The other keyword arguments are those of `TetrisRules`."""
 
-    metadata = _METADATA
+    metadata, native_player = _METADATA, _NATIVE_PLAYER
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.compiled import BETAS, EPSILON, MAX_NORM, Adam, Network, Trainer
+from torch_cvar.policies.kernels import BETAS, EPSILON, MAX_NORM, Adam, Network, Trainer
 
 
 def _pieces(flat: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
@@ -70,8 +70,6 @@ class FlatAdam:
         return moments | {"steps": self._steps.item()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "bases" in state:  # Format 3 had another optimizer, whose moments are of no use here.
-            state = {"steps": 0, "mean": torch.zeros(()), "square": torch.zeros(())}
         self._steps[0] = state["steps"]
         self._mean.copy_(state["mean"])
         self._square.copy_(state["square"])

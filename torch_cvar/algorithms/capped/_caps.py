@@ -34,7 +34,7 @@ class CapDistribution:
         """Of the lower part, since a few large wins can put the top arbitrarily far away."""
         return self.middle - self.knots[0].item()
 
-    def follow(self, recent: RecentEpisodes, *, thin_tail: bool = False) -> None:
+    def update(self, recent: RecentEpisodes, *, thin_tail: bool = False) -> None:
         """Move the range toward the returns' own, with a margin for policies yet to be learned.
 
         The range starts from the returns' CVaR. The objective at a cap `c` is at most `c`, so no

@@ -47,7 +47,6 @@ DISCOUNT = 0.99  # The guide's.
 GUIDE_EPISODES = 800  # Its schedule cannot end before this many have been played.
 
 # PPO, with replay.
-LEARNING_RATE = 4e-3
 LOG_STD_LR_SCALE = 5.0  # A log standard deviation has far to go, and one weight to do it with.
 LOSS_SCALE = 0.3  # It keeps most gradients under the norm at which they are clipped.
 ENTROPY = 0.2

@@ -7,7 +7,7 @@ import torch
 
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped._caps import CapDistribution
-from torch_cvar.sampling import context_of
+from torch_cvar.policies import EpisodeState, context_of
 
 SETTLED_UPDATES = 20  # By then the scaling moves at its least rate.
 CATCH_UP_UPDATES = 5  # The same, while it catches up with an input that has moved far.
@@ -29,37 +29,35 @@ class ContextScale:
     Attributes:
         usual: The usual reward of a step.
         shift, scale: Of the budget and the step.
-        updates: The batches that the scaling has followed.
+        updates: The batches that the scaling has taken in.
     """
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks, self.usual, self.updates = ranks, 0.0, 0
         self.shift, self.scale = np.zeros(2), np.ones(2)
 
-    def __call__(self, progress: np.ndarray, caps: np.ndarray) -> np.ndarray:
-        """Rows of the standardised budget and step, from rows of the return and steps so far."""
-        context = context_of(progress, self.usual, self.usual)
-        context[:, 0] += caps
-        return (context - self.shift) / self.scale
+    def __call__(self, state: EpisodeState, caps: Any) -> np.ndarray:
+        """Rows of the standardised budget and step."""
+        return (context_of(caps, state, self.usual, self.usual) - self.shift) / self.scale
 
     def start_at(self, usual: float, shift: np.ndarray, scale: np.ndarray) -> None:
         """Take up the scaling that a trained policy already has."""
         self.usual, self.shift, self.scale, self.updates = usual, shift, scale, SETTLED_UPDATES
 
-    def follow(
-        self, history: np.ndarray, caps: CapDistribution, limit: int | None, progress: float
+    def update(
+        self, state: EpisodeState, caps: CapDistribution, limit: int | None, progress: float
     ) -> None:
-        """`history` has a row of the return and the steps so far, for each step of a rollout."""
+        """`state` has a row for each step of a rollout."""
         # Returns that improve a hundredfold would leave the budget far off centre for half the run.
-        offset = self._ranks.mean(self(history, np.array(caps.middle))[:, 0])
+        offset = self._ranks.mean(self(state, caps.middle)[:, 0])
         memory = CATCH_UP_UPDATES if abs(offset) > _MOST_OFFSET else SETTLED_UPDATES
         rate = scaling_rate(self.updates, progress, memory)
         if self.updates and not caps.width:
             return
         self.updates += bool(caps.width)
-        product, square = self._ranks.mean(history * history[:, 1:]).tolist()
+        product, square = self._ranks.mean(state.values * state.steps[:, None]).tolist()
         self.usual += rate * (product / (square or 1) - self.usual)
-        context = context_of(history, self.usual, self.usual)
+        context = context_of(0.0, state, self.usual, self.usual)
         mean = self._ranks.mean(context)
         lag = self._ranks.mean(np.abs(context[:, 0] - mean[0]))  # A rare loss barely moves this.
         step = np.sqrt(self._ranks.mean((context[:, 1] - mean[1]) ** 2))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-import torch_cvar.compiled as compiled
+from torch_cvar.policies import kernels
 
 _FIRST_LOG_WIDTH, _MOST_LOG_WIDTH, _LEAST_WIDTH = -1.5, 5.0, 1e-5
 _MOST_GAP = 30.0  # In widths. The chance of a shortfall never rounds to zero.
@@ -25,7 +25,7 @@ class Utility(NamedTuple):
         return np.minimum(excess, 0) + self.upper_slope * np.maximum(excess, 0)
 
 
-@compiled.kernel
+@kernels.kernel
 def _value(output: np.ndarray, budget: float, utility: Utility) -> tuple[float, float, float]:
     """The expected utility, and its slopes in the centre and the log-width."""
     own = math.exp(np.float32(2 * (min(output[1], _MOST_LOG_WIDTH) + _FIRST_LOG_WIDTH)))
@@ -42,7 +42,7 @@ def _value(output: np.ndarray, budget: float, utility: Utility) -> tuple[float, 
     )
 
 
-@compiled.kernel
+@kernels.kernel
 def values_and_slopes(outputs: np.ndarray, budgets: np.ndarray, utility: Utility) -> np.ndarray:
     """(2, rows). A slope is what one more unit of reward would add to the value."""
     result = np.empty((2, len(outputs)))
@@ -51,11 +51,11 @@ def values_and_slopes(outputs: np.ndarray, budgets: np.ndarray, utility: Utility
     return result
 
 
-@compiled.kernel
+@kernels.kernel
 def fit_values(
-    network: compiled.Network,
-    adam: compiled.Adam,
-    batches: compiled.Minibatches,
+    network: kernels.Network,
+    adam: kernels.Adam,
+    batches: kernels.Minibatches,
     lr: float,
     apply: bool,
     shares: np.ndarray,
@@ -70,16 +70,16 @@ def fit_values(
     wrong that is. This one is the error itself, as in logistic regression.
     """
     edges, norm = batches.edges, 0.0
-    work = compiled.workspace(network, edges[1] - edges[0] + 1)
+    work = kernels.workspace(network, edges[1] - edges[0] + 1)
     for index in range(len(edges) - 1):
         rows = batches.rows[edges[index] : edges[index + 1]]
-        outputs = compiled.forward(network, states, rows, work)
+        outputs = kernels.forward(network, states, rows, work)
         for i, row in enumerate(rows):
             value, by_centre, by_width = _value(outputs[i], budgets[row], utility)
             error = shares[row] * (value - targets[row])
             outputs[i, 0], outputs[i, 1] = error, error * by_width / by_centre
-        compiled.backward(network, adam.gradient, len(rows), work)
-        norm = compiled.adam_step(network.weights, adam, lr) if apply else 0.0
+        kernels.backward(network, adam.gradient, len(rows), work)
+        norm = kernels.adam_step(network.weights, adam, lr) if apply else 0.0
         if not math.isfinite(norm):
             break
     return norm

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import torch_cvar.compiled as compiled
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
-from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
-from torch_cvar.algorithms.capped._rows import Corrections, Rows, following
+from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
+from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
+from torch_cvar.policies import kernels
 
 
 class Guide:
@@ -30,23 +30,25 @@ class Guide:
         states: np.ndarray,
         corrections: Corrections,
         mean_length: float,
-        fitting: Fitting,
+        plan: UpdatePlan,
     ) -> np.ndarray:
         """Train, and give (rows, 2) weighted advantages of unit size: of reward, and of novelty."""
-        counted, weights = rows.counted, corrections.weights[:, None]
-        novelty = self._novelty(states[:, : self._features], counted)
-        novelty = following(novelty - self._ranks.mean(novelty[counted])) * ~rows.ended
-        signals = np.stack([rewards, novelty], 1) * counted[:, None]
+        valid, weights = rows.valid, corrections.weights[:, None]
+        novelty = self._novelty(states[:, : self._features], valid)
+        novelty = next_rows(novelty - self._ranks.mean(novelty[valid])) * ~rows.ended
+        signals = np.stack([rewards, novelty], 1) * valid[:, None]
         # A sum of n signals grows as n if they are steady, and as its root if they are noise.
         growth = min(mean_length, 1 / (1 - constants.DISCOUNT)) ** 0.75
-        signals /= growth * self._signal_size.follow((signals * np.sqrt(weights))[counted])
+        signals /= growth * self._signal_size.update((signals * np.sqrt(weights))[valid])
         values = self._network(states).astype(np.float64)
-        errors = signals + constants.DISCOUNT * ~rows.ended[:, None] * following(values) - values
-        decay = constants.DISCOUNT * constants.LAMBDAS[1]
-        gains = np.stack([corrections.advantages(column, decay) for column in errors.T], 1)
-        self._network.fit(_fit, fitting, corrections.weights, states, values + gains)
-        gains = weights * (gains - self._ranks.mean(gains, corrections.weights))
-        return gains / self._advantage_size.follow(gains[counted])
+        td_errors = signals + constants.DISCOUNT * ~rows.ended[:, None] * next_rows(values) - values
+        discounted_lambda = constants.DISCOUNT * constants.LAMBDAS[1]
+        advantages = np.stack(
+            [corrections.advantages(column, discounted_lambda) for column in td_errors.T], 1
+        )
+        self._network.fit(_fit, plan, corrections.weights, states, values + advantages)
+        advantages = weights * (advantages - self._ranks.mean(advantages, corrections.weights))
+        return advantages / self._advantage_size.update(advantages[valid])
 
     def state_dict(self) -> dict[str, Any]:
         return {name: part.state_dict() for name, part in self._parts().items()}
@@ -59,22 +61,22 @@ class Guide:
         sizes = {"signal_size": self._signal_size, "advantage_size": self._advantage_size}
         return {"network": self._network} | sizes
 
-    def _novelty(self, features: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def _novelty(self, features: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """The distance from the batch's mean, with each feature in units of its own spread.
 
         For a one-hot state, that is the classic bonus of one over the root of its count.
         """
-        squares = np.square(features - self._ranks.mean(features[counted]).astype(np.float32))
-        variances = self._ranks.mean(squares[counted])
-        gains = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 1e-12)
-        return np.sqrt(squares @ gains.astype(np.float32))
+        squares = np.square(features - self._ranks.mean(features[valid]).astype(np.float32))
+        variances = self._ranks.mean(squares[valid])
+        precisions = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 1e-12)
+        return np.sqrt(squares @ precisions.astype(np.float32))
 
 
-@compiled.kernel
+@kernels.kernel
 def _fit(
-    network: compiled.Network,
-    adam: compiled.Adam,
-    batches: compiled.Minibatches,
+    network: kernels.Network,
+    adam: kernels.Adam,
+    batches: kernels.Minibatches,
     lr: float,
     apply: bool,
     shares: np.ndarray,
@@ -83,15 +85,15 @@ def _fit(
 ) -> float:
     """For `ValueNetwork.fit`: half the squared error of each output."""
     edges, norm = batches.edges, 0.0
-    work = compiled.workspace(network, edges[1] - edges[0] + 1)
+    work = kernels.workspace(network, edges[1] - edges[0] + 1)
     for index in range(len(edges) - 1):
         rows = batches.rows[edges[index] : edges[index + 1]]
-        outputs = compiled.forward(network, states, rows, work)
+        outputs = kernels.forward(network, states, rows, work)
         for i, row in enumerate(rows):
             for j in range(targets.shape[1]):
                 outputs[i, j] = shares[row] * (outputs[i, j] - targets[row, j])
-        compiled.backward(network, adam.gradient, len(rows), work)
-        norm = compiled.adam_step(network.weights, adam, lr) if apply else 0.0
+        kernels.backward(network, adam.gradient, len(rows), work)
+        norm = kernels.adam_step(network.weights, adam, lr) if apply else 0.0
         if not math.isfinite(norm):
             break
     return norm

@@ -25,15 +25,19 @@ class HiddenStateCheck:
     def __init__(self, ranks: Ranks) -> None:
         self._ranks, self._correlation, self.gain = ranks, 0.0, 0.0
 
-    def follow(
-        self, errors: np.ndarray, returns_so_far: np.ndarray, caps: np.ndarray, weights: np.ndarray
+    def update(
+        self,
+        td_errors: np.ndarray,
+        returns_so_far: np.ndarray,
+        caps: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         """Take in the error of each row's value. The returns and the caps are in the same units.
 
         Errors that have nothing to do with the budget vary with the cap just as with the return.
         A critic that is merely inexact has no reason to show both, so the lesser one counts.
         """
-        columns = np.c_[errors, returns_so_far, caps]
+        columns = np.c_[td_errors, returns_so_far, caps]
         columns -= self._ranks.mean(columns, weights)
         products = np.c_[columns[:, :1] * columns[:, 1:], columns[:, :2] ** 2]
         covariances, variances = self._ranks.mean(products, weights).reshape(2, 2)

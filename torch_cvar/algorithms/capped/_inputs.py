@@ -13,9 +13,15 @@ from torch_cvar.algorithms.capped._context import (
     ContextScale,
     scaling_rate,
 )
-from torch_cvar.interface import Encoder
-from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, RunningScale, coarsened
-from torch_cvar.sampling import InputScaling
+from torch_cvar.environments import Encoder
+from torch_cvar.policies import (
+    CONTEXT_SIZE,
+    CappedPolicy,
+    EpisodeState,
+    InputScaling,
+    RunningScale,
+    coarsened,
+)
 
 _NARROW = 1 / 3  # Of its running spread, for an input to count as having shrunk in a batch.
 
@@ -23,7 +29,8 @@ _NARROW = 1 / 3  # Of its running spread, for an input to count as having shrunk
 class Inputs:
     """
     Attributes:
-        standardized: Gives what the actor sees, from observations, progress and caps.
+        standardized: Gives what the actor sees, from observations, states and caps.
+        feature_count: How many inputs `features` gives.
     """
 
     def __init__(self, policy: CappedPolicy, encoder: Encoder, ranks: Ranks) -> None:
@@ -37,6 +44,8 @@ class Inputs:
         self._updates, self._inherited = 0, False
         self._narrow_batches = np.zeros(self._size, np.int64)  # In a row, for each input.
         self.standardized = InputScaling(policy)
+        blank = self.standardized(np.zeros((1, *encoder.shape)), EpisodeState.start(1))
+        self.feature_count: int = self.features(blank, None).shape[1]
 
     def inherit(self, context: ContextScale) -> None:
         """Go on from the scaling that the policy has, and give `context` its part of that."""

@@ -36,12 +36,12 @@ class AdaptiveLambda:
     def value(self) -> float:
         return float(np.interp(self.bias, (0, 1), constants.LAMBDAS))
 
-    def follow(self, errors: np.ndarray, corrections: Corrections) -> float:
+    def update(self, td_errors: np.ndarray, corrections: Corrections) -> float:
         """Take in each row's temporal-difference error, and give the new value."""
         weights = corrections.weights
-        errors = errors - self._ranks.mean(errors, weights)
-        later = corrections.advantages(errors, constants.LAMBDAS[1]) - errors
-        moments = self._ranks.mean(np.c_[errors * later, errors**2, later**2], weights)
+        td_errors = td_errors - self._ranks.mean(td_errors, weights)
+        later = corrections.advantages(td_errors, constants.LAMBDAS[1]) - td_errors
+        moments = self._ranks.mean(np.c_[td_errors * later, td_errors**2, later**2], weights)
         self._moments += moments / (moments[1] or 1)  # So that no one batch outweighs the rest.
         return self.value
 

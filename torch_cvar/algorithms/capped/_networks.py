@@ -4,16 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import torch_cvar.compiled as compiled
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._adam import FlatAdam
-from torch_cvar.policies import network
-from torch_cvar.sampling import as_network
+from torch_cvar.policies import as_network, kernels, network
 
 
-class Fitting(NamedTuple):
-    minibatches: compiled.Minibatches
+class UpdatePlan(NamedTuple):
+    minibatches: kernels.Minibatches
     share: float  # Of one row in its minibatch's loss, over all ranks.
     lr: float
 
@@ -29,11 +27,11 @@ class ValueNetwork:
         self._trainer = self._adam.trainer(layout)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        return compiled.predict(self._trainer.network, states)
+        return kernels.predict(self._trainer.network, states)
 
-    def fit(self, kernel: Any, fitting: Fitting, weights: np.ndarray, *data: Any) -> None:
+    def fit(self, kernel: Any, plan: UpdatePlan, weights: np.ndarray, *data: Any) -> None:
         """`kernel` is as for `Trainer.run`. It gets each row's share of the loss, then `data`."""
-        self._trainer.run(kernel, fitting.minibatches, fitting.lr, fitting.share * weights, *data)
+        self._trainer.run(kernel, plan.minibatches, plan.lr, plan.share * weights, *data)
 
     def state_dict(self) -> dict[str, Any]:
         weights = {name: value.clone() for name, value in self._layers.state_dict().items()}
@@ -50,7 +48,7 @@ class RunningSize:
     def __init__(self, ranks: Ranks) -> None:
         self._ranks, self._square = ranks, np.zeros(())
 
-    def follow(self, values: np.ndarray) -> np.ndarray:
+    def update(self, values: np.ndarray) -> np.ndarray:
         """A batch's own size would not do: it would shrink the batches that hold a disaster."""
         now, before = self._ranks.mean(values**2), self._square
         self._square = np.where(before > 0, before + constants.AVERAGING_RATE * (now - before), now)

@@ -1,4 +1,4 @@
-"""From steps to advantages, for the trainer and for Stable-Baselines3 alike.
+"""The capped objective: its critics, its best cap, and the advantages of steps.
 
 CVaR = max over c of c + E[min(R - c, 0)] / alpha (Rockafellar and Uryasev). For a fixed cap c that
 is an ordinary expectation, once the critic sees the return so far (Bäuerle and Ott, 2011). So one
@@ -19,12 +19,12 @@ from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and
 from torch_cvar.algorithms.capped._guide import Guide
 from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
-from torch_cvar.algorithms.capped._networks import Fitting, RunningSize, ValueNetwork
+from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
-from torch_cvar.algorithms.capped._rows import Corrections, Rows, following
+from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
-from torch_cvar.sampling import Experience
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, EpisodeState
+from torch_cvar.rollouts import Rollout
 
 _FRONTIER_TAILS = 25
 _MOST_STARTS = 64  # First states, at which the critic values each cap.
@@ -58,11 +58,11 @@ def warm_up(updates: int) -> float:
 
 
 class CappedObjective:
-    """For each rollout, call `follow` and then `update`.
+    """For each rollout, call `observe` and then `advantages`.
 
     Attributes:
         inherited: Whether the policy was trained before this objective was made.
-        updates: The rollouts that it has followed.
+        updates: The rollouts that it has observed.
     """
 
     def __init__(self, features: int, goal: Goal, ranks: Ranks, *, cap_is_seen: bool) -> None:
@@ -98,23 +98,23 @@ class CappedObjective:
         """What to multiply the actor's step size by."""
         return warm_up(self.updates) if self.inherited else 1
 
-    def follow(self, experience: Experience, progress: float, limit: int | None) -> np.ndarray:
+    def observe(self, rollout: Rollout, progress: float, limit: int | None) -> np.ndarray:
         """Take in a rollout, and give (return, length, any log-weight) for each ended episode."""
-        finished, history = experience.finished(), experience.progress[:-1][experience.counted]
-        if experience.log_weights is not None:
-            finished = np.c_[finished, experience.log_weights[experience.ended]]
+        finished, state = rollout.finished().values, rollout.states[:-1][rollout.valid]
+        if rollout.log_weights is not None:
+            finished = np.c_[finished, rollout.log_weights[rollout.ended]]
         self.recent.add(finished := np.vstack(self._ranks.all_of(finished)))
         self._progress, self.updates, had_range = progress, self.updates + 1, self.caps.width
         if self.recent:
             self._mean_length = self.recent.lengths.mean().item()
-            self.caps.follow(self.recent, thin_tail=self.thin_tail)
+            self.caps.update(self.recent, thin_tail=self.thin_tail)
         else:
-            self._mean_length = max(self._ranks.all_of(history[:, 1].max().item())) + 1
+            self._mean_length = max(self._ranks.all_of(state.steps.max().item())) + 1
         if not had_range and not (self.inherited and self.context.updates):
             self.caps.best = np.full_like(self.caps.best, self.caps.middle)
         if self._constraint is not None and self.caps.width:
             self._constraint.move_multiplier(*self.recent.as_batch())
-        self.context.follow(history, self.caps, limit, progress)
+        self.context.update(state, self.caps, limit, progress)
         return finished
 
     def draw_caps(self, count: int, progress: float, random: np.random.Generator) -> np.ndarray:
@@ -122,40 +122,39 @@ class CappedObjective:
             return self.caps.draw(count, progress, random)
         return np.full(count, self.cap)
 
-    def update(
+    def advantages(
         self,
         rows: Rows,
         features: np.ndarray,
-        caps: np.ndarray,
         ratios: np.ndarray,
-        fitting: Fitting,
-        decay: float | None = None,
+        plan: UpdatePlan,
+        gae_lambda: float | None = None,
         kept: np.ndarray | None = None,
     ) -> np.ndarray:
         """Train the critics, move the best cap, and give each row an advantage of about unit size.
 
         Args:
-            rows: Steps of this rollout, and of any earlier ones.
+            rows: Steps of this rollout, and of any earlier ones. Their caps may have been drawn
+                anew, as the environment never sees them.
             features: What the critics see of each row's observation.
-            caps: Each row's. They may be drawn anew, as the environment never sees them.
             ratios: Of each action's probability now, to that when it was taken.
-            fitting: The critics' minibatches and step size.
-            decay: GAE's lambda for the actor, in place of the default.
+            plan: The critics' minibatches and step size.
+            gae_lambda: GAE's lambda for the actor, in place of the default.
             kept: How much each row's action counts for the critic, if not all count in full.
         """
         corrections = Corrections.of(rows, ratios)
-        corrections.weights[:] /= self._ranks.mean(corrections.weights[rows.counted])
-        states = self._states(features, rows.progress, caps)
-        advantages = np.zeros(len(caps))
+        corrections.weights[:] /= self._ranks.mean(corrections.weights[rows.valid])
+        states = self._states(features, rows.state, rows.caps)
+        advantages = np.zeros(len(features))
         if self.caps.width:
             valued = corrections if kept is None else corrections.thinned(kept)
-            advantages = self._capped(rows, states, caps, corrections, valued, fitting, decay)
+            advantages = self._capped(rows, states, corrections, valued, plan, gae_lambda)
             self._choose_cap(rows, features)
         shares = self._guide_shares()
         if any(shares):
             rewards = self._centred_rewards(rows)
             guided = self._guide.update(
-                rows, rewards, states.inputs, corrections, self._mean_length, fitting
+                rows, rewards, states.inputs, corrections, self._mean_length, plan
             )
             for share, column in zip(shares, guided.T, strict=True):
                 advantages += share * (column - advantages)
@@ -223,10 +222,10 @@ class CappedObjective:
         reward = max(reward, self._lambda.bias * constants.BIASED_GUIDE_SHARE(self._progress))
         return reward, constants.NOVELTY_SHARE(self._progress)
 
-    def _states(self, features: np.ndarray, progress: np.ndarray, caps: np.ndarray) -> _States:
+    def _states(self, features: np.ndarray, state: EpisodeState, caps: np.ndarray) -> _States:
         # Under one cap for all episodes, the budget is the return so far with its sign changed.
-        so_far = -self.context(progress, np.array(self.caps.middle))[:, 0]
-        context = np.c_[self.context(progress, caps), self._hidden_state.gain * so_far]
+        so_far = -self.context(state, self.caps.middle)[:, 0]
+        context = np.c_[self.context(state, caps), self._hidden_state.gain * so_far]
         inputs = np.hstack([features, context.clip(-INPUT_LIMIT, INPUT_LIMIT)], dtype=np.float32)
         return _States(inputs, context[:, 0].copy(), so_far)
 
@@ -234,31 +233,33 @@ class CappedObjective:
         self,
         rows: Rows,
         states: _States,
-        caps: np.ndarray,
         corrections: Corrections,
         valued: Corrections,
-        fitting: Fitting,
-        decay: float | None,
+        plan: UpdatePlan,
+        gae_lambda: float | None,
     ) -> np.ndarray:
         """`valued` are the corrections toward the policy whose value the critic learns."""
         utility, weights = self._utility(), corrections.weights
         inputs, budgets, so_far = states
         values, slopes = values_and_slopes(self._critic(inputs), budgets, utility)
-        later, excess = following(values), rows.progress[:, 0] + rows.rewards - caps
-        later[rows.ended] = utility(excess[rows.ended] / self.context.scale[0])
-        errors = later - values
+        next_values, excess = next_rows(values), rows.state.returns + rows.rewards - rows.caps
+        next_values[rows.ended] = utility(excess[rows.ended] / self.context.scale[0])
+        td_errors = next_values - values
         scales = self._error_scales(slopes)
-        default = self._lambda.follow(errors / scales, corrections)
-        gains = corrections.advantages(errors, default if decay is None else decay) / scales
-        gains = weights * (gains - self._ranks.mean(gains, weights))
-        size = self._size.follow(gains[rows.counted])
-        targets = values + valued.advantages(errors, constants.LAMBDAS[1])
-        self._hidden_state.follow((targets - values) / scales, so_far, so_far + budgets, weights)
+        default = self._lambda.update(td_errors / scales, corrections)
+        advantages = (
+            corrections.advantages(td_errors, default if gae_lambda is None else gae_lambda)
+            / scales
+        )
+        advantages = weights * (advantages - self._ranks.mean(advantages, weights))
+        size = self._size.update(advantages[rows.valid])
+        targets = values + valued.advantages(td_errors, constants.LAMBDAS[1])
+        self._hidden_state.update((targets - values) / scales, so_far, so_far + budgets, weights)
         precisions = (
             constants.LOSS_SCALE * valued.weights / (scales * max(size.item(), _LEAST_SIZE))
         )
-        self._critic.fit(fit_values, fitting, precisions, inputs, budgets, targets, utility)
-        return gains / size
+        self._critic.fit(fit_values, plan, precisions, inputs, budgets, targets, utility)
+        return advantages / size
 
     def _error_scales(self, slopes: np.ndarray) -> np.ndarray:
         """Errors are small where the cap is seldom missed, and scaling gives them more weight.
@@ -272,12 +273,12 @@ class CappedObjective:
         if not self._cap_is_seen:  # The returns do not depend on the cap, so they value them all.
             values = utility((self.recent.returns - caps[:, None]) / unit) @ self.recent.weights
         else:
-            starts = np.flatnonzero(rows.counted & (rows.progress[:, 1] == 0))[:_MOST_STARTS]
+            starts = np.flatnonzero(rows.valid & (rows.state.steps == 0))[:_MOST_STARTS]
             if not self._ranks.total(len(starts)):
                 return
             pairs = np.repeat(starts, len(caps))
             tried = np.tile(caps, len(starts))
-            inputs, budgets, _ = self._states(features[pairs], rows.progress[pairs], tried)
+            inputs, budgets, _ = self._states(features[pairs], rows.state[pairs], tried)
             each = values_and_slopes(self._critic(inputs), budgets, utility)[0]
             values = self._ranks.mean(each.reshape(-1, len(caps)), np.exp(rows.log_weights[starts]))
         if self._cvar_weight():
@@ -295,6 +296,6 @@ class CappedObjective:
             return rows.rewards
         level, slope = self.recent.return_by_step()
         change = slope - self.context.usual
-        shaping = change - rows.ended * (level + change * (rows.progress[:, 1] + 1))
+        shaping = change - rows.ended * (level + change * (rows.state.steps + 1))
         low, middle, high = self.caps.knots
         return rows.rewards + np.clip(0, low, high) / (middle or 1) * shaping

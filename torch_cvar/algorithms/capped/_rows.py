@@ -1,47 +1,74 @@
 """Steps as flat arrays, in which new and replayed ones can be joined."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_cvar.compiled import decayed_sums
-from torch_cvar.sampling import Experience
+from torch_cvar.policies import EpisodeState
+from torch_cvar.policies.kernels import decayed_sums
+from torch_cvar.rollouts import Rollout
 
 _LOG_WEIGHT_LIMITS = -200, 30  # They only keep the arithmetic finite.
 
 
-def by_copy(steps: np.ndarray, *, pad: bool = False) -> np.ndarray:
-    """From (steps, copies, ...) to rows, one copy after another. `pad` adds a step of zeros."""
-    if pad:
+def _by_copy(steps: np.ndarray, length: int) -> np.ndarray:
+    """From (steps, copies, ...) to rows, one copy after another, each padded to this length."""
+    if len(steps) < length:
         steps = np.concatenate([steps, np.zeros_like(steps[:1])])
     return np.ascontiguousarray(steps.swapaxes(0, 1)).reshape(-1, *steps.shape[2:])
 
 
-def following(values: np.ndarray) -> np.ndarray:
+def by_step(values: np.ndarray, copies: int) -> np.ndarray:
+    """From a value for each of a rollout's rows back to (steps, copies)."""
+    return values.reshape(copies, -1).T[:-1].copy()
+
+
+def next_rows(values: np.ndarray) -> np.ndarray:
     """Each row's next row."""
     return np.concatenate([values[1:], values[-1:]])
 
 
 class Rows(NamedTuple):
-    """A counted row is a step, and unless it ends an episode, the next row is where it led."""
+    """A valid row is a step, and unless it ends an episode, the next row is where it led."""
 
-    progress: np.ndarray  # (rows, 2): the return and the steps so far
+    states: np.ndarray  # The values of an `EpisodeState`.
+    observations: np.ndarray
     rewards: np.ndarray
     ended: np.ndarray
-    counted: np.ndarray
+    valid: np.ndarray
     log_weights: np.ndarray  # log(f / g) of all that the episode drew, up to the step's end
+    caps: np.ndarray  # NaN where a cap is still to be drawn.
+    masks: np.ndarray | None = None
+    actions: Any = None  # Arrays, if the rollout had them.
+    log_probs: Any = None
 
     @classmethod
-    def of(cls, experience: Experience) -> "Rows":
-        """Each copy's steps, and then one uncounted row for the state that it has reached."""
-        progress, rewards, ended, counted, logs = experience
-        logs = np.zeros(ended.shape) if logs is None else logs.clip(*_LOG_WEIGHT_LIMITS)
-        steps = (by_copy(part, pad=True) for part in (rewards, ended, counted, logs))
-        return cls(by_copy(progress), *steps)
+    def of(cls, rollout: Rollout, caps: np.ndarray | None = None) -> "Rows":
+        """Each copy's steps, and then a row that is not valid, for the state that it has reached.
+
+        `caps` has a row for each of the rollout's states.
+        """
+        logs = rollout.log_weights
+        logs = np.zeros(rollout.ended.shape) if logs is None else logs.clip(*_LOG_WEIGHT_LIMITS)
+        caps = np.full(rollout.states.steps.shape, np.nan) if caps is None else caps
+        columns = rollout._asdict() | {
+            "states": rollout.states.values,
+            "log_weights": logs,
+            "caps": caps,
+        }
+        length = len(caps)
+        return cls._make(
+            None if columns[name] is None else _by_copy(columns[name], length)
+            for name in cls._fields
+        )
+
+    @property
+    def state(self) -> EpisodeState:
+        return EpisodeState(self.states)
 
     def episodes(self) -> np.ndarray:
         """A number for each row. It is shared along an unbroken stretch of one episode."""
-        breaks = self.ended | ~self.counted
+        breaks = self.ended | ~self.valid
         return np.cumsum(breaks) - breaks
 
 
@@ -51,21 +78,21 @@ class Corrections(NamedTuple):
     The traces are those of V-trace (Espeholt et al., "IMPALA", 2018).
     """
 
-    weights: np.ndarray  # Of each row in a loss. An uncounted row has none.
+    weights: np.ndarray  # Of each row in a loss. One that is not valid has none.
     traces: np.ndarray  # How much of the next row's advantage a row takes over.
 
     @classmethod
     def of(cls, rows: Rows, ratios: np.ndarray) -> "Corrections":
         """`ratios` are of each action's probability now, to that when it was taken."""
-        later_draws = np.exp(following(rows.log_weights) - rows.log_weights)
-        traces = following(np.minimum(ratios, 1) * rows.counted) * later_draws
-        weights = ratios * np.exp(rows.log_weights) * rows.counted
-        return cls(weights, traces * (rows.counted & ~rows.ended))
+        later_draws = np.exp(next_rows(rows.log_weights) - rows.log_weights)
+        traces = next_rows(np.minimum(ratios, 1) * rows.valid) * later_draws
+        weights = ratios * np.exp(rows.log_weights) * rows.valid
+        return cls(weights, traces * (rows.valid & ~rows.ended))
 
     def thinned(self, kept: np.ndarray) -> "Corrections":
         """For a policy that takes each row's action only `kept` times as often, from 0 to 1."""
-        return Corrections(self.weights * kept, self.traces * following(kept))
+        return Corrections(self.weights * kept, self.traces * next_rows(kept))
 
-    def advantages(self, errors: np.ndarray, decay: float) -> np.ndarray:
+    def advantages(self, errors: np.ndarray, gae_lambda: float) -> np.ndarray:
         """Generalised advantage estimates, from each row's temporal-difference error."""
-        return decayed_sums(errors, decay * self.traces)
+        return decayed_sums(errors, gae_lambda * self.traces)

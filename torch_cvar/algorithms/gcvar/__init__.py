@@ -1,5 +1,5 @@
 """The paper's method."""
 
-from torch_cvar.algorithms.gcvar._learner import GCVaR, GCVaRSettings
+import lazy_loader
 
-__all__ = ["GCVaR", "GCVaRSettings"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

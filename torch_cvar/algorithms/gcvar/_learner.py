@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
+from torch_cvar.algorithms._objectives import criterion_of
 from torch_cvar.algorithms._ranks import Ranks
-from torch_cvar.importance import Proposal
+from torch_cvar.algorithms.gcvar._options import GCVaROptions
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss, PolicyGradientLoss, RiskLoss
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
 from torch_cvar.policies import (
@@ -19,32 +20,13 @@ from torch_cvar.policies import (
     RunningScale,
     Standardizer,
     moments,
+    trainable,
 )
-from torch_cvar.sampling import Episodes, EpisodeSampler, Request, trainable
+from torch_cvar.rollouts import Episodes, EpisodeSampler, Proposal, Request
 
 _WARM_LR, _LINEAR_LR, _MOMENTUM = 0.05, 0.07, 0.8
 _PILOT_EPISODES = 16
 _BATCH_MARGIN = 1.05  # The next batch may be a little longer than the last.
-
-
-@dataclass(frozen=True)
-class GCVaRSettings:
-    """Each has the meaning of the training option of its name."""
-
-    alpha: float
-    episodes: int
-    lr: float
-    seed: int = 0
-    optimizer: str = "sgd"
-    schedule: str = "linear"
-    radius: float = 1000.0
-    grow_batch: bool = False
-    warm_start: int = 0
-    warm_start_episodes: int = 1000
-    linear_iterations: int = 0
-    alpha_start: float | None = None
-    entropy: float | None = None
-    trained: bool = False  # The policy comes with its own input scaling.
 
 
 @dataclass
@@ -70,78 +52,80 @@ class _Stage:
 class GCVaR:
     def __init__(
         self,
-        settings: GCVaRSettings,
-        criterion: RiskLoss,
+        options: GCVaROptions,
         sampler: EpisodeSampler,
         linear: EpisodeSampler,
         ranks: Ranks,
-        proposal: Proposal | None = None,
+        proposal: Proposal | None,
+        *,
+        trained: bool,
     ) -> None:
-        """`linear` plays the linear part of an `MLPSoftmaxPolicy`, or is `sampler` itself."""
-        self._settings, self._ranks, self._proposal = settings, ranks, proposal
-        self.criterion = criterion
-        self._neutral = PolicyGradientLoss(alpha=settings.alpha, distributed=True)
-        warm_lr = _WARM_LR if type(linear.policy) is LinearSoftmaxPolicy else settings.lr
+        """`linear` plays the linear part of an `MLPSoftmaxPolicy`, or is `sampler` itself.
+
+        A `trained` policy comes with its own input scaling.
+        """
+        self._options, self._ranks, self._proposal = options, ranks, proposal
+        self.criterion, self._trained = criterion_of(options), trained
+        self._neutral = PolicyGradientLoss(alpha=options.alpha, distributed=True)
+        warm_lr = _WARM_LR if type(linear.policy) is LinearSoftmaxPolicy else options.lr
         self._stages = {
-            "warm": _Stage(linear, self._neutral, "adam", warm_lr, "constant", settings.radius),
+            "warm": _Stage(linear, self._neutral, "adam", warm_lr, "constant", options.radius),
             "main": _Stage(
                 sampler,
                 self.criterion,
-                settings.optimizer,
-                settings.lr,
-                settings.schedule,
-                settings.radius,
+                options.optimizer,
+                options.lr,
+                options.schedule,
+                options.radius,
             ),
         }
-        if settings.linear_iterations:
+        if options.linear_iterations:
             self._stages["linear"] = _Stage(
-                linear, self.criterion, "natural", _LINEAR_LR, "linear", settings.radius
+                linear, self.criterion, "natural", _LINEAR_LR, "linear", options.radius
             )
 
     def step(self, iteration: int, progress: float) -> Report:
-        settings, seed = self._settings, seed_for(self._settings.seed, Purpose.EPISODES, iteration)
-        step = iteration - settings.warm_start
+        options, seed = self._options, seed_for(self._options.seed, Purpose.EPISODES, iteration)
+        step = iteration - options.warm_start
         if step < 0:
             stage = self._stages["warm"]
             episodes = stage.sampler.sample(
-                settings.warm_start_episodes, seed, shard=self._ranks.shard
+                options.warm_start_episodes, seed, shard=self._ranks.shard
             )
             return self._update(stage, episodes, iteration, 0, self._standardize(iteration))
-        count = (
-            growing_batch_size(step + 1, settings.episodes)
-            if settings.grow_batch
-            else settings.episodes
-        )
+        count = options.episodes or 0
+        if options.grow_batch:
+            count = growing_batch_size(step + 1, count)
         stage, pilot_steps = self._stages["main"], self._standardize(iteration)
-        if step < settings.linear_iterations:
-            stage, progress = self._stages["linear"], step / settings.linear_iterations
-        if settings.alpha_start is not None:
-            left = max(0, 1 - 2 * progress) * (step < (settings.linear_iterations or step + 1))
-            self.criterion.alpha = settings.alpha + left * (settings.alpha_start - settings.alpha)
+        if step < options.linear_iterations:
+            stage, progress = self._stages["linear"], step / options.linear_iterations
+        if options.alpha_start is not None:
+            left = max(0, 1 - 2 * progress) * (step < (options.linear_iterations or step + 1))
+            self.criterion.alpha = options.alpha + left * (options.alpha_start - options.alpha)
         if (proposal := self._proposal) is None:
             episodes = stage.sampler.sample(count, seed, shard=self._ranks.shard)
         else:
             if proposal.is_due(step):
-                pilot_seed = seed_for(settings.seed, Purpose.PILOT, iteration)
+                pilot_seed = seed_for(options.seed, Purpose.PILOT, iteration)
                 pilot_steps += proposal.refit(stage.sampler, stage.criterion, pilot_seed)
             request = Request(count, seed, tilt=proposal.tilt, shard=self._ranks.shard)
-            played = stage.sampler.play(request)
+            played = stage.sampler.player.play(request)
             episodes = played.episodes
-            proposal.follow(played.drawn())
-        step -= settings.linear_iterations * (stage is self._stages["main"])
+            proposal.update(played.drawn())
+        step -= options.linear_iterations * (stage is self._stages["main"])
         return self._update(stage, episodes, step, progress, pilot_steps)
 
     def steps_needed(self, last_steps: int) -> float:
         return _BATCH_MARGIN * last_steps
 
     def validation_seed(self, iteration: int) -> int:
-        return seed_for(self._settings.seed, Purpose.EVALUATION, iteration)
+        return seed_for(self._options.seed, Purpose.EVALUATION, iteration)
 
     def release_environments(self) -> None:
         """No episode is under way between iterations."""
 
     def start_from_trained(self, env_steps: int) -> None:
-        """Its settings already say whether the policy is trained."""
+        """It was told at the start whether the policy is trained."""
 
     def restore_exploration(self) -> None:
         """The policy keeps its noise."""
@@ -171,10 +155,10 @@ class GCVaR:
         log_probs, log_weights = episodes.log_probs, episodes.log_weights
         loss = stage.criterion(log_probs, episodes.returns, log_weights=log_weights)
         returns, all_log_weights = stage.criterion.stats.batch()
-        if self._settings.entropy and stage is self._stages["main"]:
+        if self._options.entropy and stage is self._stages["main"]:
             # The entropy of an episode's actions is the mean of the "return" -log_prob.
             bonus = self._neutral(log_probs, -log_probs.detach(), log_weights=log_weights)
-            loss = loss + self._settings.entropy * (1 - progress) * bonus
+            loss = loss + self._options.entropy * (1 - progress) * bonus
         stage.optimizer.zero_grad()
         (loss / self._ranks.size).backward()
         grads, steps = _gradients(stage.sampler.policy), episodes.lengths.sum()
@@ -188,7 +172,7 @@ class GCVaR:
         lr = step_size(stage.lr, stage.schedule, step, progress)
         stage.optimizer.param_groups[0]["lr"] = lr
         stage.optimizer.step()
-        stats = BatchStats(returns, self._settings.alpha, all_log_weights).as_dict()
+        stats = BatchStats(returns, self._options.alpha, all_log_weights).as_dict()
         scalars = {f"batch/{name}": value for name, value in stats.items()}
         scalars |= {"update/gradient_norm": norm.item(), "update/step_size": lr}
         weights = None if all_log_weights is None else all_log_weights.exp().cpu().numpy()
@@ -198,7 +182,7 @@ class GCVaR:
         scalars: dict[str, float] = {}
         if stage.criterion is self.criterion and self._proposal:
             scalars |= self._proposal.scalars()
-        if stage.criterion is self.criterion and self._settings.alpha_start is not None:
+        if stage.criterion is self.criterion and self._options.alpha_start is not None:
             scalars["update/alpha"] = self.criterion.alpha
         if isinstance(stage.criterion, ConstrainedCVaRLoss):
             scalars["update/multiplier"] = stage.criterion.multiplier
@@ -206,16 +190,18 @@ class GCVaR:
 
     def _standardize(self, iteration: int) -> int:
         """Before a network's first update, fit its input scaling to a few episodes."""
-        settings, sampler = self._settings, self._stages["main"].sampler
+        options, sampler = self._options, self._stages["main"].sampler
         late = isinstance(sampler.policy, MLPSoftmaxPolicy)
         layers = [layer for layer in sampler.policy.modules() if isinstance(layer, Standardizer)]
         if (
-            settings.trained
+            self._trained
             or not layers
-            or iteration != late * (settings.warm_start + settings.linear_iterations)
+            or iteration != late * (options.warm_start + options.linear_iterations)
         ):
             return 0
-        inputs, steps = sampler.some_inputs(_PILOT_EPISODES, seed_for(settings.seed, Purpose.PILOT))
+        with torch.no_grad():
+            request = Request(_PILOT_EPISODES, seed_for(options.seed, Purpose.PILOT))
+            inputs, steps = sampler.player.some_inputs(request)
         if late:
             layers[0].update(moments(inputs))
         else:

@@ -7,11 +7,11 @@ _require("stable_baselines3", "sb3", "stable-baselines3")
 
 from torch_cvar.integrations.sb3._callback import CVaREvalCallback
 from torch_cvar.integrations.sb3._features import StandardizedFeatures
-from torch_cvar.integrations.sb3._policies import ScaledCnnPolicy as ScaledCnnPolicy
-from torch_cvar.integrations.sb3._policies import ScaledMultiInputPolicy as ScaledMultiInputPolicy
-from torch_cvar.integrations.sb3._policies import ScaledPolicy as ScaledPolicy
+from torch_cvar.integrations.sb3._policies import (
+    ScaledCnnPolicy as ScaledCnnPolicy,
+    ScaledMultiInputPolicy as ScaledMultiInputPolicy,
+    ScaledPolicy as ScaledPolicy,
+)
 from torch_cvar.integrations.sb3._ppo import CVaRPPO
-from torch_cvar.integrations.sb3._predicting import Predictor as Predictor
-from torch_cvar.integrations.sb3._predicting import load_model as load_model
 
 __all__ = ["CVaREvalCallback", "CVaRPPO", "StandardizedFeatures"]

@@ -12,9 +12,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import sync_envs_normalization, unwrap_vec_normalize
 
 from torch_cvar.evaluation import Evaluation, number
-from torch_cvar.integrations.sb3._predicting import Predictor
+from torch_cvar.policies import evaluating
+from torch_cvar.policies.outside import Predictor
 from torch_cvar.risk import checked_alpha
-from torch_cvar.sampling import evaluating
 
 
 class _Player:

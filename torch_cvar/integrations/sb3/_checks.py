@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from torch_cvar.interface import REWARD_SCALING, leaves
-from torch_cvar.sampling import LONGEST_EPISODE
+from torch_cvar.environments import REWARD_SCALING, leaves
+from torch_cvar.rollouts import LONGEST_EPISODE
 
 NO_EPISODE = (
     "An episode has not ended, after 5,000 steps or a whole learn() call. The CVaR is that of "

@@ -13,26 +13,26 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import LinearSchedule, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
-from torch import Tensor
 
-from torch_cvar.algorithms.capped import ENTROPY, CappedPPOSettings, minibatches
+from torch_cvar.algorithms.capped import BATCH_STEPS, ENTROPY, LEARNING_RATE, minibatches
 from torch_cvar.integrations.sb3 import _checks
-from torch_cvar.integrations.sb3._estimator import AdvantageEstimator, UpdateSettings
 from torch_cvar.integrations.sb3._features import StandardizedFeatures, suits_standardizing
+from torch_cvar.integrations.sb3._learner import FeatureLearner, UpdateSettings
 from torch_cvar.integrations.sb3._policies import (
     ScaledCnnPolicy,
     ScaledMultiInputPolicy,
     ScaledPolicy,
 )
-from torch_cvar.integrations.sb3._predicting import load_model
-from torch_cvar.integrations.sb3._tally import Tally
+from torch_cvar.integrations.sb3._recorder import RolloutRecorder
+from torch_cvar.policies import EpisodeState
+from torch_cvar.policies.outside import load_model
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
-from torch_cvar.sampling import Experience
+from torch_cvar.rollouts import Rollout
 
 _FORMAT_VERSION = 3
 _EARLIER_CRITICS = "_critic", "_judge"  # As formats 1 and 2 name them.
 _DEFAULTS = {
-    "learning_rate": LinearSchedule(CappedPPOSettings.lr, 0, 1),
+    "learning_rate": LinearSchedule(LEARNING_RATE, 0, 1),
     "n_epochs": 4,
     "gamma": 1.0,
     "normalize_advantage": False,
@@ -137,27 +137,29 @@ class CVaRPPO(PPO):
     ) -> bool:
         """Collect as PPO does, and fill the buffer with the capped return's advantages."""
         if np.all(self._last_episode_starts):
-            self._so_far = np.zeros((env.num_envs, 2))
+            self._so_far = EpisodeState.start(env.num_envs).values
         first, length, start = self._call
         self._progress = start + (1 - start) * min(1, (self.num_timesteps - first) / length)
-        tally = Tally(callback, self, self._so_far, self._assign_advantages)
-        if super().collect_rollouts(env, tally, rollout_buffer, n_rollout_steps):
+        recorder = RolloutRecorder(
+            callback, self, EpisodeState(self._so_far), self._assign_advantages
+        )
+        if super().collect_rollouts(env, recorder, rollout_buffer, n_rollout_steps):
             return True
         self._last_obs = None  # A callback stopped it mid-step, so a later learn() must reset.
         return False
 
     def train(self) -> None:
         """PPO's update, with an entropy bonus that falls to zero."""
-        bonus = self.ent_coef
+        ent_coef = self.ent_coef
         self.ent_coef *= 1 - self._progress
-        if "ent_coef" in self._adapting and not bonus:
+        if "ent_coef" in self._adapting and not ent_coef:
             discrete = not isinstance(self.action_space, spaces.Box)
             share = self._estimator.objective.entropy_share()
             self.ent_coef = (ENTROPY if discrete else _CONTINUOUS_ENTROPY) * share
         try:
             super().train()
         finally:
-            self.ent_coef = bonus
+            self.ent_coef = ent_coef
         if isinstance(self.policy, ScaledPolicy) and hasattr(self.policy, "log_std"):
             self.logger.record("train/std", self.policy.noise_std().mean().item())
         for name in "train/value_loss", "train/explained_variance":  # Of the unused value network.
@@ -182,7 +184,7 @@ class CVaRPPO(PPO):
         if not isinstance(params, dict):
             params = load_from_zip_file(params, device=device, load_data=False)[1]
         if earlier := [name for name in params if name.startswith(_EARLIER_CRITICS)]:
-            self._estimator = AdvantageEstimator(self.policy, self.alpha)
+            self._estimator = FeatureLearner(self.policy, self.alpha)
             self._estimator.objective.inherited = self.cap is not None
             kept = {k: v for k, v in params.get("_judge", {}).items() if k in ("inputs", "updates")}
             params = {name: state for name, state in params.items() if name not in earlier}
@@ -217,7 +219,7 @@ class CVaRPPO(PPO):
             vars(self).pop("_recent_returns", None)
         self._format_version, self._progress, self._call = _FORMAT_VERSION, 0.0, (0, np.inf, 0.0)
         super()._setup_model()
-        self._estimator = AdvantageEstimator(self.policy, self.alpha)
+        self._estimator = FeatureLearner(self.policy, self.alpha)
 
     def _setup_learn(self, total_timesteps: int, *rest: Any, **options: Any) -> Any:
         result = super()._setup_learn(total_timesteps, *rest, **options)
@@ -248,17 +250,15 @@ class CVaRPPO(PPO):
         state_dicts, variables = super()._get_torch_save_params()
         return [*state_dicts, "_estimator"], variables
 
-    def _assign_advantages(self, experience: Experience, infos: list[dict[str, Any]]) -> None:
+    def _assign_advantages(self, rollout: Rollout, infos: list[dict[str, Any]]) -> None:
         estimator, buffer = self._estimator, self.rollout_buffer
         _checks.check_infos(infos)
         unset = "gae_lambda" in self._adapting and self.gae_lambda == _STOCK_LAMBDA
-        decay = None if unset else self.gae_lambda
-        settings = UpdateSettings(self.n_epochs, self.batch_size, self._step_size(), decay)
-        buffer.advantages[:] = estimator.update(
-            experience, self._observed(), self._progress, settings
-        )
+        gae_lambda = None if unset else self.gae_lambda
+        settings = UpdateSettings(self.n_epochs, self.batch_size, self._step_size(), gae_lambda)
+        buffer.advantages[:] = estimator.advantages(rollout, self._progress, settings)
         buffer.returns[:] = 0  # For the policy's own value network, which nothing reads.
-        longest = int(self._so_far[:, 1].max())
+        self._so_far, longest = rollout.states[-1].values, int(rollout.states[-1].steps.max())
         if stats := estimator.objective.stats():
             self.cap = estimator.objective.cap
             self.logger.record("rollout/ep_rew_var", stats.var)
@@ -270,25 +270,10 @@ class CVaRPPO(PPO):
         if longest >= _LONG_EPISODE or (last and not stats):
             self._warn(_checks.NO_EPISODE)
 
-    def _observed(self) -> Any:
-        """The rollout's observations and the next ones, as one batch."""
-        stored: Any = self.rollout_buffer.observations
-        last: Any = self._last_obs
-
-        def rows(steps: np.ndarray, final: np.ndarray) -> Tensor:
-            joined = np.concatenate([steps, final.reshape(1, *steps.shape[1:])])
-            return torch.as_tensor(joined, device=self.device).flatten(0, 1)
-
-        if isinstance(stored, dict):
-            return {key: rows(stored[key], last[key]) for key in stored}
-        return rows(stored, last)
-
 
 def _rollout_sizes(envs: int, options: dict[str, Any]) -> dict[str, int]:
     """A rollout of about the trainer's size, in minibatches of one size where that is possible."""
-    steps = options.get(
-        "n_steps", max(_LEAST_STEPS, round(CappedPPOSettings.batch_steps / envs / 8) * 8)
-    )
+    steps = options.get("n_steps", max(_LEAST_STEPS, round(BATCH_STEPS / envs / 8) * 8))
     total, wanted = steps * envs, minibatches(steps * envs)
     even = [parts for parts in range(wanted // 2 + 1, 2 * wanted + 1) if total % parts == 0]
     parts = min(even, key=lambda parts: abs(parts - wanted), default=wanted)

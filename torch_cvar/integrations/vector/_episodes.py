@@ -3,26 +3,26 @@
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from torch_cvar.interface import EnvError
+from torch_cvar._errors import EnvError
+from torch_cvar.policies import EpisodeState
 
 
 class EpisodeTracker:
     """
     Attributes:
-        progress: (copies, 2): the return and the steps so far.
         ended: The copies that show the last observation of an episode, and await their reset.
     """
 
     def __init__(self, count: int, mode: AutoresetMode | None) -> None:
         self._mode = mode
-        self.progress, self.ended = np.zeros((count, 2)), np.zeros(count, bool)
+        self.state, self.ended = EpisodeState.start(count), np.zeros(count, bool)
 
     @property
     def under_way(self) -> np.ndarray:
-        return (self.progress[:, 1] > 0) & ~self.ended
+        return (self.state.steps > 0) & ~self.ended
 
     def restart(self, copies: np.ndarray) -> None:
-        self.progress = np.where(copies[:, None], 0.0, self.progress)
+        self.state = self.state.restarted(copies)
         self.ended = self.ended & ~copies
 
     def check_ready(self) -> None:
@@ -40,9 +40,6 @@ class EpisodeTracker:
                 "an episode ended in a step that should only have reset its copy. Declare how the "
                 'vector environment resets in metadata["autoreset_mode"]'
             )
-        self.progress = self.progress.copy()  # The rollout keeps the earlier array.
-        self.progress[:, 0] += rewards
-        self.progress[:, 1] += 1
         starting = ended if self._mode is AutoresetMode.SAME_STEP else resetting
-        self.progress[starting], self.ended = 0, ended & ~starting
+        self.state, self.ended = self.state.after(rewards).restarted(starting), ended & ~starting
         return ~resetting, starting

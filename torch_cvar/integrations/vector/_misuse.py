@@ -2,15 +2,15 @@
 
 from gymnasium.vector import VectorEnv
 
-from torch_cvar.interface import (
-    EnvError,
+from torch_cvar._errors import EnvError
+from torch_cvar.environments import (
     declared_limits,
     declared_mode,
     normalizers,
     refuse_reward_scaling,
 )
 from torch_cvar.risk import Warner
-from torch_cvar.sampling import LONGEST_EPISODE
+from torch_cvar.rollouts import LONGEST_EPISODE
 
 NEVER_UPDATED = (
     "advantages() has not been called, so there are no caps, no critic and no scaling. Call it "
@@ -80,5 +80,5 @@ class MisuseChecks:
         if steps > self._total_steps * (1 + 1 / _FEWEST_UPDATES):
             self._warn(
                 f"Training has gone past total_steps={self._total_steps:,}, where the critic and "
-                "the cap stop learning. Give the whole run's steps, counted over all copies."
+                "the cap stop learning. Give the whole run's steps, valid over all copies."
             )

@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from cvar_envs.wrappers import as_number
-from torch_cvar.interface import Encoder, EnvError, check_finite
-from torch_cvar.sampling import InputScaling
+from torch_cvar._errors import EnvError
+from torch_cvar.environments import Encoder, check_finite
+from torch_cvar.policies import EpisodeState, InputScaling
 
 
 def with_mask(info: Any, mask: Any) -> Any:
@@ -26,16 +27,16 @@ class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
     ) -> None:
         super().__init__(env)
         self._encoder, self._scaling, self.observation_space = encoder, scaling, space
-        self._progress = np.zeros((1, 2))
+        self._state = EpisodeState.start(1)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._progress = np.zeros((1, 2))
+        self._state = EpisodeState.start(1)
         return self._shown(observation), with_mask(info, self._encoder.mask_in(observation))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._progress += as_number(reward), 1
+        self._state = self._state.after(as_number(reward))
         if not (terminated or truncated):
             info = with_mask(info, self._encoder.mask_in(observation))
             return self._shown(observation), reward, terminated, truncated, info
@@ -46,4 +47,4 @@ class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
 
     def _shown(self, observation: Any) -> np.ndarray:
         check_finite(row := self._encoder.of_singles([observation]).reshape(1, -1))
-        return self._scaling(row, self._progress)[0]
+        return self._scaling(row, self._state)[0]

@@ -12,14 +12,10 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
-from torch_cvar.integrations.vector._episodes import EpisodeTracker
-from torch_cvar.integrations.vector._learner import AdvantageEstimator
-from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
-from torch_cvar.integrations.vector._single import ScaledObservations, with_mask
-from torch_cvar.interface import (
+from torch_cvar._errors import EnvError
+from torch_cvar.environments import (
     IGNORED_MASK,
     Encoder,
-    EnvError,
     as_array,
     check_finite,
     checked_reward,
@@ -28,10 +24,14 @@ from torch_cvar.interface import (
     reset_some,
     take_autoresets,
 )
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT
+from torch_cvar.integrations.vector._episodes import EpisodeTracker
+from torch_cvar.integrations.vector._learner import WrapperLearner
+from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
+from torch_cvar.integrations.vector._single import ScaledObservations, with_mask
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, EpisodeState
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
-from torch_cvar.runs import FORMAT_VERSION
-from torch_cvar.sampling import Experience, whole_number
+from torch_cvar.rollouts import Rollout, whole_number
+from torch_cvar.runs import FORMAT_VERSION, with_new_optimizers
 
 
 def _is_number(value: Any) -> bool:
@@ -47,7 +47,7 @@ class CVaRVectorWrapper(VectorWrapper):
     Args:
         env: A vector environment, in any autoreset mode, whose rewards are not normalised.
         alpha: The mass of the worst tail.
-        total_steps: The length of training, counted over all copies. The schedules follow it.
+        total_steps: The length of training, valid over all copies. The schedules follow it.
         seed: Fixes the critic and the caps. Without one, it is drawn from torch's global generator.
 
     >>> envs = CVaRVectorWrapper(gym.make_vec("CartPole-v1", 4), alpha=0.1, total_steps=10_000)
@@ -77,13 +77,13 @@ class CVaRVectorWrapper(VectorWrapper):
         self.single_observation_space = spaces.Box(-INPUT_LIMIT, INPUT_LIMIT, (size,), np.float32)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         seed = int(torch.randint(2**62, ())) if seed is None else whole_number("seed", seed, 0)
-        self._learner_arguments = self._encoder, self._alpha, int(total_steps), seed
-        self._learner = AdvantageEstimator(*self._learner_arguments)
+        self._learner_arguments = self._encoder, self.num_envs, self._alpha, int(total_steps), seed
+        self._learner = WrapperLearner(*self._learner_arguments)
         self._mode = declared_mode(env)
         self._episodes = EpisodeTracker(self.num_envs, self._mode)
         self._observations: np.ndarray | None = None  # The latest, before scaling.
-        self._caps, self._training = np.zeros(self.num_envs), True
-        self._steps: list[tuple[np.ndarray, ...]] = []  # Since the last `advantages()`.
+        self._training = True
+        self._steps: list[tuple[Any, ...]] = []  # Since the last `advantages()`.
 
     @property
     def training(self) -> bool:
@@ -121,10 +121,10 @@ class CVaRVectorWrapper(VectorWrapper):
         ended = np.logical_or(as_array(terminated).ravel(), as_array(truncated).ravel())
         numbers = as_array(rewards).astype(np.float64).reshape(self.num_envs)
         checked_reward(float(np.add.reduce(numbers)))
-        before = self._observations, self._caps, self._episodes.progress
-        counted, starting = self._episodes.step(numbers, ended)
+        before = self._episodes.state, self._observations, self._learner.estimator.caps
+        valid, starting = self._episodes.step(numbers, ended)
         if self._training:
-            self._steps.append((*before, numbers, ended, counted))
+            self._steps.append((*before, numbers, ended, valid))
         info = with_mask(info, self._encoder.mask_in(batch))
         return self._shown(batch, starting), rewards, terminated, truncated, info
 
@@ -138,18 +138,20 @@ class CVaRVectorWrapper(VectorWrapper):
             raise RuntimeError("advantages() cannot be called after eval(): call train() first")
         if not self._steps:
             raise RuntimeError("there has been no step() since the last call of advantages()")
-        *states, rewards, ended, counted = zip(*self._steps, strict=True)
-        now = self._observations, self._caps, self._episodes.progress
-        observations, caps, progress = (np.array([*s, n]) for s, n in zip(states, now, strict=True))
-        experience = Experience(progress, *map(np.array, (rewards, ended, counted)))
-        objective, self._steps = self._learner.objective, []
-        had_range = objective.caps.width
-        found = self._learner.update(experience, observations, caps, self._checks.time_limit)
-        if not had_range:
-            self._caps = self._learner.draw_caps(self.num_envs)
-        longest_ended = objective.recent.lengths.max(initial=0)
-        self._checks.updated(self._learner.steps, progress[-1, :, 1].max(), longest_ended)
-        return torch.from_numpy(found), torch.from_numpy(experience.counted)
+        states, observations, caps, rewards, ended, valid = zip(*self._steps, strict=True)
+        rollout = Rollout(
+            EpisodeState.stack([*states, self._episodes.state]),
+            np.array([*observations, self._observations]),
+            np.array(rewards),
+            np.array(ended),
+            np.array(valid),
+            signals={"caps": np.array(caps)},
+        )
+        self._steps = []
+        found = self._learner.advantages(rollout, self._checks.time_limit)
+        longest_ended = self._learner.objective.recent.lengths.max(initial=0)
+        self._checks.updated(self._learner.steps, self._episodes.state.steps.max(), longest_ended)
+        return torch.from_numpy(found), torch.from_numpy(rollout.valid)
 
     def train(self, mode: bool = True) -> Self:
         """Draw a cap for each episode, and keep the steps for `advantages()`."""
@@ -157,7 +159,7 @@ class CVaRVectorWrapper(VectorWrapper):
             raise RuntimeError(NEVER_UPDATED)
         if mode != self._training:
             self._training, self._steps = mode, []
-            self._caps = self._new_caps(self.num_envs)
+            self._learner.estimator.redraw_caps()
         return self
 
     def eval(self) -> Self:
@@ -185,7 +187,7 @@ class CVaRVectorWrapper(VectorWrapper):
                 f"the wrapper was trained on observations of {self._encoder.space}, but this "
                 f"environment gives {env.observation_space}"
             )
-        scaling = self._learner.frozen_scaling()
+        scaling = self._learner.best_scaling
         return ScaledObservations(env, encoder, scaling, self.single_observation_space)
 
     def state_dict(self) -> dict[str, Any]:
@@ -202,7 +204,7 @@ class CVaRVectorWrapper(VectorWrapper):
         for name, own in ("alpha", self._alpha), ("inputs", self._input_names()):
             if state[name] != own:
                 raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
-        learner = AdvantageEstimator.restored(state["learner"], *self._learner_arguments)
+        learner = WrapperLearner(*self._learner_arguments, with_new_optimizers(state["learner"]))
         self._learner, self._steps, self._observations = learner, [], None
         self._episodes.restart(~self._episodes.ended)
 
@@ -230,18 +232,12 @@ class CVaRVectorWrapper(VectorWrapper):
     def _input_names(self) -> list[str]:
         return [f"{part.name} {part.sizes or part.shape}" for part in self._encoder.parts()]
 
-    def _new_caps(self, count: int) -> np.ndarray:
-        if self._training:
-            return self._learner.draw_caps(count)
-        return np.full(count, self._learner.objective.cap)
-
     def _shown(self, batch: Any, starting: np.ndarray) -> np.ndarray:
-        if count := int(np.count_nonzero(starting)):
-            self._caps = self._caps.copy()
-            self._caps[starting] = self._new_caps(count)
         rows = self._encoder.of_batch(batch).reshape(self.num_envs, -1).copy()
         if not np.isfinite(rows).all():  # An episode's last observation may be anything.
             rows[self._episodes.ended] = np.nan_to_num(rows[self._episodes.ended], False, 0, 0, 0)
             check_finite(rows)
         self._observations = rows
-        return self._learner.scaling(rows, self._episodes.progress, self._caps)
+        if self._training:
+            return self._learner.estimator.policy_inputs(rows, self._episodes.state, starting)
+        return self._learner.best_scaling(rows, self._episodes.state)

@@ -1,0 +1,70 @@
+"""From the options of `capped-ppo` to its policy and its learner."""
+
+from typing import Any
+
+from torch import nn
+
+from torch_cvar._errors import EnvError, OptionError
+from torch_cvar.algorithms._learner import Learner, LearnerParts, Purpose, seed_for
+from torch_cvar.algorithms._objectives import criterion_of
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._objective import Goal
+from torch_cvar.algorithms.capped._options import CappedOptions
+from torch_cvar.algorithms.capped._ppo import CappedPPO
+from torch_cvar.environments import Environments
+from torch_cvar.policies import CONTEXT_SIZE, BudgetWaves, CappedPolicy
+from torch_cvar.rollouts import EpisodeSampler, Proposal, Stream
+
+_NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost next to nothing.
+_EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
+
+
+def capped_policy(
+    options: CappedOptions, shapes: dict[str, Any], custom: nn.Module | None, network: Any
+) -> nn.Module:
+    size = len(shapes["standardized"]) + CONTEXT_SIZE + 2 * options.budget_waves
+    actor = network(size, wide=True) if custom is None else custom
+    if options.budget_waves:
+        actor = nn.Sequential(BudgetWaves(options.budget_waves), actor)
+    return CappedPolicy(actor, shapes["standardized"])
+
+
+def capped_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+    envs, ranks = parts.envs, parts.ranks
+    # Evaluations get copies of their own, as training's are in the middle of episodes.
+    sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)
+    parts.check_copies(sampler)
+    weight = {"mean": 0.0, "mean-cvar": options.cvar_weight}.get(options.objective, 1.0)
+    seed = seed_for(options.seed, Purpose.EPISODES, ranks.rank)
+    proposal, count = parts.proposal(options, sampler), max(1, _copies(options, envs, ranks))
+    try:
+        stream = Stream(envs, count, seed, options.max_steps, proposal and proposal.tilt)
+    except EnvError as error:
+        raise OptionError(f"--importance-sampling cannot work: {error}") from error
+
+    def refit(fitted: Proposal, iteration: int) -> int:
+        if envs.borrowed:
+            stream.interrupt()
+        pilot_seed = seed_for(options.seed, Purpose.PILOT, iteration)
+        return fitted.refit(sampler, criterion_of(options), pilot_seed)
+
+    goal = Goal(options.alpha, weight, options.bound, options.objective == "frontier")
+    assert isinstance(parts.policy, CappedPolicy)
+    return CappedPPO(options, goal, parts.policy, stream, ranks, proposal, refit), sampler
+
+
+def _copies(options: CappedOptions, envs: Environments, ranks: Ranks) -> int:
+    """How many each rank plays at once."""
+    steps = (options.max_env_steps or 2**62) // ranks.size
+    if options.episodes:
+        share = -(-options.episodes // ranks.size)
+        most = min(envs.block_size(share), steps)
+        even = (count for count in range(most, most // 2, -1) if share % count == 0)
+        return most if options.num_envs else next(even, most)
+    batch = min(options.batch_steps // ranks.size, steps)
+    if options.num_envs:
+        return min(options.num_envs, steps)
+    # Each copy should get through enough episodes that the latest returns speak of the policy.
+    wanted = steps // (_EPISODES_A_COPY * (envs.time_limit or options.max_steps or 1))
+    most = max(batch // _NATIVE_ROLLOUT, 1) if envs.native else envs.most_copies
+    return min(max(wanted, _FEWEST_COPIES), most, batch)

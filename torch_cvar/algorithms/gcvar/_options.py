@@ -1,0 +1,105 @@
+"""The options of `gcvar`, their defaults and their checks."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torch_cvar._errors import OptionError
+from torch_cvar._options import NOT_NEGATIVE, POSITIVE, TAIL, option, rules_of
+from torch_cvar.algorithms._options import (
+    MLP,
+    MOST_IN_A_BATCH,
+    Algorithm,
+    LearnerOptions,
+    TailCount,
+)
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torch_cvar.algorithms._learner import Learner, LearnerParts
+    from torch_cvar.rollouts import EpisodeSampler
+
+_OURS = {"algorithm": "gcvar"}
+GCVAR_DEFAULTS = {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200}
+
+
+@dataclass(frozen=True)
+class GCVaROptions(LearnerOptions):
+    grow_batch: bool = option(
+        False, "Play at least log(i)^4 episodes in iteration i.", needs=_OURS, zero_is_off=True
+    )
+    radius: float = option(
+        1000.0, "gcvar projects the weights onto a ball of this radius.", POSITIVE, needs=_OURS
+    )
+    warm_start: int = option(
+        40,
+        "First, this many iterations of risk-neutral policy gradient.",
+        NOT_NEGATIVE,
+        needs=_OURS,
+        zero_is_off=True,
+    )
+    warm_start_episodes: int = option(
+        1000, "Episodes in each of those.", POSITIVE, most=MOST_IN_A_BATCH
+    )
+    linear_iterations: int = option(
+        0,
+        "Then, this many natural-gradient iterations for an MLP's linear part.",
+        NOT_NEGATIVE,
+        needs=MLP | _OURS,
+        zero_is_off=True,
+    )
+    alpha_start: float | None = option(
+        None,
+        "gcvar moves from this alpha to --alpha over the first half of the run.",
+        TAIL,
+        needs=_OURS,
+    )
+
+    @property
+    def lead_in(self) -> int:
+        """The iterations before those that `iterations` counts."""
+        return self.warm_start + self.linear_iterations
+
+
+class GCVaRAlgorithm(Algorithm):
+    objectives = "cvar", "mean", "mean-cvar", "wang", "constrained"
+
+    def is_called_for(self, given: dict[str, Any]) -> bool:
+        own = (
+            name for name, needs in rules_of(GCVaROptions, "needs").items() if "algorithm" in needs
+        )
+        return bool(
+            given.get("objective") == "wang"
+            or given.get("policy") == "custom"
+            or (given.get("importance_sampling") and not given.get("conditions"))
+            or given.get("optimizer", "adam") != "adam"
+            or any(map(given.get, own))
+        )
+
+    def defaults(self, given: dict[str, Any], steps: int) -> dict[str, Any]:
+        return GCVAR_DEFAULTS | {"eval_every": 10}
+
+    def check(self, options: GCVaROptions) -> None:
+        if options.episodes is None:
+            raise OptionError("an iteration needs a size: give --episodes")
+
+    def make_policy(
+        self,
+        options: GCVaROptions,
+        shapes: dict[str, Any],
+        custom: "nn.Module | None",
+        network: Any,
+    ) -> "nn.Module":
+        from torch_cvar.algorithms.gcvar._setup import gcvar_policy
+
+        return gcvar_policy(shapes, custom, network)
+
+    def make_learner(
+        self, options: GCVaROptions, parts: "LearnerParts"
+    ) -> "tuple[Learner, EpisodeSampler]":
+        from torch_cvar.algorithms.gcvar._setup import gcvar_learner
+
+        return gcvar_learner(options, parts)
+
+    def tail_count(self, options: GCVaROptions, episodes: int) -> TailCount:
+        return TailCount(options.alpha * (options.episodes or 0), 5, "Each batch", "--episodes")

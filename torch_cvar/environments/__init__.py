@@ -1,0 +1,49 @@
+"""One Gymnasium environment as arrays. Past this package, everything is well shaped."""
+
+from torch_cvar.environments._actions import Actions
+from torch_cvar.environments._conditions import Conditions
+from torch_cvar.environments._conforming import checked_info, checked_reward
+from torch_cvar.environments._environments import Environments, Vectorization
+from torch_cvar.environments._expectations import (
+    Spaces,
+    attach_expectations,
+    has_expectations,
+    meet_expectations,
+)
+from torch_cvar.environments._families import declared
+from torch_cvar.environments._generators import (
+    derived_seed,
+    drawn_from,
+    global_states,
+    seed_step,
+    seeded,
+    torch_seeded,
+)
+from torch_cvar.environments._importing import imported
+from torch_cvar.environments._limits import declared_limits
+from torch_cvar.environments._locating import full_name, located, split_name
+from torch_cvar.environments._making import EnvSource
+from torch_cvar.environments._masks import check_some_action
+from torch_cvar.environments._observations import (
+    Encoder,
+    as_array,
+    check_finite,
+    leaves,
+    name_of,
+    named_values,
+)
+from torch_cvar.environments._resets import (
+    IGNORED_MASK,
+    keeps_autoresets,
+    reset_some,
+    take_autoresets,
+)
+from torch_cvar.environments._singles import SingleEnvsReader
+from torch_cvar.environments._statistics import (
+    REWARD_SCALING,
+    Statistics,
+    is_blank,
+    normalizers,
+    refuse_reward_scaling,
+)
+from torch_cvar.environments._vector import VectorReader, VectorStep, declared_mode

@@ -1,0 +1,96 @@
+"""How much better one policy is than another, with 95% confidence intervals."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._intervals import Interval
+from torch_cvar.evaluation._tails import Tail, difference_interval, paired
+
+
+class Difference(NamedTuple):
+    """How much higher one policy's figures are than another's."""
+
+    mean: float
+    cvar: float
+    mean_interval: Interval
+    cvar_interval: Interval
+
+
+def difference(result: Evaluation, baseline: Evaluation) -> Difference:
+    """From as many episodes of each. On shared seeds, their common randomness cancels."""
+    mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
+    interval = paired(mean, result.mean_terms() - baseline.mean_terms())
+    if not (result.cvar_interval and baseline.cvar_interval):
+        return Difference(mean, cvar, interval, None)
+    tails = (
+        Tail(each.returns.numpy(), each.weights(), each.alpha, each.var, each.cvar)
+        for each in (result, baseline)
+    )
+    return Difference(mean, cvar, interval, difference_interval(*tails))
+
+
+def _independent_difference(result: Evaluation, baseline: Evaluation) -> Difference:
+    """Each end combines the two intervals' own reaches, as in Zou and Donner's MOVER (2008)."""
+    gaps, intervals = [], list[Interval]()
+    for figure in "mean", "cvar":
+        (ours, around_ours), (theirs, around_theirs) = (
+            (getattr(each, figure), getattr(each, f"{figure}_interval"))
+            for each in (result, baseline)
+        )
+        gaps.append(gap := ours - theirs)
+        if around_ours and around_theirs:
+            below = math.hypot(ours - around_ours[0], around_theirs[1] - theirs)
+            above = math.hypot(around_ours[1] - ours, theirs - around_theirs[0])
+            intervals.append((gap - below, gap + above))
+        else:
+            intervals.append(None)
+    return Difference._make([*gaps, *intervals])
+
+
+def sign_of(interval: Interval) -> int:
+    """1 if it lies above zero, -1 if below, and otherwise 0."""
+    low, high = interval or (0, 0)
+    return (low > 0) - (high < 0)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` gives. A difference is the candidate's figure less the baseline's.
+
+    Attributes:
+        verdict: "safer" or "riskier" if `cvar_interval` lies on one side of zero, and otherwise
+            "cannot tell".
+        cvar_interval, mean_interval: The 95% intervals of the differences. One is None if there are
+            too few episodes for it.
+        paired: Whether the episodes were compared one to one.
+        baseline, candidate: The `Evaluation` of each.
+    """
+
+    verdict: str
+    cvar_difference: float
+    cvar_interval: Interval
+    mean_difference: float
+    mean_interval: Interval
+    paired: bool
+    baseline: Evaluation = field(repr=False)
+    candidate: Evaluation = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON."""
+        return vars(self) | {
+            "baseline": self.baseline.as_dict(),
+            "candidate": self.candidate.as_dict(),
+        }
+
+
+def comparison_of(baseline: Evaluation, candidate: Evaluation, *, paired: bool) -> Comparison:
+    if paired and baseline.episodes != candidate.episodes:
+        raise ValueError(
+            f"paired returns must be as many, got {baseline.episodes:,} and {candidate.episodes:,}"
+        )
+    found = (difference if paired else _independent_difference)(candidate, baseline)
+    verdict = {1: "safer", -1: "riskier", 0: "cannot tell"}[sign_of(found.cvar_interval)]
+    figures = found.cvar, found.cvar_interval, found.mean, found.mean_interval
+    return Comparison(verdict, *figures, paired, baseline, candidate)

@@ -1,0 +1,53 @@
+from ._actor import Actor as Actor, distribution_of as distribution_of
+from ._agent import Agent as Agent
+from ._capped import (
+    INPUT_LIMIT as INPUT_LIMIT,
+    BudgetWaves as BudgetWaves,
+    CappedPolicy as CappedPolicy,
+)
+from ._compiled import (
+    CompiledPolicy as CompiledPolicy,
+    InputScaling as InputScaling,
+    as_network as as_network,
+)
+from ._compound import (
+    ImageFeatures as ImageFeatures,
+    MixedPolicy as MixedPolicy,
+    coarsened as coarsened,
+)
+from ._exported_file import SPACES_KEY as SPACES_KEY, ExportedFile as ExportedFile
+from ._gaussian import (
+    GaussianPolicy as GaussianPolicy,
+    action_units as action_units,
+    limit_noise as limit_noise,
+    own_bounds as own_bounds,
+    pulled_inside as pulled_inside,
+    reopen_noise as reopen_noise,
+    unclipped as unclipped,
+)
+from ._greedy import Greedy as Greedy, file_inputs as file_inputs
+from ._inputs import Decision as Decision, PolicyInputs as PolicyInputs
+from ._layers import Standardizer as Standardizer, moments as moments, network as network
+from ._modules import (
+    evaluating as evaluating,
+    has_hooks as has_hooks,
+    like_policy as like_policy,
+    on_device as on_device,
+    trainable as trainable,
+)
+from ._noise import (
+    ActionNoise as ActionNoise,
+    EpisodeNoise as EpisodeNoise,
+    GeneratorNoise as GeneratorNoise,
+)
+from ._scaling import RunningScale as RunningScale
+from ._softmax import (
+    CategoricalPolicy as CategoricalPolicy,
+    LinearSoftmaxPolicy as LinearSoftmaxPolicy,
+    MLPSoftmaxPolicy as MLPSoftmaxPolicy,
+)
+from ._state import (
+    CONTEXT_SIZE as CONTEXT_SIZE,
+    EpisodeState as EpisodeState,
+    context_of as context_of,
+)

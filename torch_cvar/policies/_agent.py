@@ -1,0 +1,67 @@
+"""Acting with a trained policy in your own loop."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import nn
+
+from cvar_envs.wrappers import as_number
+from torch_cvar.environments import (
+    Actions,
+    Encoder,
+    SingleEnvsReader,
+    Statistics,
+    checked_info,
+    meet_expectations,
+)
+from torch_cvar.policies._actor import Actor
+from torch_cvar.policies._inputs import PolicyInputs
+from torch_cvar.policies._modules import evaluating
+from torch_cvar.policies._noise import ActionNoise
+from torch_cvar.policies._state import EpisodeState
+
+
+class Agent:
+    """Plays a policy in one environment: it encodes observations, applies masks, and sums rewards.
+
+    It takes the likeliest action. With `greedy=False` it samples, from torch's global generator.
+
+    >>> from torch_cvar import CategoricalPolicy
+    >>> env = gym.make("CartPole-v1")
+    >>> agent = Agent(CategoricalPolicy(4, 2), env)
+    >>> action = agent.start(*env.reset(seed=0))
+    >>> observation, reward, terminated, truncated, info = env.step(action)
+    >>> action = agent.step(observation, reward, info)
+    """
+
+    def __init__(self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool = True) -> None:
+        self._policy, self._noise = policy, None if greedy else ActionNoise()
+        self._actions, encoder, statistics = (
+            Actions(env.action_space),
+            Encoder.of(env),
+            Statistics(),
+        )
+        self._reader = SingleEnvsReader([env], encoder, self._actions)
+        statistics.adopt(env)
+        meet_expectations(policy, encoder, self._actions, statistics)
+        self._actor = Actor(policy, self._actions)
+        self._state: EpisodeState | None = None
+
+    def start(self, observation: Any, info: dict[str, Any]) -> Any:
+        """The first action of an episode, given what `reset` returned."""
+        return self._act(observation, info, EpisodeState.start(1))
+
+    def step(self, observation: Any, reward: Any, info: dict[str, Any]) -> Any:
+        """The next action, given what the last one brought."""
+        if self._state is None:
+            raise RuntimeError("call start() at the beginning of each episode")
+        return self._act(observation, info, self._state.after(as_number(reward)))
+
+    def _act(self, observation: Any, info: dict[str, Any], state: EpisodeState) -> Any:
+        self._state = state
+        encoded, masks = self._reader.read([0], [observation], [checked_info(info)])
+        inputs = PolicyInputs(encoded, masks, state, np.arange(1))
+        with torch.no_grad(), evaluating(self._policy):
+            return self._actions.for_singles(self._actor.act(inputs, self._noise).actions)[0]

@@ -1,0 +1,90 @@
+"""The two stages of a `CappedPolicy` as compiled kernels: its input scaling and its network."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_cvar.environments import Actions
+from torch_cvar.policies import kernels
+from torch_cvar.policies._capped import INPUT_LIMIT, CappedPolicy
+from torch_cvar.policies._gaussian import PULL, GaussianPolicy, action_units
+from torch_cvar.policies._modules import has_hooks
+from torch_cvar.policies._softmax import CategoricalPolicy
+from torch_cvar.policies._state import CONTEXT_SIZE, EpisodeState, context_of
+
+
+class InputScaling:
+    """What a policy's actor sees, by the scaling and the cap that it had when this was made."""
+
+    def __init__(self, policy: CappedPolicy) -> None:
+        standardizer, drift = policy.parts()
+        self._shift, scale = (
+            part.cpu().double().numpy().copy() for part in (standardizer.shift, standardizer.scale)
+        )
+        self._gain, self._usual = (1 / scale).astype(np.float32), drift.tolist()
+        self._cap = policy.cap.item()
+
+    def __call__(
+        self, observations: np.ndarray, state: EpisodeState, caps: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`caps` gives each row a cap in place of the policy's."""
+        rows = np.ascontiguousarray(observations).reshape(-1, len(self._shift) - CONTEXT_SIZE)
+        context = context_of(self._cap if caps is None else caps, state, *self._usual)
+        per_step = len(rows) // max(len(context), 1)
+        if per_step > 1:  # A row of features for each action.
+            context = context.repeat(per_step, 0)
+        inputs = kernels.standardize(rows, context, self._shift, self._gain, INPUT_LIMIT)
+        flat = math.prod(observations.shape[1:]) == rows.shape[1]
+        return inputs if flat else inputs.reshape(*observations.shape[:2], -1)
+
+
+class CompiledPolicy:
+    """A built-in network as the kernels take it.
+
+    Attributes:
+        params: The module's parameters, in the order of the network's weights.
+    """
+
+    def __init__(self, module: CategoricalPolicy | GaussianPolicy, actions: Actions) -> None:
+        spreads, units = list[Tensor](), np.zeros((4, 0), np.float32)
+        if isinstance(module, GaussianPolicy):
+            layers, log_std, low, high = module.parts()
+            (centre, reach), spreads = action_units(low, high), [log_std]
+            parts = centre, reach, (low - centre) / reach, (high - centre) / reach
+            units = torch.stack(parts).reshape(4, -1).numpy()
+        else:
+            layers = module.layers()
+        self.params, self.network = as_network(layers, spreads)
+        self.head = kernels.Head(np.array(actions.sizes, np.int64), *units, PULL)  # type: ignore[call-arg]
+
+    @classmethod
+    def if_it_fits(cls, module: Any, actions: Actions) -> "CompiledPolicy | None":
+        kind = GaussianPolicy if actions.low.size else CategoricalPolicy
+        if type(module) is not kind or (actions.low.size and actions.sizes) or has_hooks(module):
+            return None
+        plain = (p.is_cpu and p.dtype == torch.float32 for p in module.parameters())
+        found = cls(module, actions) if all(plain) else None
+        fits = found and found.network.sizes[-1] == (actions.low.size or sum(actions.sizes))
+        return found if fits else None
+
+    def act(
+        self, inputs: np.ndarray, masks: np.ndarray | None, noise: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `kernels.act`."""
+        if inputs.shape[1:] != (self.network.sizes[0],):
+            raise ValueError(
+                f"the network takes {self.network.sizes[0]} inputs, got {inputs.shape[1:]}"
+            )
+        return kernels.act(self.network, self.head, inputs, masks, noise)
+
+
+def as_network(layers: nn.Sequential, others: list[Tensor]) -> tuple[list[Tensor], kernels.Network]:
+    """The parameters in the kernels' order, and a network with a copy of them."""
+    linear = [layer for layer in layers if isinstance(layer, nn.Linear)]
+    params = [*(param for layer in linear for param in (layer.weight, layer.bias)), *others]
+    weights = torch.cat([param.detach().flatten() for param in params]).numpy()
+    sizes = np.array([linear[0].in_features, *(layer.out_features for layer in linear)], np.int64)
+    return params, kernels.Network(weights, sizes, any(isinstance(x, nn.Tanh) for x in layers))

@@ -1,0 +1,138 @@
+"""Ordinary environments, stepped in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torch_cvar.environments import SingleEnvsReader, seed_step
+from torch_cvar.policies import EpisodeState, PolicyInputs
+from torch_cvar.rollouts._copies import SEEDS, Copies, Outcome
+
+_CHECKED_AT_ONCE = 64  # Observations.
+
+
+class SingleCopies(Copies):
+    """Each episode has a seed of its own."""
+
+    def __init__(self, reader: SingleEnvsReader, *settings: Any) -> None:
+        super().__init__(*settings)
+        self._reader, self._seeds, self._first_seed = reader, [0] * self.count, self._next_seed
+        self._observations: list[Any] = [None] * self.count
+        self._infos: list[Any] = [None] * self.count
+
+    def inputs(self) -> PolicyInputs:
+        return PolicyInputs(
+            self.encoded, self.masks, self.state, self.live, self._observations.copy
+        )
+
+    def restart(self) -> None:
+        self._begin(self.live.tolist())
+
+    def step(self, actions: np.ndarray) -> Outcome:
+        chosen = zip(self.live.tolist(), self._reader.actions.for_singles(actions), strict=True)
+        if self.generators or (self.weights and self.weights.stepwise):
+            timed = zip(chosen, self.state.steps, strict=True)
+            steps = [self._seeded_step(copy, int(step), action) for (copy, action), step in timed]
+        else:
+            envs = self._reader.envs
+            steps = [envs[copy].step(action) for copy, action in chosen]
+        observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
+        self._observations, self._infos = list(observations), list(infos)
+        over = np.logical_or(terminated, truncated)
+        outcome = self._outcome(np.array(rewards), over, infos.__getitem__)
+        if self._once:
+            self._drop(outcome.ended)
+        else:
+            self._actions.append(actions)
+            self._begin(outcome.ended.nonzero()[0].tolist())
+        return outcome
+
+    def play_alone(self, act: Callable[[Any], Any]) -> tuple[float, int, bool]:
+        """Play the one copy's episode in a plain loop, which is several times as fast as `step`.
+
+        It gives the return, the length, and whether the limit cut the episode.
+        """
+        observation, unchecked, total, steps, ended = self._observations[0], [], 0.0, 0, False
+        try:
+            while not ended and steps < self._limit:
+                unchecked.append(observation)
+                observation, reward, *ends, _ = self._seeded_step(0, steps, act(observation))
+                total, steps, ended = total + reward, steps + 1, any(ends)
+                if len(unchecked) == _CHECKED_AT_ONCE:
+                    self._reader.check(unchecked)
+                    unchecked = []
+        finally:  # After an error too, since a bad observation is its likely cause.
+            self._reader.check(unchecked)
+        return total, steps, not ended
+
+    def between_rollouts(self, horizon: int) -> None:
+        # Episodes of one length would keep in step, and a rollout would see one stretch of them.
+        # So the first ones are dropped at evenly spread times.
+        order = (np.array(self._seeds) - self._first_seed) % SEEDS + 1
+        due = (order < self.count) & (self.state.steps >= order / self.count * horizon)
+        self._begin(np.flatnonzero(due).tolist())
+        while len(self._actions) > self.state.steps.max():
+            self._actions.popleft()
+
+    def restore(self) -> None:
+        past = [self._reader.actions.for_singles(actions) for actions in self._actions]
+        returns, lengths = np.zeros(self.count), self.state.steps.astype(int)
+        for copy in range(self.count):
+            self._reset(copy)
+            for step, actions in enumerate(past[len(past) - lengths[copy] :]):
+                self._observations[copy], reward, *ends, self._infos[copy] = self._seeded_step(
+                    copy, step, actions[copy]
+                )
+                returns[copy] += reward
+                if any(ends):  # It did not repeat itself.
+                    self._seeds[copy] = self._new_seeds(1)
+                    returns[copy] = lengths[copy] = 0
+                    self._reset(copy)
+                    break
+        self.state = EpisodeState.start(self.count).after(returns, lengths)
+        self._begin([])
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"seeds": list(self._seeds), "first_seed": self._first_seed}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._seeds, self._first_seed = list(state["seeds"]), state["first_seed"]
+
+    def _seeded_step(self, copy: int, step: int, action: Any) -> Any:
+        seed_step(self._seeds[copy], step + 1, self.generators)
+        outcome = self._reader.envs[copy].step(action)
+        if self.weights:
+            self.weights.add(copy, outcome[-1])
+        return outcome
+
+    def _reset(self, copy: int) -> None:
+        env, seed = self._reader.envs[copy], self._seeds[copy]
+        seed_step(seed, 0, self.generators)
+        options = self.weights.options(copy) if self.weights else None
+        self._observations[copy], self._infos[copy] = env.reset(seed=seed, options=options)
+        if self.weights:
+            self.weights.begin(copy, self._infos[copy])
+
+    def _begin(self, copies: list[int]) -> None:
+        for copy in copies:
+            self._seeds[copy] = self._new_seeds(1)
+            if self.weights:
+                self.weights.renew(copy)
+            self._reset(copy)
+        if copies:
+            self.state = self.state.restarted(copies)
+        self._read()
+
+    def _drop(self, ended: np.ndarray) -> None:
+        """A last observation is never read, as it may lie outside its space."""
+        if ended.any():
+            self._keep_only(going := np.flatnonzero(~ended))
+            self._observations = [self._observations[row] for row in going.tolist()]
+            self._infos = [self._infos[row] for row in going.tolist()]
+        if len(self.live):
+            self._read()
+
+    def _read(self) -> None:
+        self.encoded, self.masks = self._reader.read(self.live, self._observations, self._infos)

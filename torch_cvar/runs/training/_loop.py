@@ -1,0 +1,120 @@
+"""The training loop."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch_cvar._errors import EnvError
+from torch_cvar.runs._errors import RunError
+from torch_cvar.runs.training._recorder import Recorder
+from torch_cvar.runs.training._session import Session
+
+Callback = Callable[[dict[str, float]], object]
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note a first Ctrl-C or SIGTERM, so that the iteration can end. A second one acts at once."""
+    received: list[int] = []
+    on_main = threading.current_thread() is threading.main_thread()
+
+    def note(number: int, frame: Any) -> None:
+        # torchrun passes on a Ctrl-C that its workers got too, so that repeat is ignored.
+        if received and time.monotonic() - times[0] > 0.5:
+            raise exit_for(number)
+        received.append(number)
+        times.append(time.monotonic())
+
+    times: list[float] = []
+    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if on_main}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def exit_for(number: int) -> BaseException:
+    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+
+
+def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
+    started = time.perf_counter()
+    report = session.learner.step(session.iteration, session.progress)
+    if not all(param.isfinite().all() for param in session.policy.parameters()):
+        raise FloatingPointError("the update made the weights infinite or NaN")
+    seconds = time.perf_counter() - started
+    session.iteration += 1
+    session.env_steps += report.env_steps
+    session.seconds += seconds
+    if session.episodes is not None:
+        session.episodes += len(report.returns)
+    speed = {
+        "speed/env_steps": session.env_steps,
+        "speed/seconds": session.seconds,
+        "speed/steps_per_second": report.env_steps / seconds,
+    }
+    weights = {f"weights/{name}": value for name, value in session.weights().items()}
+    scalars = report.scalars | speed | weights
+    recorder.record(scalars, report)
+    config = session.config
+    if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
+        scalars |= recorder.record_evaluation(session.validate())
+    figures = {"iteration": session.iteration, "env_steps": session.env_steps} | scalars
+    recorder.show_progress(figures)
+    return figures
+
+
+def _asks_to_stop(callback: Callback | None, figures: dict[str, float], session: Session) -> bool:
+    return callback is not None and session.ranks.from_first(lambda: bool(callback(figures)))
+
+
+def run_loop(session: Session, recorder: Recorder, callback: Callback | None) -> None:
+    signals: list[int] = []
+    try:
+        with _deferred_signals() as signals:
+            while not session.finished:
+                figures = _iterate(session, recorder)
+                session.commit()
+                stopping = session.ranks.total(len(signals)) > 0
+                if stopping:
+                    signals.append(signal.SIGTERM)  # For a rank that got none itself.
+                    raise exit_for(signals[0])
+                recorder.save(at_once=session.finished)
+                if _asks_to_stop(callback, figures, session):
+                    recorder.save(at_once=True)
+                    break
+        results = session.closing_results()
+        frontier = session.frontier_results(results["greedy"])
+    except (RunError, MemoryError):
+        raise
+    except BaseException as error:
+        recorder.save(at_once=True)
+        if signals:  # The signal may have stopped the environment's own processes too.
+            recorder.say(recorder.how_to_resume())
+            raise exit_for(signals[0]) from None
+        advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
+        if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
+            hint = (
+                "" if isinstance(error, EnvError) else "If the step size is the cause, lower --lr. "
+            )
+            kept = advice and f"The last good checkpoint is kept. {advice}"
+            message = f"stopped in iteration {session.iteration + 1}: {error}. {hint}{kept}"
+            raise RunError(message.strip()) from error
+        if advice:
+            error.add_note(advice)
+        raise
+    recorder.finish(results, frontier)
+
+
+def _raised_elsewhere(error: BaseException) -> bool:
+    """Whether it came from the user's environment or module, whose traceback they will want."""
+    trace: Any = error.__traceback__
+    while trace.tb_next:
+        trace = trace.tb_next
+    return not trace.tb_frame.f_globals.get("__name__", "").startswith(
+        ("torch_cvar.", "cvar_envs.")
+    )
