@@ -3,6 +3,7 @@ from ._learner import (
     Purpose as Purpose,
     Report as Report,
     seed_for as seed_for,
+    setup_of as setup_of,
 )
 from ._objectives import score_of as score_of
 from ._options import MLP as MLP, TILTED as TILTED

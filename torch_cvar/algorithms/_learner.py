@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from importlib import import_module
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch_cvar._errors import OptionError
 from torch_cvar.algorithms._options import LearnerOptions
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms._registry import ALGORITHMS
 from torch_cvar.environments import Environments, derived_seed
 from torch_cvar.rollouts import ConditionsProposal, EpisodeSampler, Proposal, ProposalSettings
 
@@ -102,3 +104,19 @@ class LearnerParts(NamedTuple):
         except ValueError as error:
             raise OptionError(f"--importance-sampling cannot work: {error}") from error
         return Proposal(settings)
+
+
+class Setup(Protocol):
+    """The module that builds an algorithm's policy and learner from its options."""
+
+    def make_policy(
+        self, options: Any, shapes: dict[str, Any], custom: nn.Module | None, network: Any
+    ) -> nn.Module:
+        """Around the user's module, or else around the built-in `network(inputs, wide)`."""
+
+    def make_learner(self, options: Any, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+        """The learner, and the sampler that evaluates its policy."""
+
+
+def setup_of(algorithm: str) -> Setup:
+    return import_module(ALGORITHMS[algorithm].setup)

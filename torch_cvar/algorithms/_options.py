@@ -5,15 +5,9 @@ Nothing here needs torch, so that `--help` is quick.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch_cvar._options import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, TAIL, option
-
-if TYPE_CHECKING:
-    from torch import nn
-
-    from torch_cvar.algorithms._learner import Learner, LearnerParts
-    from torch_cvar.rollouts import EpisodeSampler
 
 MOST_IN_A_BATCH = 10_000_000
 MLP, TILTED = {"policy": "mlp"}, {"importance_sampling": True}
@@ -107,9 +101,11 @@ class Algorithm(ABC):
 
     Attributes:
         objectives: Those that it can maximise.
+        setup: The module that follows `Setup` for it. It is imported only when it is needed.
     """
 
     objectives: tuple[str, ...]
+    setup: str
 
     @abstractmethod
     def is_called_for(self, given: dict[str, Any]) -> bool:
@@ -122,16 +118,6 @@ class Algorithm(ABC):
     @abstractmethod
     def check(self, options: Any) -> None:
         """Refuse options that do not work together."""
-
-    @abstractmethod
-    def make_policy(
-        self, options: Any, shapes: dict[str, Any], custom: "nn.Module | None", network: Any
-    ) -> "nn.Module":
-        """Around the user's module, or else around the built-in `network(inputs, wide)`."""
-
-    @abstractmethod
-    def make_learner(self, options: Any, parts: "LearnerParts") -> "tuple[Learner, EpisodeSampler]":
-        """The learner, and the sampler that evaluates its policy."""
 
     @abstractmethod
     def tail_count(self, options: Any, episodes: int) -> TailCount:

@@ -32,7 +32,7 @@ def difference(result: Evaluation, baseline: Evaluation) -> Difference:
 
 
 def _independent_difference(result: Evaluation, baseline: Evaluation) -> Difference:
-    """Each end combines the two intervals' own reaches, as in Zou and Donner's MOVER (2008)."""
+    """Each end adds the two intervals' own reaches in quadrature, which keeps their skew."""
     gaps, intervals = [], list[Interval]()
     for figure in "mean", "cvar":
         (ours, around_ours), (theirs, around_theirs) = (

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_cvar._errors import OptionError
-from torch_cvar.algorithms import ALGORITHMS
+from torch_cvar.algorithms import setup_of
 from torch_cvar.environments import Environments, Spaces
 from torch_cvar.policies import (
     CategoricalPolicy,
@@ -71,7 +71,7 @@ def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None
             else f"this run has its own {config.policy} policy, so it takes no module"
         )
     network = partial(_network, config, shapes)
-    return ALGORITHMS[config.algorithm].make_policy(config, shapes, custom, network)
+    return setup_of(config.algorithm).make_policy(config, shapes, custom, network)
 
 
 def _network(config: Config, shapes: dict[str, Any], size: int, wide: bool) -> nn.Module:

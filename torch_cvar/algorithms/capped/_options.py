@@ -1,7 +1,7 @@
 """The options of `capped-ppo`, their defaults and their checks."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch_cvar._errors import OptionError
 from torch_cvar._options import NOT_NEGATIVE, Range, option
@@ -12,12 +12,6 @@ from torch_cvar.algorithms._options import (
     LearnerOptions,
     TailCount,
 )
-
-if TYPE_CHECKING:
-    from torch import nn
-
-    from torch_cvar.algorithms._learner import Learner, LearnerParts
-    from torch_cvar.rollouts import EpisodeSampler
 
 LEARNING_RATE = 4e-3
 BATCH_STEPS = 2048  # Where the run's length in steps is not known.
@@ -48,6 +42,7 @@ class CappedOptions(LearnerOptions):
 
 class CappedAlgorithm(Algorithm):
     objectives = "cvar", "mean", "mean-cvar", "constrained", "frontier"
+    setup = "torch_cvar.algorithms.capped._setup"
 
     def is_called_for(self, given: dict[str, Any]) -> bool:
         return given.get("objective") == "frontier"
@@ -79,24 +74,6 @@ class CappedAlgorithm(Algorithm):
             )
         if options.episodes is None and not options.batch_steps:
             raise OptionError("an iteration needs a size: give --episodes or --batch-steps")
-
-    def make_policy(
-        self,
-        options: CappedOptions,
-        shapes: dict[str, Any],
-        custom: "nn.Module | None",
-        network: Any,
-    ) -> "nn.Module":
-        from torch_cvar.algorithms.capped._setup import capped_policy
-
-        return capped_policy(options, shapes, custom, network)
-
-    def make_learner(
-        self, options: CappedOptions, parts: "LearnerParts"
-    ) -> "tuple[Learner, EpisodeSampler]":
-        from torch_cvar.algorithms.capped._setup import capped_learner
-
-        return capped_learner(options, parts)
 
     def tail_count(self, options: CappedOptions, episodes: int) -> TailCount:
         return TailCount(options.alpha * episodes, 100, "Training", "--max-env-steps")

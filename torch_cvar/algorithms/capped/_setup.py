@@ -19,7 +19,7 @@ _NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost ne
 _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
 
 
-def capped_policy(
+def make_policy(
     options: CappedOptions, shapes: dict[str, Any], custom: nn.Module | None, network: Any
 ) -> nn.Module:
     size = len(shapes["standardized"]) + CONTEXT_SIZE + 2 * options.budget_waves
@@ -29,7 +29,7 @@ def capped_policy(
     return CappedPolicy(actor, shapes["standardized"])
 
 
-def capped_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     envs, ranks = parts.envs, parts.ranks
     # Evaluations get copies of their own, as training's are in the middle of episodes.
     sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)

@@ -1,7 +1,7 @@
 """The options of `gcvar`, their defaults and their checks."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch_cvar._errors import OptionError
 from torch_cvar._options import NOT_NEGATIVE, POSITIVE, TAIL, option, rules_of
@@ -12,12 +12,6 @@ from torch_cvar.algorithms._options import (
     LearnerOptions,
     TailCount,
 )
-
-if TYPE_CHECKING:
-    from torch import nn
-
-    from torch_cvar.algorithms._learner import Learner, LearnerParts
-    from torch_cvar.rollouts import EpisodeSampler
 
 _OURS = {"algorithm": "gcvar"}
 GCVAR_DEFAULTS = {"optimizer": "adam", "lr": 3e-3, "episodes": 200, "iterations": 200}
@@ -63,6 +57,7 @@ class GCVaROptions(LearnerOptions):
 
 class GCVaRAlgorithm(Algorithm):
     objectives = "cvar", "mean", "mean-cvar", "wang", "constrained"
+    setup = "torch_cvar.algorithms.gcvar._setup"
 
     def is_called_for(self, given: dict[str, Any]) -> bool:
         own = (
@@ -82,24 +77,6 @@ class GCVaRAlgorithm(Algorithm):
     def check(self, options: GCVaROptions) -> None:
         if options.episodes is None:
             raise OptionError("an iteration needs a size: give --episodes")
-
-    def make_policy(
-        self,
-        options: GCVaROptions,
-        shapes: dict[str, Any],
-        custom: "nn.Module | None",
-        network: Any,
-    ) -> "nn.Module":
-        from torch_cvar.algorithms.gcvar._setup import gcvar_policy
-
-        return gcvar_policy(shapes, custom, network)
-
-    def make_learner(
-        self, options: GCVaROptions, parts: "LearnerParts"
-    ) -> "tuple[Learner, EpisodeSampler]":
-        from torch_cvar.algorithms.gcvar._setup import gcvar_learner
-
-        return gcvar_learner(options, parts)
 
     def tail_count(self, options: GCVaROptions, episodes: int) -> TailCount:
         return TailCount(options.alpha * (options.episodes or 0), 5, "Each batch", "--episodes")

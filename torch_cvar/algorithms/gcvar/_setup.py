@@ -12,7 +12,9 @@ from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, Standardi
 from torch_cvar.rollouts import EpisodeSampler
 
 
-def gcvar_policy(shapes: dict[str, Any], custom: nn.Module | None, network: Any) -> nn.Module:
+def make_policy(
+    options: GCVaROptions, shapes: dict[str, Any], custom: nn.Module | None, network: Any
+) -> nn.Module:
     if custom is not None:
         return custom
     actor = network(len(shapes["standardized"]), wide=False)
@@ -21,7 +23,7 @@ def gcvar_policy(shapes: dict[str, Any], custom: nn.Module | None, network: Any)
     return nn.Sequential(nn.Flatten(), Standardizer(shapes["standardized"]), actor)
 
 
-def gcvar_learner(options: GCVaROptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
+def make_learner(options: GCVaROptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     policy, built_in = parts.policy, options.policy != "custom"
     if built_in and all(param.is_cpu for param in policy.parameters()):
         policy.double()  # So that the order of a sum over ranks changes no game.

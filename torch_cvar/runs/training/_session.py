@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from torch_cvar._errors import OptionError
-from torch_cvar.algorithms import ALGORITHMS, LearnerParts, Purpose, Ranks, seed_for
+from torch_cvar.algorithms import LearnerParts, Purpose, Ranks, seed_for, setup_of
 from torch_cvar.environments import Environments, EnvSource, Statistics, seeded
 from torch_cvar.evaluation import ENOUGH, BatchId, Evaluation, episodes_within, evaluate_episodes
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
@@ -75,7 +75,7 @@ class Session:
         parts = LearnerParts(
             self.policy, bool(config.init_from), envs, self._environments, self._sampler_of, ranks
         )
-        self.learner, self._sampler = ALGORITHMS[config.algorithm].make_learner(config, parts)
+        self.learner, self._sampler = setup_of(config.algorithm).make_learner(config, parts)
         if stored:
             self._restore(stored)
         elif trained:
