@@ -29,7 +29,8 @@ _INTRODUCTION = """# API reference
 """
 _ABOUT_OPTIONS = """`train` takes these as keywords, and the command as flags: `max_env_steps` is
 `--max-env-steps`. The defaults are those for your own environment. Several depend on the other
-options, and `torch-cvar train --help-all` shows them for the flags that you add.
+options, and `torch-cvar train --help-all` shows them for the flags that you add. It also has
+those that only the command takes: `--seeds`, `--config` and `--plain`.
 """
 
 

@@ -87,6 +87,7 @@ def test_a_count_in_thousands_is_exact(count):
         ("train --episodes 1,5", "--episodes: must be a whole number"),
         ("train --episodes 1e999999999", "--episodes: must be a whole number"),
         ("train --episodes nan", "--episodes: must be a whole number"),
+        ("train --seeds 1,2", "--seeds: must be a whole number"),
         ("train --lr much", "--lr: must be a number"),
         ("train --alpha", "--alpha"),
         ("train --max-env-step 5", "--max-env-steps"),

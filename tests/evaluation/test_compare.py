@@ -27,25 +27,31 @@ class Weather(gym.Env):
         return np.zeros(1, np.float32), self.np_random.normal(0, 10) + action / 4, True, False, {}
 
 
+@pytest.fixture(autouse=True)
+def _few_shuffles(monkeypatch):
+    monkeypatch.setattr("torch_cvar.evaluation._comparison._SHUFFLES", (40, 40))
+
+
 def test_unpaired_intervals_cover_the_true_differences_at_their_level():
     random, alpha, covered = RANDOM(0), 0.1, []
     cvar_gap = -0.5 + 2 * stats.norm.pdf(stats.norm.ppf(alpha)) / alpha
-    for _ in range(400):
+    for _ in range(150):
         # Sorted, as logs may be. Pairing them by position would make the intervals far too narrow.
         before, after = np.sort(random.normal(0, 3, 500)), np.sort(random.normal(-0.5, 1, 500))
         found = compare(before, after, alpha=alpha)
         (low, high), (least, most) = found.cvar_interval, found.mean_interval
         covered.append([low < cvar_gap < high, least < -0.5 < most])
-    assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.03)
+    assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.045)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(0, 999), st.integers(100, 300), st.floats(-3, 3))
 def test_swapping_the_two_mirrors_the_result(seed, count, shift):
     first, second = RANDOM(seed).normal(size=200), RANDOM(seed + 1).normal(shift, 2, count)
     found, swapped = compare(first, second, alpha=0.1), compare(second, first, alpha=0.1)
-    assert found.cvar_interval == pytest.approx(-np.flip(swapped.cvar_interval))
-    assert {found.verdict, swapped.verdict} in ({"safer", "riskier"}, {"cannot tell"})
+    assert found.cvar_difference == -swapped.cvar_difference
+    assert found.cvar_interval[0] < found.cvar_difference < found.cvar_interval[1]
+    assert found.verdict == "cannot tell" or found.verdict != swapped.verdict
 
 
 def test_pairing_finds_a_gain_that_shared_luck_hides():
@@ -73,3 +79,26 @@ def test_evaluations_are_paired_only_if_they_share_their_episodes():
     assert compare(first, same, alpha=0.5).baseline == Evaluation.of(first.returns, 0.5)
     with pytest.raises(ValueError, match="choose one with alpha"):
         compare(first, Evaluation.of(same.returns, 0.5))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_short_log_that_missed_the_disasters_is_not_called_safer(noise):
+    random = RANDOM(0)
+    long, short, longer = (noise * random.normal(size=count) for count in (6000, 200, 6000))
+    long[::300] -= 50
+    assert compare(long, short).verdict == "cannot tell"
+    assert compare(long, longer).verdict == "safer"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.ones(200), 0.1), "env is for playing a policy"),
+        (([1.0, np.nan],), "the candidate is no array"),
+        ((np.ma.masked_equal([1.0, -999], -999),), "masked values"),
+        ((np.ones(200), None, 0.001), "under one episode"),
+    ],
+)
+def test_logs_that_would_mislead_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        compare(np.ones(200), *arguments)

@@ -80,3 +80,11 @@ def test_an_older_run_has_a_result_too(version):
         assert Run(path.parent).summary["result"] == {"play": "greedy"} | stored["greedy"]
         return
     pytest.fail("no stored run has a summary")
+
+
+@pytest.mark.parametrize("name", ["policy.onnx", "policy.pt2"])
+def test_an_exported_file_holds_no_path_and_only_the_greedy_policy(run, tmp_path, name):
+    run.export(file := tmp_path / name)
+    assert b".py" not in file.read_bytes()
+    with pytest.raises(ValueError, match="only the greedy policy"):
+        evaluate_policy(file, Ledger, 0.5, 20, greedy=False)

@@ -52,7 +52,7 @@ class LearnerOptions:
     )
     num_envs: int | None = option(None, "Episodes played at once.", POSITIVE, most=1_000_000)
     optimizer: Literal["sgd", "adam", "natural"] = option(
-        "sgd", "natural is for linear policies over features."
+        "sgd", "Any but adam chooses gcvar. natural is for linear policies over features."
     )
     lr: float = option(2e-4, "The step size.", POSITIVE)
     schedule: Literal["constant", "linear", "harmonic"] = option(

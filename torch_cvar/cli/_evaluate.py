@@ -63,7 +63,7 @@ def run(arguments: list[str]) -> None:
     if plot:
         write_figure(plot, _figure(results, play))
     if flags.json:
-        print(json.dumps(_as_json(flags, results, runs)))
+        print(json.dumps(_as_json(flags, results, play or "greedy", runs)))
         return
     _print_tables(flags, results, play, runs)
     if plot:
@@ -80,12 +80,12 @@ def _figure(seeds: dict[str, Any], play: str | None) -> Any:
     return figure
 
 
-def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, Any]:
+def _as_json(flags: Any, results: _Results, play: str, runs: dict[str, Any]) -> dict[str, Any]:
     from torch_cvar.evaluation import seeds_summary
 
     def of_one(label: str) -> dict[str, Any]:
         result = results[label]
-        report = {"play": flags.play} | result.as_dict() | {"seed": flags.seed, "best": flags.best}
+        report = {"play": play} | result.as_dict() | {"seed": flags.seed, "best": flags.best}
         if runs:
             report |= {"env_steps": runs[label].env_steps, "iterations": runs[label].iterations}
         optional = {
@@ -97,7 +97,9 @@ def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, A
 
     if "" in results:
         return of_one("")
-    report = {"play": flags.play} | seeds_summary([*results.values()])
+    first = next(iter(results.values()))
+    report = {"play": play, "alpha": first.alpha, "episodes": first.episodes}
+    report |= seeds_summary([*results.values()])
     return report | {"seeds": {label.split()[1]: of_one(label) for label in runs}}
 
 
@@ -108,7 +110,9 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
 
     console = Console()
     if "" in results:
-        console.print(evaluation_table({play or flags.run_dir: results[""]}))
+        console.print(
+            evaluation_table({"best, " * flags.best + (play or flags.run_dir): results[""]})
+        )
     else:
         console.print(seeds_table({flags.play: results}, None))
         print("\nAn average and its interval are about these seeds only.")

@@ -5,7 +5,7 @@ import os
 import tempfile
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, get_args, get_origin
 
 import tyro
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
@@ -22,6 +22,15 @@ _METAVARS = {int: "INT", float: "FLOAT", dict: "JSON", Path: "PATH"}
 @_REGISTRY.primitive_rule
 def _as_people_type_them(wanted: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[Any] | None:
     kind = without_none(wanted.type)
+    if get_origin(kind) is tuple:
+        item = get_args(kind)[0]
+        return PrimitiveConstructorSpec(
+            nargs="*",
+            metavar=f"[{_METAVARS[item]} ...]",
+            instance_from_str=lambda words: tuple(map(READERS[item], words)),
+            is_instance=lambda value: isinstance(value, tuple | None),
+            str_from_instance=lambda value: list(map(str, value or ())),
+        )
     if (kind := get_origin(kind) or kind) not in READERS:
         return None
     return PrimitiveConstructorSpec(

@@ -32,7 +32,7 @@ def full_name(name: str) -> str:
     if not name.strip():
         raise EnvError("the environment's name is empty")
     module, rest = split_name(name)
-    if rest and not is_path(module):
+    if rest and not (is_path(module) or (module.endswith(".py") and Path(module).is_file())):
         return name
     file = Path(module).expanduser().resolve()
     if rest:

@@ -1,6 +1,5 @@
 """The one function that evaluates a policy for a user, and so the one set of defaults."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -11,8 +10,7 @@ import torch
 from torch_cvar._errors import OptionError
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import BatchId, EpisodeId
-from torch_cvar.evaluation._intervals import ENOUGH
-from torch_cvar.evaluation._judging import evaluate_episodes, with_a_tail
+from torch_cvar.evaluation._judging import check_tail, evaluate_episodes, with_a_tail
 from torch_cvar.evaluation._replays import Replay, replay, warn_unless_repeated
 from torch_cvar.risk import checked_alpha
 from torch_cvar.rollouts import EpisodeSampler, whole_number
@@ -50,12 +48,8 @@ class Candidate:
         if episodes is None:
             episodes = self.episodes if weighted else with_a_tail(self.episodes, alpha)
         count = whole_number("episodes", episodes, 1)
-        if not weighted and with_a_tail(count, alpha, math.inf) > count:
-            raise OptionError(
-                f"at alpha = {alpha:g}, the tail of {count:,} episodes is under one episode, so "
-                f"its CVaR cannot be measured. Play {ENOUGH / alpha:,.0f} episodes or more, raise "
-                "alpha, or use importance sampling of conditions"
-            )
+        if not weighted:
+            check_tail(count, alpha)
         seed, tail = whole_number("seed", seed, 0), alpha if weighted else None
         batch = BatchId(seed, count, bool(greedy), bool(self.best), tail, self.seeded_by_block)
         with self.sampler() as sampler:

@@ -4,9 +4,16 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
+
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._intervals import Interval
+from torch_cvar.evaluation._layout import Estimate
 from torch_cvar.evaluation._tails import Tail, difference_interval, paired
+from torch_cvar.risk import quantile, silent, tail_mean
+
+_SHUFFLES, _SHUFFLED_RETURNS = (200, 1000), 2_000_000  # Long samples are shuffled less often.
 
 
 class Difference(NamedTuple):
@@ -16,6 +23,11 @@ class Difference(NamedTuple):
     cvar: float
     mean_interval: Interval
     cvar_interval: Interval
+
+
+def estimate_of(result: Any, figure: str) -> Estimate:
+    """The "mean", "var" or "cvar" of an `Evaluation` or a `Difference`."""
+    return Estimate(getattr(result, figure), getattr(result, f"{figure}_interval"))
 
 
 def difference(result: Evaluation, baseline: Evaluation) -> Difference:
@@ -32,21 +44,44 @@ def difference(result: Evaluation, baseline: Evaluation) -> Difference:
 
 
 def _independent_difference(result: Evaluation, baseline: Evaluation) -> Difference:
-    """Each end adds the two intervals' own reaches in quadrature, which keeps their skew."""
+    """Each end adds the two intervals' own reaches in quadrature, which keeps their skew.
+
+    A short sample may have missed the disasters that the other shows. So each interval also reaches
+    as far as chance would, if both samples had one shape.
+    """
     gaps, intervals = [], list[Interval]()
-    for figure in "mean", "cvar":
+    for figure, by_chance in zip(("mean", "cvar"), _chance_gaps(result, baseline), strict=True):
         (ours, around_ours), (theirs, around_theirs) = (
-            (getattr(each, figure), getattr(each, f"{figure}_interval"))
-            for each in (result, baseline)
+            estimate_of(each, figure) for each in (result, baseline)
         )
         gaps.append(gap := ours - theirs)
         if around_ours and around_theirs:
             below = math.hypot(ours - around_ours[0], around_theirs[1] - theirs)
             above = math.hypot(around_ours[1] - ours, theirs - around_theirs[0])
-            intervals.append((gap - below, gap + above))
+            intervals.append((gap - max(below, by_chance[1]), gap + max(above, -by_chance[0])))
         else:
             intervals.append(None)
     return Difference._make([*gaps, *intervals])
+
+
+def _chance_gaps(result: Evaluation, baseline: Evaluation) -> list[list[float]]:
+    """For the mean and the CVaR: the middle 95% of the gaps, with the returns dealt at random."""
+    if result.log_weights is not None or baseline.log_weights is not None:
+        return [[0, 0], [0, 0]]
+    pooled = torch.cat([each.returns - each.returns.median() for each in (result, baseline)])
+    random, gaps = np.random.default_rng(0), []
+    for _ in range(np.clip(_SHUFFLED_RETURNS // len(pooled), *_SHUFFLES)):
+        dealt = torch.from_numpy(random.permutation(pooled.numpy())).tensor_split([result.episodes])
+        figures = [
+            [
+                part.mean(),
+                tail_mean(part, quantile(part, result.alpha, None, silent), result.alpha, None),
+            ]
+            for part in dealt
+        ]
+        gaps.append(np.subtract(*np.array(figures)))
+    # Slightly wider, as a gap that chance gives exactly must not pass by rounding.
+    return (np.quantile(gaps, [0.025, 0.975], axis=0).T * (1 + 1e-9)).tolist()
 
 
 def sign_of(interval: Interval) -> int:

@@ -6,10 +6,10 @@ Each function takes evaluations by the alpha that was played for. All are at the
 from collections.abc import Mapping
 from typing import Any
 
+from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._layout import Cell, FittedTable
 from torch_cvar.evaluation._plots import draw_frontier, new_figure
-from torch_cvar.evaluation._seeds import estimate_of
 from torch_cvar.risk import unwarned
 
 

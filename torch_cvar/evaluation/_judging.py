@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_cvar._errors import OptionError
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import BatchId
@@ -89,3 +90,13 @@ def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int
     """
     needed = math.ceil(ENOUGH / alpha)
     return count if count < _SMALL_BATCH or has_a_tail(alpha, count) or needed > most else needed
+
+
+def check_tail(count: int, alpha: float) -> None:
+    """Refuse plain episodes that are too few for the tail."""
+    if with_a_tail(count, alpha, math.inf) > count:
+        raise OptionError(
+            f"at alpha = {alpha:g}, the tail of {count:,} episodes is under one episode, so "
+            f"its CVaR cannot be measured. Play {ENOUGH / alpha:,.0f} episodes or more, raise "
+            "alpha, or use importance sampling of conditions"
+        )

@@ -11,16 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.evaluation._comparison import difference, sign_of
+from torch_cvar.evaluation._comparison import difference, estimate_of, sign_of
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._layout import Estimate
 
 Seeds = Sequence[Evaluation]  # Of one policy for each training seed.
-
-
-def estimate_of(result: Any, figure: str) -> Estimate:
-    """The "mean", "var" or "cvar" of an `Evaluation` or a `Difference`."""
-    return Estimate(getattr(result, figure), getattr(result, f"{figure}_interval"))
 
 
 def over_seeds(seeds: Seeds, figure: str) -> Estimate:

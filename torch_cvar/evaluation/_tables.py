@@ -6,16 +6,11 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._intervals import has_a_tail
 from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number, rounded
-from torch_cvar.evaluation._seeds import (
-    Seeds,
-    difference_over_seeds,
-    estimate_of,
-    over_seeds,
-    seed_verdicts,
-)
+from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, over_seeds, seed_verdicts
 
 _FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
 _NO_TAIL = "too few episodes"

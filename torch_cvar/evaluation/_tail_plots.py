@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_cvar.evaluation._causes import tail_shares
+from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation, cvar_by_alpha
 from torch_cvar.evaluation._layout import rounded
 from torch_cvar.evaluation._plots import bin_edges, count_label, finish, new_figure
-from torch_cvar.evaluation._seeds import estimate_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -98,6 +98,8 @@ def require(condition: Tensor, message: str) -> None:
 def as_floats(values: Values, name: str) -> Tensor:
     """float32 and float64 stay. Half precision becomes float32, and all else float64."""
     if not isinstance(values, Tensor):
+        if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+            raise ValueError(f"{name} has masked values, which would count: pass its compressed()")
         values = _to_tensor(values, name)
     if values.dtype in (torch.float32, torch.float64):
         return values

@@ -54,7 +54,11 @@ class Config(GameOptions, AlgorithmOptions, _EnvironmentOptions):
         20, "Iterations between evaluations on fresh episodes.", POSITIVE, adjustable=True
     )
     eval_episodes: int = option(
-        2000, "Episodes in each of those.", POSITIVE, most=MOST_JUDGED, adjustable=True
+        2000,
+        "Episodes in each evaluation during training.",
+        POSITIVE,
+        most=MOST_JUDGED,
+        adjustable=True,
     )
     eval_steps: int = option(
         0,

@@ -1,15 +1,17 @@
 """`evaluate_policy` and `compare`, which take any policy."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import nn
 
 from torch_cvar.environments import EnvSource, Vectorization
-from torch_cvar.evaluation import DEFAULT_ALPHA, Comparison, Evaluation, comparison_of
+from torch_cvar.evaluation import DEFAULT_ALPHA, Comparison, Evaluation, check_tail, comparison_of
 from torch_cvar.policies.outside import is_run, policy_from
+from torch_cvar.risk import checked_alpha, unwarned
 from torch_cvar.runs._candidates import Setting, candidates_of
 from torch_cvar.runs._run import Run
 
@@ -101,27 +103,27 @@ def compare(
     'safer'
     """
     both = [baseline, candidate]
+    places = [place for place, each in enumerate(both) if not _is_data(each)]
+    playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
+    setting = Setting(env, env_kwargs, conditions)
+    for name, value in (setting._asdict() | playing | {"episodes": episodes}).items():
+        if value is not None and not places:
+            raise ValueError(f"{name} is for playing a policy, got {value!r}. Give alpha as alpha=")
     if alpha is None and (alphas := {each.alpha for each in both if isinstance(each, Evaluation)}):
         if len(alphas) > 1:
             raise ValueError(
                 f"the evaluations are at alphas {sorted(alphas)}: choose one with alpha="
             )
         alpha = alphas.pop()
-    places = [place for place, each in enumerate(both) if not _is_data(each)]
-    playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
-    policies, setting = (
-        [_loaded(both[place]) for place in places],
-        Setting(env, env_kwargs, conditions),
-    )
+    policies = [_loaded(both[place]) for place in places]
     candidates = candidates_of(policies, setting, playing) if policies else []
     for place, each in zip(places, candidates, strict=True):
         both[place] = each.evaluate(
             episodes, alpha, seed=seed, greedy=greedy, importance_sampling=importance_sampling
         )
         alpha = both[place].alpha
-    first, second = (
-        _evaluation_at(each, DEFAULT_ALPHA if alpha is None else alpha) for each in both
-    )
+    alpha = checked_alpha(DEFAULT_ALPHA if alpha is None else alpha)
+    first, second = map(partial(_evaluation_at, alpha), both, ("baseline", "candidate"))
     if paired is None:
         played = [each.batch and (each.batch.seed, each.episodes) for each in (first, second)]
         paired = played[0] is not None and played[0] == played[1]
@@ -137,13 +139,23 @@ def _loaded(policy: Any, **options: Any) -> Run | nn.Module:
 
 
 def _is_data(value: Any) -> bool:
-    is_array = isinstance(value, Sequence) or hasattr(type(value), "__array__")
+    is_array = isinstance(value, Sequence | Iterator | ValuesView) or hasattr(
+        type(value), "__array__"
+    )
     return isinstance(value, Evaluation) or (is_array and not isinstance(value, str))
 
 
-def _evaluation_at(data: Any, alpha: float) -> Evaluation:
+def _evaluation_at(alpha: float, data: Any, name: str) -> Evaluation:
     if not isinstance(data, Evaluation):
-        return Evaluation.of(data, alpha)
+        try:
+            with unwarned():
+                data = Evaluation.of(
+                    list(data) if isinstance(data, Iterator | ValuesView) else data, 1
+                )
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"the {name} is no array of returns: {error}") from error
+    if data.log_weights is None:
+        check_tail(data.episodes, alpha)
     if data.alpha == alpha:
         return data
     again = Evaluation.of(data.returns, alpha, log_weights=data.log_weights)

@@ -87,9 +87,13 @@ def _traced(module: Greedy, inputs: dict[str, Tensor], spaces: Spaces, onnx: boo
     try:
         with _tracing():
             program = torch.export.export(module, (), inputs, dynamic_shapes=shapes)
+            for node in program.graph.nodes:  # Its traces of the source hold this machine's paths.
+                node.meta.pop("stack_trace", None)
             if onnx:
                 names = {"input_names": list(inputs), "output_names": ["action"]}
                 model: Any = torch.onnx.export(program, verbose=False, **names)  # type: ignore[arg-type]
+                for step in model.model.graph.all_nodes():
+                    step.metadata_props.clear()
                 model.model.metadata_props.update(metadata)
                 contents.write(model.model_proto.SerializeToString())
             else:

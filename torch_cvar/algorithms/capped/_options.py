@@ -68,10 +68,10 @@ class CappedAlgorithm(Algorithm):
         }
 
     def check(self, options: CappedOptions) -> None:
-        if options.optimizer != "adam" or options.episodes == 1:
-            raise OptionError(
-                "--algorithm capped-ppo needs --optimizer adam and --episodes 2 or more"
-            )
+        if options.optimizer != "adam":
+            raise OptionError("--algorithm capped-ppo needs --optimizer adam")
+        if options.episodes == 1:
+            raise OptionError("--algorithm capped-ppo needs --episodes 2 or more")
         if options.episodes is None and not options.batch_steps:
             raise OptionError("an iteration needs a size: give --episodes or --batch-steps")
 

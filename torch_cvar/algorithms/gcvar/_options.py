@@ -33,11 +33,11 @@ class GCVaROptions(LearnerOptions):
         zero_is_off=True,
     )
     warm_start_episodes: int = option(
-        1000, "Episodes in each of those.", POSITIVE, most=MOST_IN_A_BATCH
+        1000, "Episodes in each iteration of the warm start.", POSITIVE, most=MOST_IN_A_BATCH
     )
     linear_iterations: int = option(
         0,
-        "Then, this many natural-gradient iterations for an MLP's linear part.",
+        "Natural-gradient iterations for the linear part of an MLP over per-action features.",
         NOT_NEGATIVE,
         needs=MLP | _OURS,
         zero_is_off=True,

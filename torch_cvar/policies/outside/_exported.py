@@ -43,6 +43,8 @@ class ExportedPolicy(OutsidePolicy):
     def act(
         self, inputs: PolicyInputs, noise: ActionNoise, greedy: bool, envs: Environments
     ) -> np.ndarray:
+        if not greedy:
+            raise PolicyError(f"{self._path} holds only the greedy policy. To sample, name its run")
         count, masks = len(inputs.encoded), inputs.masks
         if masks is None:
             masks = np.ones((count, sum(envs.actions.sizes)), bool)
