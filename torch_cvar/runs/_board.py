@@ -83,9 +83,12 @@ class Board:
             self._writer.close()
 
     def add_scalars(self, scalars: dict[str, float], step: int) -> None:
+        """As one event. With one for each, the writer's thread would slow training down."""
+        together = summary.Summary()
+        for tag, value in scalars.items():
+            together.MergeFrom(summary.scalar(tag, value))
         with self._writing():
-            for tag, value in scalars.items():
-                self._writer.add_scalar(tag, value, step)
+            self._writer.file_writer.add_summary(together, step)
 
     def add_headline(self, play: str, figures: dict[str, float], step: int) -> None:
         """For the first screen, where greedy play comes before sampled play."""
