@@ -117,7 +117,7 @@ class Report:
                 by_task = [np.array([*each.values()]) for each in shares.values()]
                 good = sum(np.median(each) >= 0.9 for each in by_task)
                 worst = min((v, name, seed) for name in shares for seed, v in shares[name].items())
-                several = max(map(len, by_task)) > 1  # Resampling one seed gives no interval.
+                several = min(map(len, by_task)) > 1  # Resampling one seed gives no interval.
                 middle, *interval = interquartile_mean(by_task)
                 rows.append(
                     {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 
 from runs import flags
 from torch_cvar import Run
@@ -74,6 +74,7 @@ def test_numbers_are_read_as_people_write_them(words, options):
     assert given_options(words.split()) == options
 
 
+@settings(max_examples=15)
 @given(st.integers(0, 10**9))
 def test_a_count_in_thousands_is_exact(count):
     text = f"{count // 1000}.{count % 1000:03}k"

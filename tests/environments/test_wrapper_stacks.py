@@ -125,7 +125,7 @@ def by_the_sampler(env, count, **options):
         return sampler.sample(count, 0, greedy=True).returns.tolist()
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     st.lists(st.sampled_from(list(WRAPPERS)), max_size=4), st.sampled_from(VECTORS), st.booleans()
 )

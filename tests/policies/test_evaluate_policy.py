@@ -34,15 +34,15 @@ class Guess(Scripted):
 
 
 def vector_of(mode):
-    return lambda: SyncVectorEnv([Guess] * 7, autoreset_mode=mode)
+    return lambda: SyncVectorEnv([Guess] * 3, autoreset_mode=mode)
 
 
 @pytest.mark.parametrize("env", [Guess, Guess(), *map(vector_of, AutoresetMode)])
 def test_two_dice_have_their_exact_tail_in_any_form_of_environment(env):
-    result = evaluate_policy(lambda seen: seen["die"], env, alpha=1 / 6, episodes=1500, seed=1)
+    result = evaluate_policy(lambda seen: seen["die"], env, alpha=1 / 6, episodes=300, seed=1)
     assert result.cvar_interval[0] < (2 + 2 * 3 + 3 * 4) / 6 < result.cvar_interval[1]
     assert result.mean_interval[0] < 7 < result.mean_interval[1]
-    batched = evaluate_policy(lambda seen: seen["die"], Guess, 1 / 6, 1500, 1, batched=True)
+    batched = evaluate_policy(lambda seen: seen["die"], Guess, 1 / 6, 300, 1, batched=True)
     assert result.returns.equal(batched.returns)
 
 

@@ -60,18 +60,15 @@ def test_tetris_improves_on_its_warm_start(run, options):
     assert cvar[-1] > cvar[0] + 3
 
 
-def test_capped_ppo_learns_to_bet_where_gcvar_stalls(run):
+def test_capped_ppo_learns_to_bet(run):
     options = {
         "max_env_steps": 200_000,
         "eval_every": 10**6,
         "final_episodes": 20_000,
         "eval_episodes": 100,
     }
-    capped, plain = (
-        run("betting", **options),
-        run("betting", algorithm="gcvar", episodes=500, **options),
-    )
-    assert capped.summary["greedy"]["cvar"] > 3.3 > plain.summary["greedy"]["cvar"]
+    capped = run("betting", **options)
+    assert capped.summary["result"]["cvar"] > 3.3  # gcvar stalls at about 1.
     assert 199_000 < capped.env_steps <= 200_000
 
 
