@@ -12,7 +12,7 @@ from torch_cvar.environments._observations import Encoder, check_finite
 
 
 class SingleEnvsReader:
-    """Ordinary environments, each of them `conforming`."""
+    """Ordinary environments, each under the `Conforming` wrapper."""
 
     def __init__(self, envs: list[gym.Env[Any, Any]], encoder: Encoder, actions: Actions) -> None:
         self.envs, self.actions, self._encoder = envs, actions, encoder

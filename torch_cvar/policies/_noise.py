@@ -31,7 +31,7 @@ class EpisodeNoise(ActionNoise):
     """A SplitMix64 stream for each episode, so that its actions depend on its number alone."""
 
     def __init__(self, seed: int, numbers: np.ndarray) -> None:
-        """`numbers` has that of each copy's episode."""
+        """`numbers` gives each copy's episode number within the batch."""
         start = np.uint64(derived_seed(seed, _ACTIONS, 0))
         self._streams = _scrambled(start + _INCREMENT * numbers.astype(np.uint64))[:, None]
 

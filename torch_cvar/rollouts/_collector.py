@@ -36,7 +36,7 @@ def copies_of(
 
 
 def collect(copies: Copies, act: Act) -> Iterator[Step]:
-    """It ends when the copies have played one episode each, if that is all they are for."""
+    """It ends only for copies that were made with `once`, when each has played its episode."""
     while len(copies.live):
         decision = act(inputs := copies.inputs())
         yield Step(inputs, decision, copies.step(decision.actions))

@@ -1,4 +1,4 @@
-"""UpdatePlan the proposal of conditions to the tail, by the cross-entropy method.
+"""Fitting the proposal of conditions to the tail, by the cross-entropy method.
 
 After Greenberg et al., "Efficient Risk-Averse Reinforcement Learning" (2022). An episode counts by
 how far it falls short, which is its part in the CVaR.

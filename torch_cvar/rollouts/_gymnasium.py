@@ -128,7 +128,7 @@ class GymnasiumPlayer:
                 "self.np_random, after super().reset(seed=seed), or play one copy with num_envs=1"
             )
         of_tilt = partial(log_weights_of, batch.step_draws, envs.method("log_ratio"))
-        return PlayedBatch(self._episodes(batch, like), indices, steps, of_tilt, batch.draws)
+        return PlayedBatch(self._episodes(batch, like), steps, of_tilt, batch.draws)
 
     def recorded(self, request: Request) -> Transitions:
         """Every step of these episodes."""

@@ -30,7 +30,6 @@ class Request(NamedTuple):
 
 class PlayedBatch(NamedTuple):
     episodes: Episodes
-    indices: np.ndarray  # Which of the request's episodes these are.
     steps: Steps | None
     # Given some episodes' positions, their log(f / g) as a differentiable function of the tilt.
     log_weights_of: Callable[[Tensor], Callable[[Tensor], Tensor]]

@@ -12,7 +12,7 @@ from torch_cvar.rollouts._cross_entropy import DrawnEpisodes
 
 
 class Rollout(NamedTuple):
-    """T steps of n copies. A host that updates its own policy leaves out what only that needs."""
+    """T steps of n copies. The wrapper and `CVaRPPO` leave out masks, actions and log_probs."""
 
     states: EpisodeState  # (T + 1, n): before each step, and after the last
     observations: np.ndarray  # (T + 1, n, ...), encoded

@@ -89,7 +89,7 @@ class TetrisPlayer:
         )
         no_draws = np.zeros((len(games), 0))
         return PlayedBatch(
-            episodes, games, None, lambda at: _log_weights_of(player, games[at.numpy()]), no_draws
+            episodes, None, lambda at: _log_weights_of(player, games[at.numpy()]), no_draws
         )
 
     def trace(self, request: Request, position: int) -> list[TracedStep]:

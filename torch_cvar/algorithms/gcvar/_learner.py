@@ -193,11 +193,7 @@ class GCVaR:
         options, sampler = self._options, self._stages["main"].sampler
         late = isinstance(sampler.policy, MLPSoftmaxPolicy)
         layers = [layer for layer in sampler.policy.modules() if isinstance(layer, Standardizer)]
-        if (
-            self._trained
-            or not layers
-            or iteration != late * (options.warm_start + options.linear_iterations)
-        ):
+        if self._trained or not layers or iteration != late * options.lead_in:
             return 0
         with torch.no_grad():
             request = Request(_PILOT_EPISODES, seed_for(options.seed, Purpose.PILOT))

@@ -80,5 +80,5 @@ class MisuseChecks:
         if steps > self._total_steps * (1 + 1 / _FEWEST_UPDATES):
             self._warn(
                 f"Training has gone past total_steps={self._total_steps:,}, where the critic and "
-                "the cap stop learning. Give the whole run's steps, valid over all copies."
+                "the cap stop learning. Give the whole run's steps, counted over all copies."
             )

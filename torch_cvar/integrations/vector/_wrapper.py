@@ -47,7 +47,7 @@ class CVaRVectorWrapper(VectorWrapper):
     Args:
         env: A vector environment, in any autoreset mode, whose rewards are not normalised.
         alpha: The mass of the worst tail.
-        total_steps: The length of training, valid over all copies. The schedules follow it.
+        total_steps: The length of training, counted over all copies. The schedules follow it.
         seed: Fixes the critic and the caps. Without one, it is drawn from torch's global generator.
 
     >>> envs = CVaRVectorWrapper(gym.make_vec("CartPole-v1", 4), alpha=0.1, total_steps=10_000)
