@@ -44,18 +44,19 @@ class _HedgingGames(Games):
     def play(self, games: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
         size, turn = uniform(self.streams, games, 2).T  # Box and Muller's transform.
         noise = np.sqrt(-2 * np.log1p(-size)) * np.cos(2 * np.pi * turn)
-        before, traded = np.exp(self._log_prices[games]), np.abs(actions - self._holdings[games])
-        self._log_prices[games] += self._daily * noise - self._daily**2 / 2
-        self._days_left[games] -= 1
+        log_prices, days_left = self._log_prices[games], self._days_left[games] - 1
+        before, traded = np.exp(log_prices), np.abs(actions - self._holdings[games])
+        log_prices += self._daily * noise - self._daily**2 / 2
+        self._log_prices[games], self._days_left[games] = log_prices, days_left
         self._holdings[games] = actions
-        after, expired = np.exp(self._log_prices[games]), self._days_left[games] <= 0
+        after, expired = np.exp(log_prices), days_left <= 0
         costs = self._cost * traded * before + self._fee * (traded > 0)
         payoff = expired * np.maximum(after - _STRIKE, 0)
-        return actions * (after - before) - costs - payoff, expired, np.zeros_like(expired)
+        return actions * (after - before) - costs - payoff, expired, np.zeros(len(games), bool)
 
     def observe(self) -> tuple[Any, Info]:
         parts = [self._log_prices, self._days_left * _DAY, self._holdings]
-        return np.stack(parts, axis=1, dtype=np.float32), {}
+        return np.array(parts, np.float32).T.copy(), {}
 
 
 class HedgingEnv(SingleGameEnv):

@@ -54,7 +54,9 @@ class _Leaf:
             return (values.astype(np.int64) + self.start).astype(self.space.dtype)
         if self._whole:
             return values.round().clip(self.space.low, self.space.high).astype(self.space.dtype)
-        return values.astype(self.space.dtype).clip(self.space.low, self.space.high)
+        # Twice as fast as `clip` on so few values.
+        values = np.maximum(values.astype(self.space.dtype), self.space.low)
+        return np.minimum(values, self.space.high)
 
 
 def _nested(space: Space[Any], parts: Iterator[Any]) -> Any:

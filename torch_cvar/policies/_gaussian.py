@@ -150,7 +150,9 @@ def limit_noise(policy: nn.Module, most_log_std: float) -> None:
     for module in policy.modules():
         if isinstance(module, GaussianPolicy) and module.parts()[1].requires_grad:
             _, log_std, low, high = module.parts()
-            log_std.data.clamp_(max=torch.where(high - low < _UNBOUNDED, most_log_std, torch.inf))
+            if log_std.max().item() > most_log_std:
+                bounded = high - low < _UNBOUNDED
+                log_std.data.clamp_(max=torch.where(bounded, most_log_std, torch.inf))
 
 
 @contextmanager

@@ -37,9 +37,10 @@ class HiddenStateCheck:
         Errors that have nothing to do with the budget vary with the cap just as with the return.
         A critic that is merely inexact has no reason to show both, so the lesser one counts.
         """
-        columns = np.c_[td_errors, returns_so_far, caps]
+        columns = np.column_stack([td_errors, returns_so_far, caps])
         columns -= self._ranks.mean(columns, weights)
-        products = np.c_[columns[:, :1] * columns[:, 1:], columns[:, :2] ** 2]
+        errors, returns, caps = columns.T
+        products = np.column_stack([errors * returns, errors * caps, errors**2, returns**2])
         covariances, variances = self._ranks.mean(products, weights).reshape(2, 2)
         now = float(covariances.min() / (np.sqrt(variances).prod() or 1))
         low, high = constants.HIDDEN_STATE_CORRELATIONS

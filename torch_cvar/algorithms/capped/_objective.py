@@ -57,6 +57,12 @@ def warm_up(updates: int) -> float:
     return min(1, updates / constants.WARM_UP_UPDATES) ** 2
 
 
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first occurs, and which of those each row equals."""
+    as_bytes = np.array([row.tobytes() for row in rows])
+    return np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+
+
 class CappedObjective:
     """For each rollout, call `observe` and then `advantages`.
 
@@ -225,7 +231,7 @@ class CappedObjective:
     def _states(self, features: np.ndarray, state: EpisodeState, caps: np.ndarray) -> _States:
         # Under one cap for all episodes, the budget is the return so far with its sign changed.
         so_far = -self.context(state, self.caps.middle)[:, 0]
-        context = np.c_[self.context(state, caps), self._hidden_state.gain * so_far]
+        context = np.column_stack([self.context(state, caps), self._hidden_state.gain * so_far])
         inputs = np.hstack([features, context.clip(-INPUT_LIMIT, INPUT_LIMIT)], dtype=np.float32)
         return _States(inputs, context[:, 0].copy(), so_far)
 
@@ -276,11 +282,13 @@ class CappedObjective:
             starts = np.flatnonzero(rows.valid & (rows.state.steps == 0))[:_MOST_STARTS]
             if not self._ranks.total(len(starts)):
                 return
-            pairs = np.repeat(starts, len(caps))
-            tried = np.tile(caps, len(starts))
+            # Many environments always start in the same state, which is then valued once.
+            distinct, places = _distinct_rows(features[starts])
+            pairs, tried = np.repeat(starts[distinct], len(caps)), np.tile(caps, len(distinct))
             inputs, budgets, _ = self._states(features[pairs], rows.state[pairs], tried)
             each = values_and_slopes(self._critic(inputs), budgets, utility)[0]
-            values = self._ranks.mean(each.reshape(-1, len(caps)), np.exp(rows.log_weights[starts]))
+            each = each.reshape(-1, len(caps))[places]
+            values = self._ranks.mean(each, np.exp(rows.log_weights[starts]))
         if self._cvar_weight():
             rate = constants.CAP_RATE(self._progress) * self.step_share
             # Values from the returns themselves have none of a critic's errors to average out.
