@@ -19,6 +19,7 @@ def ours(folder: Path, fee: float, seed: int) -> Hedge:
             env_kwargs={"fee": fee},
             alpha=ALPHA,
             max_env_steps=STEPS,
+            choice_steps=0,
             seed=seed,
             run_dir=folder,
             resume=folder.exists(),

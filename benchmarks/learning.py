@@ -32,7 +32,7 @@ def main(
         summaries: list[Any] = [
             finished_run(
                 run_dir / f"{task}-{seed}",
-                TASKS[task] | {"seed": seed},
+                TASKS[task] | {"seed": seed, "choice_steps": 0},
                 threads=threads,
                 quiet=True,
             ).summary

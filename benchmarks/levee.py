@@ -94,6 +94,7 @@ def main(
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)  # Of the closing evaluation, which is not used.
     unjudged = {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1, "quiet": True}
+    unjudged["choice_steps"] = 0
     rows = []
     for name in sites:
         site, best, gaps = SITES[name], SITES[name].optimum(), []

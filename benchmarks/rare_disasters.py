@@ -15,6 +15,7 @@ from torch.distributions import Bernoulli, LogNormal
 from torch_cvar import CVaRWarning, EpisodeSampler, evaluate, train
 
 _UNJUDGED = {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1, "quiet": True}
+_UNJUDGED["choice_steps"] = 0
 _IDLE = {"surge": Bernoulli(0.0005), "demand": LogNormal(3, 0.5)}
 
 

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # Gymnasium 1.2 has the older one.
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}  # For a subprocess, as the other tests need the cores too.
 _FEW = {"eval_every": 2, "eval_episodes": 40, "final_episodes": 100, "iterations": 6, "alpha": 0.2}
+_FEW |= {"choice_steps": 0}
 TETRIS = _FEW | {
     "env_kwargs": {"height": 10, "max_steps": 80},
     "warm_start": 12,
@@ -43,8 +44,9 @@ def wait_for_iteration(process, directory, iteration):
 
 
 def assert_same_weights(first, second, tolerance=0.0):
-    weights = (run.load_policy().state_dict() for run in (first, second))
-    torch.testing.assert_close(*weights, rtol=tolerance, atol=tolerance)
+    for last in False, True:
+        weights = (run.load_policy(last=last).state_dict() for run in (first, second))
+        torch.testing.assert_close(*weights, rtol=tolerance, atol=tolerance)
 
 
 def board(directory):

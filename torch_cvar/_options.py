@@ -24,7 +24,7 @@ TAIL = Range(
     lambda x: LEAST_ALPHA <= x <= 1,
 )
 SHARE = Range("in [0, 1]", lambda x: 0 <= x <= 1)
-NOT_EMPTY = Range("a folder's path", lambda x: bool(x.strip()))
+NOT_EMPTY = Range("a run or a rule", lambda x: bool(x.strip()))
 
 
 def option(

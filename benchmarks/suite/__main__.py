@@ -35,7 +35,7 @@ def _parsed(overrides: tuple[str, ...]) -> dict[str, Any]:
 
 def main(
     tasks: tyro.conf.Positional[tuple[str, ...]] = (),
-    methods: tuple[Literal["cvar", "mean", "stock", "sb3", "wrapper"], ...] = ("cvar",),
+    methods: tuple[Literal["cvar", "rule", "mean", "stock", "sb3", "wrapper"], ...] = ("cvar",),
     seeds: tuple[int, ...] = (),
     heavy: bool = False,
     tuning: bool = False,

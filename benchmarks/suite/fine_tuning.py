@@ -20,7 +20,7 @@ def main(
     chosen, results = TASKS[task], {}
     for seed in seeds:
         shared = {"alpha": chosen.alpha, "seed": seed, "quiet": True, "eval_every": 10**9}
-        shared |= {"eval_episodes": 20, "final_episodes": 20}
+        shared |= {"eval_episodes": 20, "final_episodes": 20, "choice_steps": 0}
         fresh = shared | {"env": chosen.env, "env_kwargs": chosen.kwargs}
         with tempfile.TemporaryDirectory() as folder:
             bold = train(

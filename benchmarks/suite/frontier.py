@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import tyro
 
-from results import result_of, trained_run, workers
+from results import LAST_POLICY, result_of, trained_run, workers
 from tables import figure, show
 from tasks import JUDGING_SEED, TRADE_OFFS, task_named
 
@@ -21,7 +21,7 @@ def _frontier(name: str, seed: int) -> list[float]:
     task = task_named(name)
     with tempfile.TemporaryDirectory() as folder:
         longer = replace(task, alpha=_ALPHAS[0], steps=2 * task.steps)
-        run = trained_run(longer, "frontier", seed, folder, {})
+        run = trained_run(longer, "frontier", seed, folder, LAST_POLICY)
         options = {"episodes": task.episodes, "seed": JUDGING_SEED, "greedy": True}
         return [run.evaluate(for_alpha=alpha, **options).cvar for alpha in _ALPHAS]
 
@@ -30,7 +30,10 @@ def _sweep(name: str, seed: int) -> list[float]:
     """The same from a run for each alpha, as `sweep --over alpha` trains them."""
     task = task_named(name)
     shorter = replace(task, steps=2 * task.steps // len(_ALPHAS))
-    return [result_of(replace(shorter, alpha=alpha), "cvar", seed, {}).cvar for alpha in _ALPHAS]
+    return [
+        result_of(replace(shorter, alpha=alpha), "cvar", seed, LAST_POLICY).cvar
+        for alpha in _ALPHAS
+    ]
 
 
 def main(

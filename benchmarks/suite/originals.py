@@ -17,7 +17,7 @@ from scipy import stats
 import models
 from games import FishingGames, Table
 from problems import END
-from results import trained_run
+from results import LAST_POLICY, trained_run
 from tasks import TASKS
 from torch_cvar.evaluation import with_interval
 
@@ -111,7 +111,7 @@ def main(judged_episodes: int = 1000) -> None:
         print(f"{name}: all {len(places):,} steps agree, and so do their frequencies (p = {p:.2f})")
     if judged_episodes:
         with tempfile.TemporaryDirectory() as folder:
-            run = trained_run(TASKS["luck"], "cvar", 0, folder, {})
+            run = trained_run(TASKS["luck"], "cvar", 0, folder, LAST_POLICY)
         for label, env, count in (
             ("ours", None, 20_000),
             ("the original", PushYourLuck(), judged_episodes),

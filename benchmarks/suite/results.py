@@ -14,18 +14,23 @@ import torch
 
 from own_ppo import with_the_wrapper
 from problems import References
+from rules import rule_for
 from tasks import JUDGING_SEED, Task, fresh_returns, task_named
 from torch_cvar import CVaRWarning, Evaluation, Run, train
 from torch_cvar.runs import available_threads
 
 METHODS = {
     "cvar": "capped-ppo",
+    "rule": "from a rule",
     "mean": "its mean mode",
     "stock": "stock PPO",
     "sb3": "CVaRPPO",
     "wrapper": "the example PPO",
 }
 STOCK_RESULTS = Path(__file__).with_name("stock_ppo.json")
+
+# Options for measuring the learner alone. Evaluations do not affect the last policy.
+LAST_POLICY = {"eval_every": 10**9, "eval_episodes": 1, "choice_steps": 0, "final_episodes": 1}
 
 _CURVE_POINTS = 25
 
@@ -42,10 +47,12 @@ class Job(NamedTuple):
 
 
 class Result(NamedTuple):
-    cvar: float  # Of greedy play, on fresh episodes.
+    cvar: float  # Of the result, on fresh episodes.
     margin: float  # Half the width of its 95% interval.
     curve: list[float] | None = None  # The CVaR of training episodes, in equal parts of the run.
     steps_per_second: float | None = None
+    last_cvar: float | None = None  # Of the last policy in greedy play, on the same episodes.
+    chosen: str | None = None  # The run's sentence on its choice.
 
 
 def workers(processes: int | None) -> Pool:
@@ -58,13 +65,12 @@ def workers(processes: int | None) -> Pool:
 
 def trained_run(task: Task, objective: str, seed: int, folder: str, options: dict[str, Any]) -> Run:
     own = {"objective": objective, "alpha": task.alpha, "max_env_steps": task.steps, "seed": seed}
-    # These evaluations do not affect the last policy, so they are as few as can be.
-    own |= {"eval_every": 10**9, "eval_episodes": 1, "final_episodes": 1}
     return train(task.env, env_kwargs=task.kwargs, run_dir=folder, quiet=True, **own | options)
 
 
 def result_of(task: Task, method: str, seed: int, options: dict[str, Any]) -> Result:
     torch.set_num_threads(1)
+    of_run: tuple[Any, ...] = ()
     if method in ("stock", "sb3"):
         from baselines import cvar_ppo, stock_ppo  # Only these need Stable-Baselines3.
 
@@ -76,15 +82,21 @@ def result_of(task: Task, method: str, seed: int, options: dict[str, Any]) -> Re
         steps, cvars = np.transpose(curve_points)
     else:
         with tempfile.TemporaryDirectory() as folder:
+            if method == "rule":
+                method, options = "cvar", options | {"init_from": rule_for(task), "batched": True}
             run = trained_run(task, method, seed, folder, options)
-            judged = run.evaluate(task.episodes, task.alpha, seed=JUDGING_SEED, greedy=True)
+            judged = run.evaluate(task.episodes, task.alpha, seed=JUDGING_SEED)
+            last, result = judged, run.summary["result"]
+            if not result["last"] or result["play"] != "greedy":
+                last = run.evaluate(task.episodes, task.alpha, seed=JUDGING_SEED, last=True)
+        of_run = float(f"{last.cvar:.7g}"), run.summary["verdict"][1]
         iterations, cvars = run.history["batch/cvar"].numpy().T
         steps = run.history["speed/env_steps"].numpy()[iterations.astype(int) - 1, 1]
         rate = run.env_steps / run.summary["seconds"]
     fine = np.interp(np.linspace(0, steps[-1], 20 * _CURVE_POINTS), steps, cvars)
     curve = [float(f"{value:.5g}") for value in fine.reshape(_CURVE_POINTS, -1).mean(1)]
     margin = np.ptp(judged.cvar_interval or (0, 0)).item() / 2
-    return Result(float(f"{judged.cvar:.7g}"), float(f"{margin:.2g}"), curve, round(rate))
+    return Result(float(f"{judged.cvar:.7g}"), float(f"{margin:.2g}"), curve, round(rate), *of_run)
 
 
 class Store:
@@ -129,7 +141,9 @@ class Store:
         STOCK_RESULTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
     def _path(self, job: Job) -> Path:
-        return (self.folder if job.method in ("cvar", "mean") else self._shared) / f"{job.key}.json"
+        return (
+            self.folder if job.method in ("cvar", "rule", "mean") else self._shared
+        ) / f"{job.key}.json"
 
 
 def _write(path: Path, contents: Any) -> None:

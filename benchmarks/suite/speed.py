@@ -12,7 +12,7 @@ import torch
 import tyro
 
 from baselines import stock_ppo
-from results import trained_run
+from results import LAST_POLICY, trained_run
 from tables import figure, show
 from tasks import TASKS
 from torch_cvar import CVaRWarning, Run
@@ -38,7 +38,7 @@ def _our_rates(name: str, steps: int) -> tuple[float, float]:
     """In training alone, and over the whole call with its logs and checkpoints."""
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        run = trained_run(replace(TASKS[name], steps=steps), "cvar", 0, folder, {})
+        run = trained_run(replace(TASKS[name], steps=steps), "cvar", 0, folder, LAST_POLICY)
         return run.env_steps / run.summary["seconds"], run.env_steps / (
             time.perf_counter() - started
         )

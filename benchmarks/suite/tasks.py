@@ -91,7 +91,11 @@ UNSOLVED = {
 }
 # For the ablations, since no trade-off task has an alpha under 0.05.
 _THIN = {"reserve-thin": replace(TRADE_OFFS["reserve"], alpha=0.02)}
-TASKS = TRADE_OFFS | PLAIN | HEAVY | UNSOLVED | _THIN
+# For starting from a rule: the inventory as a run with no options has it.
+_DEFAULT = {
+    "inventory-default": replace(HEAVY["inventory"], alpha=0.05, steps=500_000, episodes=2000)
+}
+TASKS = TRADE_OFFS | PLAIN | HEAVY | UNSOLVED | _THIN | _DEFAULT
 
 _GENERATED = register(
     "Generated",

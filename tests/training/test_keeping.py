@@ -1,9 +1,8 @@
-"""The best policy, the callback, and starting from a trained run."""
+"""The callback, and starting from a trained run."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import torch
 from gymnasium import spaces
 
 from runs import BETTING, TETRIS, assert_same_weights
@@ -15,22 +14,6 @@ from toy_envs import Scripted
 
 GAMBLE = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
 GAMBLE |= {"eval_episodes": 100, "final_episodes": 1000}
-
-
-def test_a_clearly_better_best_policy_is_pointed_out(tmp_path, capsys):
-    policy = torch.nn.Linear(3, 2)
-
-    def spoil(figures):
-        if figures["iteration"] == 39:
-            policy.bias.data += torch.tensor([0, 50])
-
-    options = GAMBLE | {"quiet": False, "algorithm": "capped-ppo", "lr": 0.05, "iterations": 40}
-    run = train("toy_envs:Gamble-v0", policy=policy, run_dir=tmp_path, callback=spoil, **options)
-    assert f"iteration {run.best_iteration}, is clearly better" in capsys.readouterr().out
-    assert run.best_iteration < 39
-    assert run.evaluate(greedy=True, best=True).cvar > 0.7 > -2 > run.evaluate(greedy=True).cvar
-    assert run.summary["best"]["greedy"]["cvar"] > 0.7 > -2 > run.summary["greedy"]["cvar"]
-    assert policy.bias[1] > 40
 
 
 def test_a_callback_sees_each_iteration_and_can_stop_the_run(tmp_path):

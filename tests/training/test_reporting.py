@@ -8,10 +8,12 @@ from gymnasium import spaces
 
 from runs import BETTING, board, logged_steps, steps_of
 from torch_cvar import train
-from torch_cvar.runs.training import ProgressLine, new_config
+from torch_cvar.runs.training import new_config
+from torch_cvar.runs.training._progress import Pace, ProgressLine, StepsLeft
 from toy_envs import Gamble, Scripted
 
 SIZES = {"max_env_steps": 12_000, "final_episodes": 200, "eval_episodes": 40, "alpha": 0.2}
+SIZES |= {"choice_steps": 0}
 
 
 class Lottery(Scripted):
@@ -49,32 +51,21 @@ class Signs(Scripted):
         return 10.0 * (action == self.sign) + self.np_random.random()
 
 
-class Alternation(Scripted):
-    """It pays for changing the action, and shows nothing. So only chance can do well."""
-
-    length = 30
-
-    def reward(self, action):
-        changed, self.last = self.steps > 1 and action != self.last, action
-        return float(changed)
-
-
 def verdict(env, folder, **options):
     return train(env, run_dir=folder, quiet=True, **SIZES | options).summary["verdict"]
 
 
-def test_a_run_that_learned_says_by_how_much_and_no_more(tmp_path, capsys):
+def test_a_run_that_learned_gives_its_figures_and_claims_no_success(tmp_path, capsys):
     summary = train(Signs, run_dir=tmp_path, **SIZES).summary
-    (sentence,) = summary["verdict"]
-    before, after = map(
-        float, re.search(r"from (\S+) before training to (\S+) ", sentence).groups()
-    )
-    assert before == pytest.approx(summary["untrained"]["cvar"], abs=0.02)
-    assert after == pytest.approx(summary["greedy"]["cvar"], abs=0.02)
-    assert before < 3 < 30 < after
+    figures, chosen, hint = summary["verdict"]
+    cvar = float(re.search(r"a CVaR of (\S+) ", figures)[1])
+    assert cvar == pytest.approx(summary["result"]["cvar"], abs=0.02)
+    assert summary["untrained"]["cvar"] < 3 < 30 < cvar
+    assert chosen.startswith("The result is the last policy, in greedy play")
+    assert "compare" in hint
     text = capsys.readouterr().out
-    assert sentence in " ".join(text.split())
-    assert text.index("\ngreedy ") < text.index("\nsampled ")
+    assert figures in " ".join(text.split())
+    assert "untrained" not in text
     assert max(len(line) for line in text.splitlines() if str(tmp_path) not in line) <= 80
 
 
@@ -91,7 +82,6 @@ def test_a_run_that_learned_says_by_how_much_and_no_more(tmp_path, capsys):
         ),
         (Signs, {"algorithm": "gcvar", "episodes": 15, "max_env_steps": 60}, "Raise --episodes"),
         (Signs, {"final_episodes": 20, "max_env_steps": 600}, "--episodes 50 or more"),
-        (Alternation, {"algorithm": "gcvar", "max_env_steps": 6000}, "relies on its random"),
     ],
 )
 def test_a_likely_problem_is_named(env, options, problem, tmp_path):
@@ -116,8 +106,7 @@ def test_an_environment_that_the_untrained_policy_breaks_still_trains(tmp_path):
             return np.float32([0])
 
     run = train(Fragile, run_dir=tmp_path, quiet=True, **SIZES | {"max_env_steps": 2000})
-    assert run.summary["verdict"][0].startswith("The CVaR of greedy play is ")
-    assert "untrained policy's episodes raised AssertionError" in run.summary["verdict"][1]
+    assert "untrained policy's episodes raised AssertionError" in " ".join(run.summary["verdict"])
 
 
 class RareTrap(Scripted):
@@ -142,8 +131,8 @@ def test_a_gain_that_is_in_doubt_is_not_called_no_gain(tmp_path):
         " ".join(verdict(RareTrap, tmp_path / str(risky), env_kwargs={"risky": risky}, **options))
         for risky in (0, 1)
     ]
-    (text,) = [text for text in texts if "from 1 before" not in text]
-    assert re.search(r"from -\d\d+ before training to 1 after.*cannot tell that from chance", text)
+    (text,) = [text for text in texts if "cannot tell that from chance" in text]
+    assert "a CVaR of 1 " in text
     assert not re.search("no (clear )?gain", text)
 
 
@@ -171,16 +160,28 @@ def test_the_two_curves_are_of_their_own_kind_of_play(tmp_path):
     assert history["greedy/cvar"][0, 1] != history["evaluation/cvar"][0, 1]
 
 
-def test_progress_gives_steps_the_time_left_and_steady_figures(monkeypatch):
-    line, logged = ProgressLine(new_config({"env": "betting"})), []
+def test_progress_gives_steady_figures_about_ten_times():
+    line, logged = ProgressLine(new_config({"env": "betting"})), {}
     for iteration in range(1, 101):
-        monkeypatch.setattr("time.monotonic", lambda seconds=2 * iteration: seconds)
         figures = {"iteration": iteration, "env_steps": 10_000 * iteration}
         figures |= {"batch/mean": 5, "batch/cvar": 40 * (-1) ** iteration}
         if iteration % 10 == 0 and iteration > 30:
             figures |= {"greedy/mean": 9.0, "greedy/cvar": 1.2345}
             figures |= {"interval/greedy_cvar_low": 0.1, "interval/greedy_cvar_high": 2.3}
-        logged.append(line.update(figures))
-    assert logged[29] == " 30%  300k steps  2:20 left  training mean 5  CVaR 0"
-    assert logged[49] == " 50%  500k steps  1:40 left  greedy mean 9  CVaR 1.2 +/- 1.1"
-    assert sum(map(bool, logged)) == 9
+        if line.update(figures):
+            logged[iteration] = line.figures()
+    assert logged[30] == "training mean 5  CVaR 0"
+    assert logged[50] == "greedy mean 9  CVaR 1.2 +/- 1.1"
+    assert len(logged) == 9
+
+
+def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(monkeypatch):
+    now = {"steps": 0, "seconds": 0}
+    monkeypatch.setattr("time.monotonic", lambda: now["seconds"])
+    pace = Pace(lambda: now["steps"])
+    pace.begin(StepsLeft(1000, 1000), evaluating=False)
+    now |= {"steps": 100, "seconds": 50}
+    assert pace.time_left() == "15:50 left"  # 1,900 steps at half a second.
+    pace.begin(StepsLeft(900, 1000), evaluating=True)
+    now |= {"steps": 300, "seconds": 70}
+    assert pace.time_left() == "8:50 left"  # 900 at half a second, and 800 at a tenth.

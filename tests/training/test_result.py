@@ -5,6 +5,7 @@ import shutil
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime
 import pytest
 from gymnasium import spaces
 
@@ -31,6 +32,7 @@ class Ledger(gym.Env):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     sizes = {"iterations": 1, "batch_steps": 64, "eval_episodes": 40, "final_episodes": 120}
+    sizes |= {"choice_steps": 0}
     folder = tmp_path_factory.mktemp("run")
     return train(f"{__file__}:Ledger", alpha=0.25, run_dir=folder, quiet=True, **sizes)
 
@@ -46,7 +48,10 @@ def test_every_way_to_play_defaults_to_the_result(run, capsys):
     assert main(["evaluate", str(run.directory), "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert (printed["play"], printed["mean"]) == ("greedy", result.mean)
-    assert run.summary["result"] == {"play": "greedy"} | run.summary["greedy"]
+    assert (
+        run.summary["result"]
+        == {"play": "greedy", "iteration": 1, "last": True} | run.summary["greedy"]
+    )
 
 
 def test_without_its_checkpoint_a_run_holds_no_observation_and_still_plays(run, tmp_path):
@@ -82,9 +87,16 @@ def test_an_older_run_has_a_result_too(version):
     pytest.fail("no stored run has a summary")
 
 
-@pytest.mark.parametrize("name", ["policy.onnx", "policy.pt2"])
-def test_an_exported_file_holds_no_path_and_only_the_greedy_policy(run, tmp_path, name):
-    run.export(file := tmp_path / name)
+def test_an_exported_file_says_what_it_is_and_holds_no_path(run, tmp_path):
+    run.export(file := tmp_path / "policy.onnx")
     assert b".py" not in file.read_bytes()
-    with pytest.raises(ValueError, match="only the greedy policy"):
+    metadata = onnxruntime.InferenceSession(file).get_modelmeta().custom_metadata_map
+    about = json.loads(metadata["torch_cvar.policy"])
+    assert list(about["inputs"]) == ["observation", "return_so_far", "step"]
+    assert (about["play"], about["alpha"], about["figures"]) == (
+        "greedy",
+        0.25,
+        run.summary["greedy"],
+    )
+    with pytest.raises(ValueError, match="only greedy play"):
         evaluate_policy(file, Ledger, 0.5, 20, greedy=False)

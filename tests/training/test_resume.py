@@ -25,6 +25,7 @@ STREAM = {
     "alpha": 0.2,
     "eval_episodes": 5,
     "final_episodes": 10,
+    "choice_steps": 0,
 }
 WEIGHTED = STREAM | {"importance_sampling": True, "alpha": 0.01}
 DRAWN = WEIGHTED | {"env": "toy_conditions:Insurance", "conditions": "storm=Bernoulli(0.001)"}
@@ -50,6 +51,9 @@ VARIANTS = {
     "subprocesses": STREAM
     | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10}
     | {"max_steps": 7, "eval_episodes": 1, "final_episodes": 2},
+    "default evaluations": {"env": "betting", "iterations": 18, "batch_steps": 300, "alpha": 0.5},
+    "from a rule": {"env": "toy_envs:Gamble", "iterations": 18, "batch_steps": 100, "alpha": 0.5}
+    | {"init_from": "random", "imitation_steps": 60},
     "any gcvar": BETTING | {"iterations": 18, "alpha_start": 1.0, "entropy": 0.1},
 }
 
@@ -74,7 +78,8 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     assert Run(tmp_path / "broken").iterations == 15
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, unbroken)
-    assert resumed.summary["sampled"] == unbroken.summary["sampled"]
+    for key in "sampled", "result", "evaluation_steps":
+        assert resumed.summary[key] == unbroken.summary[key]
     assert logged_steps(resumed.directory, "speed/seconds") == steps_of(unbroken)
     assert resumed.history["batch/cvar"].equal(unbroken.history["batch/cvar"])
 

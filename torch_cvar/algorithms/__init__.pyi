@@ -1,11 +1,13 @@
+from ._imitation import Imitation as Imitation
 from ._learner import (
     LearnerParts as LearnerParts,
     Purpose as Purpose,
     Report as Report,
+    check_copies as check_copies,
     seed_for as seed_for,
     setup_of as setup_of,
 )
-from ._objectives import score_of as score_of
+from ._objectives import objective_value as objective_value
 from ._options import MLP as MLP, TILTED as TILTED
 from ._ranks import (
     Ranks as Ranks,

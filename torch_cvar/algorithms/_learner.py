@@ -1,5 +1,6 @@
 """What the update rules share, and all that the training loop knows of one."""
 
+import math
 from collections.abc import Callable
 from enum import IntEnum
 from importlib import import_module
@@ -8,13 +9,14 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor, nn
 
 from torch_cvar._errors import OptionError
+from torch_cvar.algorithms._demonstrations import Demonstrations
 from torch_cvar.algorithms._options import LearnerOptions
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms._registry import ALGORITHMS
-from torch_cvar.environments import Environments, derived_seed
+from torch_cvar.environments import MOST_REPEATED_STEPS, Environments, derived_seed
 from torch_cvar.rollouts import ConditionsProposal, EpisodeSampler, Proposal, ProposalSettings
 
-_CHECKED_EPISODES = 512
+_CHECKED_SHARE = 0.05  # Of training's steps, for the check that copies do not repeat each other.
 
 
 class Purpose(IntEnum):
@@ -27,6 +29,8 @@ class Purpose(IntEnum):
     EVALUATION = 4
     FINAL = 5
     LENGTHS = 6
+    CHOICE = 7
+    IMITATION = 8
 
 
 def seed_for(seed: int, purpose: Purpose, iteration: int = 0) -> int:
@@ -52,14 +56,20 @@ class Learner(Protocol):
     def validation_seed(self, iteration: int) -> int:
         """For the periodic evaluation after this many iterations."""
 
-    def release_environments(self) -> None:
-        """Prepare for an evaluation, which may play in the learner's own environments."""
+    def release_environments(self) -> int:
+        """Prepare for an evaluation, which may play in the learner's own environments.
+
+        It gives the steps that it will take to bring those back to where they were.
+        """
 
     def start_from_trained(self, env_steps: int) -> None:
         """Take over a trained policy, of whose training only the count of steps is known."""
 
     def restore_exploration(self) -> None:
         """Let a trained policy explore again, for a new objective or environment."""
+
+    def other_caps(self) -> list[float]:
+        """Those worth trying in place of the policy's own cap, if it has one."""
 
     def tail_caps(self) -> Tensor | None:
         """Rows of an alpha and its best cap, if the policy is trained for several tails."""
@@ -75,6 +85,13 @@ def step_size(lr: float, schedule: str, step: int, progress: float) -> float:
     return lr * {"constant": 1, "linear": 1 - progress, "harmonic": 1 / (step + 1)}[schedule]
 
 
+def check_copies(options: LearnerOptions, sampler: EpisodeSampler, ranks: Ranks) -> None:
+    """Once and for all, within a small share of the run's steps."""
+    if not sampler.compiled:
+        steps = min(_CHECKED_SHARE * (options.max_env_steps or math.inf), MOST_REPEATED_STEPS)
+        sampler.envs.check_copies(processes=ranks.size, steps=int(steps))
+
+
 class LearnerParts(NamedTuple):
     """What a learner is made from."""
 
@@ -85,11 +102,10 @@ class LearnerParts(NamedTuple):
     sampler_of: Callable[[Environments, nn.Module], EpisodeSampler]
     ranks: Ranks
 
-    def check_copies(self, sampler: EpisodeSampler) -> None:
+    def check_copies(self, options: LearnerOptions, sampler: EpisodeSampler) -> None:
         """Before training, as its own batches may each be too short to show copies that repeat."""
-        if not sampler.compiled:
-            sampler.envs.check_copies(_CHECKED_EPISODES, self.ranks.size)
-            self.envs.in_order = sampler.envs.in_order
+        check_copies(options, sampler, self.ranks)
+        self.envs.in_order = sampler.envs.in_order
 
     def proposal(self, options: LearnerOptions, sampler: EpisodeSampler) -> Proposal | None:
         if not options.importance_sampling:
@@ -113,6 +129,11 @@ class Setup(Protocol):
         self, options: Any, shapes: dict[str, Any], custom: nn.Module | None, network: Any
     ) -> nn.Module:
         """Around the user's module, or else around the built-in `network(inputs, wide)`."""
+
+    def fit_scaling(
+        self, options: Any, policy: nn.Module, shown: Demonstrations, envs: Environments
+    ) -> None:
+        """Scale a new policy's inputs for the episodes that it is about to imitate."""
 
     def make_learner(self, options: Any, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
         """The learner, and the sampler that evaluates its policy."""

@@ -1,6 +1,6 @@
-"""Each objective as a loss, and as a score of an evaluation."""
+"""Each objective as a loss, and as a figure of some episodes."""
 
-from typing import Any
+from torch import Tensor
 
 from torch_cvar.algorithms._options import LearnerOptions
 from torch_cvar.losses import (
@@ -11,7 +11,7 @@ from torch_cvar.losses import (
     RiskLoss,
     SpectralRiskLoss,
 )
-from torch_cvar.risk import Wang, spectral_risk
+from torch_cvar.risk import Wang, quantile, silent, spectral_risk, tail_mean, weighted_mean
 
 
 def criterion_of(options: LearnerOptions) -> RiskLoss:
@@ -27,16 +27,11 @@ def criterion_of(options: LearnerOptions) -> RiskLoss:
     return CVaRSurrogateLoss(options.alpha, distributed=True)
 
 
-def score_of(options: LearnerOptions, result: Any) -> list[float]:
-    """Of an `Evaluation`. Lists compare by their first difference."""
-    match options.objective:
-        case "mean":
-            return [result.mean]
-        case "mean-cvar":
-            return [result.mean + options.cvar_weight * (result.cvar - result.mean)]
-        case "wang":
-            wang = Wang(options.aversion)
-            return [spectral_risk(result.returns, wang, log_weights=result.log_weights).item()]
-        case "constrained":
-            return [min(result.cvar, options.bound or 0.0), result.mean]
-    return [result.cvar, result.mean]
+def objective_value(options: LearnerOptions, returns: Tensor, log_weights: Tensor | None) -> Tensor:
+    """Along the last dimension. For `constrained` and `frontier`, it is the CVaR at `alpha`."""
+    if options.objective == "wang":
+        return spectral_risk(returns, Wang(options.aversion), log_weights=log_weights)
+    mean = weighted_mean(returns, log_weights).squeeze(-1)
+    var = quantile(returns, options.alpha, log_weights, silent)
+    cvar = tail_mean(returns, var, options.alpha, log_weights)
+    return mean.lerp(cvar, options.tail_weight)

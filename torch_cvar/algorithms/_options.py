@@ -86,6 +86,11 @@ class LearnerOptions:
         2000, "Episodes in each fit.", POSITIVE, most=MOST_IN_A_BATCH, needs=TILTED
     )
 
+    @property
+    def tail_weight(self) -> float:
+        """The CVaR's share in the objective, beside the mean."""
+        return {"mean": 0.0, "mean-cvar": self.cvar_weight}.get(self.objective, 1.0)
+
 
 class TailCount(NamedTuple):
     """How many tail episodes an algorithm had to learn from."""
@@ -102,10 +107,12 @@ class Algorithm(ABC):
     Attributes:
         objectives: Those that it can maximise.
         setup: The module that follows `Setup` for it. It is imported only when it is needed.
+        limits_evaluations: Whether by default they take no more steps than training does.
     """
 
     objectives: tuple[str, ...]
     setup: str
+    limits_evaluations = False
 
     @abstractmethod
     def is_called_for(self, given: dict[str, Any]) -> bool:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from torch_cvar.cli._parsing import output_path, parse
-from torch_cvar.cli._policies import AnyPolicy, load
+from torch_cvar.cli._policies import AnyPolicy, load, shown_play
 
 _Results = dict[str, dict[str, Any]]  # Evaluations by policy, and then by seed.
 
@@ -51,8 +51,16 @@ def run(arguments: list[str]) -> None:
             except Exception as error:
                 error.add_note(f"That was in the evaluation of {name}")
                 raise
-    write_figure(output, _figure(runs, results, play := flags.shown_play(every)))
+    play = shown_play(every, (results[name][label] for name, label, _ in named))
+    write_figure(output, _figure(runs, results, play))
     _print_tables(results, play)
+    sampled = [
+        f"{name} {label}".strip()
+        for name, label, _ in named
+        if results[name][label].play() == "sampled"
+    ]
+    if sampled and not play:
+        print(f"These sample their actions: {', '.join(sampled)}.")
     print(f"Wrote {output}")
 
 
@@ -78,9 +86,9 @@ def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None) ->
         for name, seeds in runs.items():
             # Runs from before format 3 were evaluated in sampled play only.
             logged = all(f"greedy/{key}" in each.history for each in seeds)
-            play = "greedy" if logged and shown == "greedy" else "sampled"
+            play = results[name][next(iter(results[name]))].play() if logged else "sampled"
             notes = [f"alpha = {seeds[0].config['alpha']:g}"] * (key == "cvar" and len(alphas) > 1)
-            notes += ["sampled play"] * (play != shown)
+            notes += [f"{play} play"] * (play != shown)
             label = f"{name} ({', '.join(notes)})" if notes else name
             curves = [each.curve(play, key) for each in seeds]
             draw_history(axis, curves, label, list(results).index(name))
@@ -88,5 +96,10 @@ def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None) ->
         for order, end in enumerate(sorted(ends - {0})):
             axis.axvline(end, color="0.4", linestyle=":", label="_" * order + "the warm start ends")
         tail = f" at alpha = {min(alphas):g}" if key == "cvar" and len(alphas) == 1 else ""
-        finish(axis, f"{title}{tail} during training", "environment steps", f"return, {shown} play")
+        finish(
+            axis,
+            f"{title}{tail} during training",
+            "environment steps",
+            f"return, {shown} play" if shown else "return",
+        )
     return figure

@@ -10,7 +10,7 @@ from tyro.conf import Positional, arg
 from torch_cvar._errors import OptionError
 from torch_cvar._text import shell_command
 from torch_cvar.cli._parsing import output_path, parse
-from torch_cvar.cli._policies import AnyPolicy, load
+from torch_cvar.cli._policies import AnyPolicy, load, shown_play
 from torch_cvar.runs import path_word
 
 _Results = dict[str, Any]  # Evaluations by seed, or a single one under "".
@@ -59,11 +59,11 @@ def run(arguments: list[str]) -> None:
             if first := next(iter(results.values()), None):
                 candidate = replace(candidate, episodes=first.episodes, alpha=first.alpha)
             results[label] = flags.evaluate(candidate, importance_sampling=weighted)
-    play = flags.shown_play(policies.values())
+    play = shown_play(policies.values(), results.values())
     if plot:
         write_figure(plot, _figure(results, play))
     if flags.json:
-        print(json.dumps(_as_json(flags, results, play or "greedy", runs)))
+        print(json.dumps(_as_json(flags, results, runs)))
         return
     _print_tables(flags, results, play, runs)
     if plot:
@@ -76,16 +76,25 @@ def _figure(seeds: dict[str, Any], play: str | None) -> Any:
     if "" in seeds:
         return tail_figure(seeds[""], play)
     figure, (whole, tail) = new_figure(1, 2)
-    draw_returns(whole, tail, {k: [v] for k, v in seeds.items()}, f"{play} play".capitalize())
+    draw_returns(
+        whole,
+        tail,
+        {k: [v] for k, v in seeds.items()},
+        f"{play} play".capitalize() if play else "Returns",
+    )
     return figure
 
 
-def _as_json(flags: Any, results: _Results, play: str, runs: dict[str, Any]) -> dict[str, Any]:
+def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, Any]:
     from torch_cvar.evaluation import seeds_summary
 
     def of_one(label: str) -> dict[str, Any]:
         result = results[label]
-        report = {"play": play} | result.as_dict() | {"seed": flags.seed, "best": flags.best}
+        report = (
+            {"play": result.play()}
+            | result.as_dict()
+            | {"seed": flags.seed, "best": flags.best, "last": flags.last}
+        )
         if runs:
             report |= {"env_steps": runs[label].env_steps, "iterations": runs[label].iterations}
         optional = {
@@ -98,7 +107,8 @@ def _as_json(flags: Any, results: _Results, play: str, runs: dict[str, Any]) -> 
     if "" in results:
         return of_one("")
     first = next(iter(results.values()))
-    report = {"play": play, "alpha": first.alpha, "episodes": first.episodes}
+    plays = sorted({each.play() for each in results.values()})
+    report = {"play": " and ".join(plays), "alpha": first.alpha, "episodes": first.episodes}
     report |= seeds_summary([*results.values()])
     return report | {"seeds": {label.split()[1]: of_one(label) for label in runs}}
 
@@ -111,13 +121,23 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
     console = Console()
     if "" in results:
         console.print(
-            evaluation_table({"best, " * flags.best + (play or flags.run_dir): results[""]})
+            evaluation_table(
+                {
+                    "best, " * flags.best
+                    + "last, " * flags.last
+                    + (play or flags.run_dir): results[""]
+                }
+            )
         )
     else:
-        console.print(seeds_table({flags.play: results}, None))
+        console.print(seeds_table({play or "result": results}, None))
         print("\nAn average and its interval are about these seeds only.")
     for label, result in results.items():
-        subject = ", ".join(filter(None, [f"{play} play", label])) if play else flags.run_dir
+        subject = (
+            ", ".join(filter(None, [f"{result.play()} play", label]))
+            if play or label
+            else flags.run_dir
+        )
         if result.tail_conditions():
             console.print(conditions_table(result, subject))
         if worst := result.worst(flags.worst):

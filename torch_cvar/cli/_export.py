@@ -10,7 +10,7 @@ from torch_cvar.cli._parsing import Subject, output_path, parse
 
 @dataclass(frozen=True)
 class _Flags(Subject):
-    """Write the greedy policy as a file that runs without this library."""
+    """Write a run's result as a file that runs without this library."""
 
     run_dir: Positional[Path]
     """The run's folder."""
@@ -20,11 +20,12 @@ class _Flags(Subject):
 
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "export", arguments)
+    flags.check()
     from torch_cvar.runs import Run
 
     stored = Run(flags.run_dir)
     output = output_path(flags.output or flags.run_dir / "policy.onnx", ".onnx", ".pt2")
-    inputs = stored.export(output, **flags.subject())
+    inputs = stored.export(output, greedy=flags.plays_greedily, **flags.subject())
     print(f"Wrote {output}. Its output is `action`, and its inputs are:")
     for name, example in inputs.items():
         shape = ", ".join(["batch", *map(str, example.shape[1:])])

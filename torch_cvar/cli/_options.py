@@ -21,7 +21,7 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     directory = parse(_Flags, "options", arguments).run_dir
     from torch_cvar.runs import CUSTOM, read_config, seed_folders
-    from torch_cvar.runs.training import given_again
+    from torch_cvar.runs.training import RULE_FROM_PYTHON, given_again
 
     seeds = seed_folders(directory)
     options = given_again(read_config(next(iter(seeds.values()), directory)))
@@ -30,7 +30,7 @@ def run(arguments: list[str]) -> None:
         options["seeds"] = list(seeds)
     if hasattr(sys.stdout, "reconfigure"):  # TOML is UTF-8, whatever the system's code page.
         sys.stdout.reconfigure(encoding="utf-8")
-    for name in "env", "policy":
-        if options[name] == CUSTOM:
+    for name in "env", "policy", "init_from":
+        if options.get(name) == (RULE_FROM_PYTHON if name == "init_from" else CUSTOM):
             print(f"# Its {name} was passed from Python, so a file cannot name it.")
     print(as_toml(options), end="")

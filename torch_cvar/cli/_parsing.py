@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -44,10 +44,12 @@ def _as_people_type_them(wanted: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The flags that say which of a run's policies to play, and where."""
+    """The flags that say which of a run's policies to play, how and where."""
 
     best: bool = False
-    """Take the run's best policy, in place of its last."""
+    """In a run that has not chosen its result, take the best policy so far."""
+    last: bool = False
+    """Take the run's last policy, in place of its result."""
     env: str | None = None
     """Play this environment: an id or file.py:Class. None is the run's."""
     env_kwargs: dict[str, Any] = field(default_factory=dict)
@@ -56,9 +58,24 @@ class Subject:
     """Replace these of the run's conditions, as in "surge=Bernoulli(0.01)"."""
     for_alpha: float | None = None
     """In a run of --objective frontier, play with the best cap for this tail."""
+    greedy: bool = False
+    """Take each step's likeliest action. By default, a run's result plays as it was chosen."""
+    sampled: bool = False
+    """Sample the actions, as training does."""
+
+    def check(self) -> None:
+        for first, second in ("greedy", "sampled"), ("best", "last"):
+            if getattr(self, first) and getattr(self, second):
+                raise OptionError(f"give --{first} or --{second}, not both")
+
+    @property
+    def plays_greedily(self) -> bool | None:
+        return self.greedy if self.greedy or self.sampled else None
 
     def subject(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(Subject)}
+        """As the options of `Run.sampler`."""
+        names = "best", "last", "env", "env_kwargs", "conditions", "for_alpha"
+        return {name: getattr(self, name) for name in names}
 
     def environment_words(self) -> list[str]:
         kwargs = ["--env-kwargs", json.dumps(self.env_kwargs)] if self.env_kwargs else []
@@ -77,18 +94,9 @@ class Sample(Subject):
     """The share in the worst tail. None is --for-alpha, or the run's, or else 0.05."""
     seed: int = 0
     """Fixes the episodes."""
-    greedy: bool = False
-    """Take each step's likeliest action, as a run's result does."""
-    sampled: bool = False
-    """Sample the actions, as training does."""
-
-    @property
-    def play(self) -> str:
-        return "sampled" if self.sampled else "greedy"
 
     def check(self) -> None:
-        if self.greedy and self.sampled:
-            raise OptionError("give --greedy or --sampled, not both")
+        super().check()
         if self.episodes is not None and not 0 < self.episodes <= MOST_JUDGED:
             raise OptionError(
                 f"--episodes must be positive and at most {MOST_JUDGED:,}, got {self.episodes:,}"

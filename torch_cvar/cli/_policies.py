@@ -28,17 +28,20 @@ class AnyPolicy(Sample):
         from torch_cvar.runs import Setting, candidates_of
 
         setting = Setting(self.env, self.env_kwargs, self.conditions)
-        options |= {"best": self.best, "for_alpha": self.for_alpha}
+        options |= {"best": self.best, "last": self.last, "for_alpha": self.for_alpha}
         return candidates_of(policies, setting, {"max_steps": self.max_steps}, **options)
 
     def evaluate(self, candidate: Any, **options: Any) -> Any:
         return candidate.evaluate(
-            self.episodes, self.alpha, seed=self.seed, greedy=not self.sampled, **options
+            self.episodes, self.alpha, seed=self.seed, greedy=self.plays_greedily, **options
         )
 
-    def shown_play(self, policies: Iterable[Any]) -> str | None:
-        """None if the policies have only one way to play."""
-        return self.play if any(getattr(each, "can_sample", True) for each in policies) else None
+
+def shown_play(policies: Iterable[Any], results: Iterable[Any]) -> str | None:
+    """None if the policies have only one way to play, or did not all play in the same way."""
+    pairs = zip(policies, results, strict=True)
+    plays = {result.play() for each, result in pairs if getattr(each, "can_sample", True)}
+    return plays.pop() if len(plays) == 1 else None
 
 
 def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
@@ -50,7 +53,7 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     models = [name for name in names if name.lower().endswith(".zip") and name not in runs]
     if not runs and flags.env is None:
         raise OptionError("only a run knows its environment: name one with --env")
-    for option in "best", "for_alpha":
+    for option in "best", "last", "for_alpha":
         if not runs and getattr(flags, option) not in (None, False):
             raise OptionError(f"{flag(option)} needs a run folder")
     if flags.vec_normalize not in (None, "none") and len(names) > 1 and len(models) != 1:

@@ -12,21 +12,25 @@ from torch_cvar.cli._messages import exit_status_of
 
 def train_seed(folder: Path, launch: dict[str, Any], parent: int | None = None) -> None:
     """With the options that its folder holds. It saves and stops if the process `parent` dies."""
-    from torch_cvar.evaluation import hidden_progress
     from torch_cvar.runs import read_config
-    from torch_cvar.runs.training import ProgressLine, train
+    from torch_cvar.runs.training import run_training
 
-    line = ProgressLine(config := read_config(folder))
-
-    def report(figures: dict[str, float]) -> None:
+    def watch_parent(figures: dict[str, float]) -> None:
         if parent is not None and os.getppid() != parent:
             sys.exit(1)
-        if text := line.update(figures):
-            sys.stdout.write(f"seed {config.seed}  {text}\n")  # In one piece, as others write too.
-            sys.stdout.flush()
 
-    with hidden_progress():
-        train(run_dir=folder, resume=True, quiet=True, callback=report, **launch)
+    run_training(
+        launch["env"],
+        None,
+        {"init_from": launch["init_from"]} if launch["init_from"] else {},
+        {"vec_normalize": launch["vec_normalize"]},
+        callback=watch_parent,
+        label=f"seed {read_config(folder).seed}",
+        run_dir=folder,
+        resume=True,
+        threads=launch["threads"],
+        device=launch["device"],
+    )
 
 
 def _main() -> int:

@@ -39,7 +39,11 @@ def run(arguments: list[str]) -> None:
         raise OptionError("a sweep trains one seed: give --seed, and not --seeds")
     options.pop("resume", None)
     options.pop("run_dir", None)  # Only a --config file can have given it.
-    launch = {name: options.pop(name) for name in ("threads", "device") if name in options}
+    launch = {
+        name: options.pop(name)
+        for name in ("threads", "device", "vec_normalize")
+        if name in options
+    }
     name = flags.over.replace("-", "_")
     if name == "cvar_weight":
         if name in options:
@@ -53,11 +57,11 @@ def run(arguments: list[str]) -> None:
         stored = finished_run(flags.run_dir / f"{flags.over}-{value:g}", variant, **launch)
         with ProgressBar():
             results[value] = stored.evaluate(alpha=alpha, threads=launch.get("threads"))
-        points.append({"value": value, "play": "greedy"} | results[value].as_dict())
+        points.append({"value": value, "play": results[value].play()} | results[value].as_dict())
     write_json(flags.run_dir / "sweep.json", {"over": flags.over, "points": points})
     labelled = {f"{flags.over} {value:g}": result for value, result in results.items()}
     figure, (axis,) = new_figure(1, 1)
     draw_frontier(axis, labelled)
     write_figure(flags.run_dir / "sweep.png", figure)
-    Console().print(evaluation_table(labelled, "greedy"))
+    Console().print(evaluation_table(labelled))
     print(f"Wrote {flags.run_dir / 'sweep.png'}")

@@ -52,6 +52,9 @@ class _Options(Config):
     run_dir: Path | None = option(None, "None is a new folder in runs/.", main=True)
     resume: bool = option(False, "Continue the run, with its stored options.", main=True)
     plain: bool = option(False, "Turn off the importance sampling that --init-from would pass on.")
+    vec_normalize: str | None = option(
+        None, "For an SB3 model as --init-from: its VecNormalize file, or none if it had none."
+    )
     threads: int | None = option(None, "Cores for --seeds and for a game's kernel. None is all.")
     device: str = option("cpu", "Where the policy lives.")
 
@@ -104,6 +107,8 @@ def _given(arguments: list[str], command: str) -> dict[str, Any]:
         options = {name: stored[name] for name in stored if name not in replaced} | options
     if options.pop("plain", False) and options.setdefault("importance_sampling", False):
         raise OptionError("give --plain or --importance-sampling, not both")
+    if options.get("vec_normalize") == "none":
+        options["vec_normalize"] = False
     if "seeds" in options:
         _check_seeds(options)
     return options

@@ -30,6 +30,7 @@ def train_seeds(
     resume: bool = False,
     threads: int | None = None,
     device: str = "cpu",
+    vec_normalize: str | bool | None = None,
     **options: Any,
 ) -> None:
     if launch_id() is not None:
@@ -37,15 +38,16 @@ def train_seeds(
     if "seed" in options:
         raise OptionError(f"{run_dir} holds a run for each seed: choose among them with --seeds")
     cores, directory = available_threads(threads), folder_of_seeds(run_dir, options, resume=resume)
-    # An environment that is a function is called only if the user names it, and not the run.
+    # A function, as the environment or as a rule, is called only if the user names it.
     env = options.get("env")
+    launch = {"env": env, "init_from": options.get("init_from"), "vec_normalize": vec_normalize}
     with SeedFolders(directory) as folders:
         folders.lay_out(seeds, options, resume=resume)
         for copy in folders.kept:
             print(f"The run as it was is kept in {copy}")
         left = {config.seed: path for path, config in folders.configs.items() if not _is_done(path)}
         try:
-            _train_all(directory, left, cores, {"env": env, "device": device})
+            _train_all(directory, left, cores, launch | {"device": device})
         except BaseException as error:
             if isinstance(error, Exception):
                 folders.discard_unstarted()
@@ -82,7 +84,7 @@ def _train_all(directory: Path, seeds: dict[int, Path], cores: int, launch: dict
 def _report(runs: dict[str, Run]) -> None:
     """Each seed's closing evaluation played episodes of its own."""
     console, summaries = Console(highlight=False), {k: v.summary or {} for k, v in runs.items()}
-    console.print(closing_table({name: each["greedy"] for name, each in summaries.items()}))
+    console.print(closing_table({name: each["result"] for name, each in summaries.items()}))
     print()
     verdicts = {run.config["seed"]: (run.summary or {}).get("verdict", []) for run in runs.values()}
     print(wrapped(_merged(verdicts), console.width))

@@ -48,7 +48,7 @@ def run(arguments: list[str]) -> None:
     ids = {"replayed": flags.replay} if flags.replay else _chosen(stored, flags)
     parsed = {title: episode_id(text) for title, text in ids.items()}
     title = next(iter(parsed))
-    options["best"] = parsed[title].batch.best
+    options |= {"best": parsed[title].batch.best, "last": not parsed[title].batch.best}
     with stored.sampler(**options) as sampler:
         played = {name: (episode, replay(sampler, episode)) for name, episode in parsed.items()}
         shown = played[title][1]
@@ -78,7 +78,7 @@ def _chosen(stored: Any, flags: Any) -> dict[str, str]:
 
     # A proposal is fitted to a tail. Plain episodes need none, and a thin one would warn.
     weighted = stored.config["importance_sampling"] and stored.config["conditions"]
-    options = flags.subject() | {"seed": flags.seed, "greedy": not flags.sampled}
+    options = flags.subject() | {"seed": flags.seed, "greedy": flags.plays_greedily}
     with ProgressBar():
         result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
     order = result.returns.argsort(stable=True).tolist()

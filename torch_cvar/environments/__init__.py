@@ -24,6 +24,7 @@ from torch_cvar.environments._limits import declared_limits
 from torch_cvar.environments._locating import full_name, located, split_name
 from torch_cvar.environments._making import EnvSource
 from torch_cvar.environments._masks import check_some_action
+from torch_cvar.environments._meter import OutOfSteps, StepMeter, count_steps
 from torch_cvar.environments._observations import (
     Encoder,
     as_array,
@@ -46,4 +47,5 @@ from torch_cvar.environments._statistics import (
     normalizers,
     refuse_reward_scaling,
 )
+from torch_cvar.environments._trials import MOST_REPEATED_STEPS
 from torch_cvar.environments._vector import VectorReader, VectorStep, declared_mode

@@ -1,7 +1,8 @@
 """A policy's output as one distribution: `sample`, `mode`, and a `log_prob` and `entropy` a row.
 
 `sample` may be given uniform numbers, one for each column of an action, to use in place of the
-global generator's. Choices and normals use them.
+global generator's. Choices and normals use them. `from_normals` takes standard normal numbers
+instead, and can be exported.
 """
 
 from typing import Any
@@ -39,6 +40,9 @@ class Choices:
             picks.append((reached <= draws[:, None] * reached[:, -1:]).sum(1))
         return torch.stack(picks, 1).to(self._parts[0].device)
 
+    def from_normals(self, normals: Tensor) -> Tensor:
+        return self.sample(_as_uniforms(normals))
+
     def lead(self) -> Tensor:
         """By how much the mode's log-probability beats that of the next likeliest choice."""
         tops = [part.topk(2).values for part in self._parts if part.shape[1] > 1]
@@ -53,6 +57,10 @@ class Choices:
     def entropy(self) -> Tensor:
         log_probs = torch.cat(self._parts, 1)
         return -(log_probs.exp() * log_probs.clamp(min=-1e4)).sum(1)
+
+
+def _as_uniforms(normals: Tensor) -> Tensor:
+    return (0.5 + 0.5 * torch.erf(normals / 2**0.5)).clamp(_INWARD, 1 - _INWARD)
 
 
 def _per_row(values: Tensor) -> Tensor:
@@ -89,10 +97,19 @@ class Continuous:
         core: Any = self._core
         if uniforms is None or not (type(core) is Normal or hasattr(core, "from_noise")):
             return self._inside(self._given.sample())
-        noise = torch.special.ndtri(uniforms).view(core.batch_shape)
+        return self.from_normals(torch.special.ndtri(uniforms))
+
+    def from_normals(self, normals: Tensor) -> Tensor:
+        core: Any = self._core
+        if self._squashed is not None:
+            inner = Continuous(self._squashed.base_dist).from_normals(normals)
+            return self._inside(self._transformed(inner))
+        noise = normals.reshape(self._given.batch_shape + self._given.event_shape)
         if type(core) is Normal:
             return core.loc + core.scale * noise.to(core.loc)
-        return core.from_noise(noise)
+        if hasattr(core, "from_noise"):
+            return core.from_noise(noise)
+        return core.icdf(_as_uniforms(noise))
 
     def lead(self) -> Tensor:
         return torch.full((self._given.batch_shape + self._given.event_shape)[:1], torch.inf)
@@ -139,6 +156,10 @@ class Mixed:
     def sample(self, uniforms: Tensor | None = None) -> Tensor:
         first, rest = (None, None) if uniforms is None else uniforms.tensor_split([self._count], 1)
         return _beside(self._choices.sample(first), self._values.sample(rest))
+
+    def from_normals(self, normals: Tensor) -> Tensor:
+        first, rest = normals[:, : self._count], normals[:, self._count :]
+        return _beside(self._choices.from_normals(first), self._values.from_normals(rest))
 
     def lead(self) -> Tensor:
         return self._choices.lead()

@@ -20,7 +20,7 @@ from torch_cvar.environments._making import EnvSource, factory_of, made, native_
 from torch_cvar.environments._observations import Encoder
 from torch_cvar.environments._singles import SingleEnvsReader
 from torch_cvar.environments._statistics import Statistics, normalizers, refuse_reward_scaling
-from torch_cvar.environments._trials import Trial, Trials
+from torch_cvar.environments._trials import MOST_REPEATED_STEPS, MOST_REPEATS, Trial, Trials
 from torch_cvar.environments._vector import VectorReader
 from torch_cvar.environments._workers import close_vector, in_workers
 from torch_cvar.risk import Warner
@@ -153,16 +153,22 @@ class Environments:
         owned = alone or not self.borrowed
         return _prepared(env, self.conditions, owned=owned, alone=alone, beneath=self._beneath)
 
-    def check_copies(self, episodes: int, processes: int = 1) -> None:
-        """Go over to one copy, if new ones would each play the same sequence of episodes."""
+    def check_copies(
+        self, episodes: int = MOST_REPEATS, processes: int = 1, steps: int = MOST_REPEATED_STEPS
+    ) -> None:
+        """Go over to one copy, if new ones would each play the same sequence of episodes.
+
+        The check takes about this many `steps` at most.
+        """
         has_spares = hasattr(self.first.unwrapped, "env_fns") if self.fixed else not self.native
         size = self.block_size(episodes)
         # A much longer batch reaches further into the sequence, so it is tried anew.
-        if has_spares and min(size * processes, episodes) > 1 and episodes > 2 * self._probed:
+        further = self._probed < MOST_REPEATS and episodes > 2 * self._probed
+        if has_spares and min(size * processes, episodes) > 1 and further:
             if self._kind == "sync":
                 self.reader(size)  # The copies that play get the first pick.
             with ExitStack() as cleanup:
-                repeats = self._trials.carries_state(self._spares(cleanup), episodes)
+                repeats = self._trials.carries_state(self._spares(cleanup), episodes, steps)
             if repeats and (self.fixed or processes > 1):
                 remedy = "give a single environment" if self.fixed else "use a single process"
                 raise EnvError(f"{_CARRIES_STATE}. Either {remedy}, or {_DRAW_EACH_START}")

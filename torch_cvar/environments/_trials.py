@@ -12,12 +12,13 @@ from torch_cvar.environments._chains import layers, overriding
 from torch_cvar.environments._conditions import Conditions
 from torch_cvar.environments._conforming import Conforming
 from torch_cvar.environments._generators import drawn_from, global_states, seed_globals, seeded
+from torch_cvar.environments._meter import count_steps
 from torch_cvar.environments._observations import Encoder
 from torch_cvar.environments._singles import SingleEnvsReader
 from torch_cvar.environments._statistics import held_still
 
 _LONGEST = 1000  # Steps of one trial episode.
-_MOST_REPEATS, _MOST_REPEATED_STEPS = 512, 10_000
+MOST_REPEATS, MOST_REPEATED_STEPS = 512, 10_000
 _CONDITION_TRIALS, _REWIND_TRIALS = 8, 24
 
 
@@ -51,14 +52,15 @@ class Trials:
             trial = self._episode(env, seed, options, script)
             return trial._replace(generators=drawn_from(before))
 
-    def carries_state(self, spares: Iterator[Any], episodes: int) -> bool:
+    def carries_state(self, spares: Iterator[Any], episodes: int, steps: int) -> bool:
         """Whether an episode depends on those before it, and in the same way in each new copy.
 
         Such copies repeat each other. Copies that differ by chance of their own do no harm.
+        One episode is repeated for at most this many episodes or steps, but at least once.
         """
         if (env := next(spares, None)) is None or (first := self.play(env)).failed:
             return False
-        most = min(episodes, _MOST_REPEATS, max(_MOST_REPEATED_STEPS // len(first.actions), 1))
+        most = min(episodes, MOST_REPEATS, max(steps // len(first.actions), 1))
         repeats, last = self._repeat(env, first, most)
         if last.matches(first) or (twin := next(spares, env)).unwrapped is env.unwrapped:
             return False
@@ -127,6 +129,7 @@ class Trials:
                     masks = reader.read([0], [observation], [info])[1]
                     action = self._actions.for_singles(self._actions.any_legal(random, masks))[0]
                 seen.append(observation)
+                count_steps(1)
                 observation, reward, *ends, info = env.step(action)
                 taken.append(action)
                 rewards.append(reward)

@@ -2,13 +2,19 @@
 
 from torch_cvar.evaluation._candidates import DEFAULT_ALPHA, Candidate, evaluate
 from torch_cvar.evaluation._causes import tail_shares
-from torch_cvar.evaluation._comparison import Comparison, comparison_of, difference, estimate_of
+from torch_cvar.evaluation._comparison import (
+    Comparison,
+    comparison_of,
+    difference,
+    estimate_of,
+    sign_of,
+)
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._films import Film
 from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
 from torch_cvar.evaluation._ids import BatchId, EpisodeId
 from torch_cvar.evaluation._intervals import ENOUGH
-from torch_cvar.evaluation._judging import check_tail, episodes_within, evaluate_episodes
+from torch_cvar.evaluation._judging import check_tail, evaluate_episodes, pilot_episodes
 from torch_cvar.evaluation._layout import number, rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
@@ -19,7 +25,7 @@ from torch_cvar.evaluation._plots import (
     finish,
     new_figure,
 )
-from torch_cvar.evaluation._progress import ProgressBar, hidden_progress
+from torch_cvar.evaluation._progress import ProgressBar
 from torch_cvar.evaluation._replays import Replay, replay, running_returns, warn_unless_repeated
 from torch_cvar.evaluation._seeds import seeds_summary
 from torch_cvar.evaluation._tables import (
@@ -29,6 +35,7 @@ from torch_cvar.evaluation._tables import (
     evaluation_table,
     scope_of_verdicts,
     seeds_table,
+    shows_a_tail,
     worst_table,
 )
 from torch_cvar.evaluation._tail_plots import running_figure, tail_figure

@@ -12,6 +12,7 @@ from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import BatchId, EpisodeId
 from torch_cvar.evaluation._judging import check_tail, evaluate_episodes, with_a_tail
 from torch_cvar.evaluation._replays import Replay, replay, warn_unless_repeated
+from torch_cvar.policies import plays_greedily
 from torch_cvar.risk import checked_alpha
 from torch_cvar.rollouts import EpisodeSampler, whole_number
 
@@ -40,7 +41,7 @@ class Candidate:
         alpha: float | None = None,
         *,
         seed: int = 0,
-        greedy: bool = True,
+        greedy: bool | None = None,
         importance_sampling: bool | None = None,
     ) -> Evaluation:
         alpha = checked_alpha(self.alpha if alpha is None else alpha)
@@ -51,8 +52,9 @@ class Candidate:
         if not weighted:
             check_tail(count, alpha)
         seed, tail = whole_number("seed", seed, 0), alpha if weighted else None
-        batch = BatchId(seed, count, bool(greedy), bool(self.best), tail, self.seeded_by_block)
         with self.sampler() as sampler:
+            greedy = plays_greedily(sampler.policy, greedy)
+            batch = BatchId(seed, count, greedy, bool(self.best), tail, self.seeded_by_block)
             if weighted and not sampler.envs.conditions:
                 raise OptionError("importance sampling in an evaluation needs --conditions to draw")
             result = evaluate_episodes(sampler, alpha, batch)
@@ -72,12 +74,12 @@ def evaluate(
     alpha: float = DEFAULT_ALPHA,
     *,
     seed: int | None = None,
-    greedy: bool = True,
+    greedy: bool | None = None,
     importance_sampling: bool = False,
 ) -> Evaluation:
     """Judge a sampler's policy. Use a seed that training did not.
 
-    Without a seed, one is drawn from torch's global generator. `greedy=False` samples the actions.
+    Without a seed, one is drawn from torch's global generator. `greedy` is as for `Agent`.
 
     `importance_sampling` needs a sampler with conditions. Their proposal is first fitted to this
     policy and tail, on another 40% as many episodes, at least 400 and at most 4,000.

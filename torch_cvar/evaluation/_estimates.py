@@ -23,6 +23,7 @@ from torch_cvar.risk import (
     quantile,
     silent,
     tail_mean,
+    unwarned,
     warn_if_confidence_level,
     weighted_mean,
 )
@@ -99,6 +100,18 @@ class Evaluation:
         """Internal: the likelihood ratios, which are ones for plain episodes."""
         logs = self.log_weights
         return np.ones(self.episodes) if logs is None else logs.exp().numpy()
+
+    def play(self) -> str:
+        """Internal: "greedy" or "sampled"."""
+        return "sampled" if self.batch and not self.batch.greedy else "greedy"
+
+    def first(self, count: int) -> "Evaluation":
+        """Internal: of the first episodes alone, to be paired with a smaller evaluation."""
+        if count >= self.episodes:
+            return self
+        logs = None if self.log_weights is None else self.log_weights[:count]
+        with unwarned():
+            return Evaluation.of(self.returns[:count], self.alpha, log_weights=logs)
 
     def mean_terms(self) -> np.ndarray:
         """Internal: the terms whose mean is as uncertain as the mean return."""

@@ -28,7 +28,7 @@ def frontier_points(results: Mapping[float, Evaluation]) -> list[dict[str, Any]]
 
 def frontier_table(results: Mapping[float, Evaluation]) -> FittedTable:
     first = next(iter(results.values()))
-    title = f"Greedy play for each tail, on {first.episodes:,} fresh episodes, 95% intervals"
+    title = f"The result played for each tail, on {first.episodes:,} fresh episodes, 95% intervals"
     headings = ["for alpha", "mean", f"CVaR at {first.alpha:g}", "CVaR at that alpha"]
     rows: list[list[Cell]] = []
     for alpha, result in results.items():

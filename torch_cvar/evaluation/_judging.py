@@ -19,7 +19,11 @@ from torch_cvar.rollouts import EpisodeSampler, Request
 
 _SMALL_BATCH, _MOST_FOR_A_TAIL = 100, 1_000_000  # Episodes.
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
-_LENGTH_EPISODES, _RESET_STEPS = 4, 10  # Seeding a single copy costs about this many steps.
+
+
+def pilot_episodes(count: int) -> int:
+    """Those that fit the proposal for this many weighted episodes."""
+    return min(max(int(_PILOT_SHARE * count), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
 
 
 def request_of(sampler: EpisodeSampler, batch: BatchId) -> Request:
@@ -27,10 +31,8 @@ def request_of(sampler: EpisodeSampler, batch: BatchId) -> Request:
     request = batch.request()
     if batch.tail is None:
         return request
-    count = min(max(int(_PILOT_SHARE * batch.episodes), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
-    return request._replace(
-        tilt=sampler.tilt_of_conditions(batch.tail, request._replace(count=count))
-    )
+    pilot = request._replace(count=pilot_episodes(batch.episodes))
+    return request._replace(tilt=sampler.tilt_of_conditions(batch.tail, pilot))
 
 
 @torch.no_grad()
@@ -66,21 +68,6 @@ def evaluate_episodes(
             )
     result = Evaluation.of(returns, alpha, log_weights=logs)
     return replace(result, cut=cut, lengths=lengths, batch=batch, drawn=drawn)
-
-
-@torch.no_grad()
-def episodes_within(steps: int, sampler: EpisodeSampler, seed: int, *greedy: bool) -> int:
-    """A round number of episodes that take about this many steps, in the longest way of playing.
-
-    Their length comes from a few episodes of their own, so the count says nothing of the others.
-    """
-    requests = (BatchId(seed, _LENGTH_EPISODES, each).request() for each in greedy)
-    length = max(
-        sampler.player.play(request).episodes.lengths.double().mean() for request in requests
-    )
-    count = max(int(steps / (length + _RESET_STEPS * (not sampler.envs.native))), 1)
-    unit = 10 ** max(len(str(count)) - 2, 0)
-    return count // unit * unit
 
 
 def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int:

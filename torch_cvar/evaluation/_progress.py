@@ -1,5 +1,6 @@
 """The one progress display, for training and for evaluations that last more than a moment."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,18 +11,18 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-_FIRST_SECONDS, _LIVE_SECONDS, _LOGGED_SECONDS = 1.5, 0.25, 10.0
+_FIRST_SECONDS, _LIVE_SECONDS, _LOGGED_SECONDS = 1.5, 0.25, 5.0
 _current: "ContextVar[ProgressBar | None]" = ContextVar("progress_bar", default=None)
 
 
 class ProgressBar:
-    """A bar for each task in a terminal. Anywhere else, evaluations log a line every ten seconds.
+    """A bar for each task in a terminal. Anywhere else, evaluations log a line every five seconds.
 
     While it is open, evaluations report to it.
     """
 
-    def __init__(self, console: Console | None = None) -> None:
-        """By default, it writes to standard error."""
+    def __init__(self, console: Console | None = None, *, logs: bool = True) -> None:
+        """By default, it writes to standard error. Without `logs`, it logs no lines itself."""
         self.console = console or Console(stderr=True)
         self.live = self.console.is_terminal and not self.console.quiet
         columns = BarColumn(10), TaskProgressColumn(), TextColumn("{task.description}")
@@ -32,7 +33,7 @@ class ProgressBar:
             refresh_per_second=4,
             redirect_stdout=console is not None,
         )
-        self._logged_at = -_LOGGED_SECONDS
+        self._logged_at = -_LOGGED_SECONDS if logs else math.inf
 
     def __enter__(self) -> Self:
         self._token = _current.set(self)

@@ -1,6 +1,7 @@
 """Evaluations as tables for the terminal."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,29 +18,31 @@ _NO_TAIL = "too few episodes"
 
 
 def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
-    """Each row ends with its count of cut episodes, which is shown only if any were cut."""
-    title = f"{results[0].episodes:,} fresh episodes, alpha = {results[0].alpha:g}, 95% intervals"
-    if play:
-        title = f"{play.capitalize()} play on {title}"
+    """Each row ends with its counts of cut and of all episodes, which are shown where needed."""
+    uneven = len({result.episodes for result in results}) > 1
+    count = "" if uneven else f"{results[0].episodes:,} "
+    title = f"{count}fresh episodes, alpha = {results[0].alpha:g}, 95% intervals"
+    title = f"{play.capitalize()} play on {title}" if play else title.capitalize()
     if any(result.log_weights is not None for result in results):
         title += "\nby importance sampling, weighted back to the true conditions"
-    if any(result.cut for result in results):
+    if cut := any(result.cut for result in results):
         title += "\ncut: episodes that --max-steps ended early"
-        return FittedTable(title, ["", *_FIGURES.values(), "cut"], rows)
-    return FittedTable(title, ["", *_FIGURES.values()], [row[:-1] for row in rows])
+    shown = [True] * (1 + len(_FIGURES)) + [cut, uneven]
+    headings = [*compress(["", *_FIGURES.values(), "cut", "episodes"], shown)]
+    return FittedTable(title, headings, [[*compress(row, shown)] for row in rows])
 
 
 def _row(name: str, result: Evaluation) -> list[Cell]:
-    return [name, *_cells([result]), f"{result.cut:,}"]
+    return [name, *_cells([result]), f"{result.cut:,}", f"{result.episodes:,}"]
 
 
 def _cells(seeds: Seeds) -> list[Cell]:
     """The seeds' average of each figure."""
     cells: list[Cell] = [over_seeds(seeds, figure) for figure in _FIGURES]
-    return cells if all(map(_has_a_tail, seeds)) else [cells[0], _NO_TAIL, _NO_TAIL]
+    return cells if all(map(shows_a_tail, seeds)) else [cells[0], _NO_TAIL, _NO_TAIL]
 
 
-def _has_a_tail(result: Evaluation) -> bool:
+def shows_a_tail(result: Evaluation) -> bool:
     return result.log_weights is not None or has_a_tail(result.alpha, result.episodes)
 
 
@@ -56,14 +59,14 @@ def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | No
             rows.append(_row(name, seeds[0]))
             continue
         spreads = (_spread([estimate_of(each, key) for each in seeds]) for key in _FIGURES)
-        rows.append([f"{name}, average", *_cells(seeds), ""])
+        rows.append([f"{name}, average", *_cells(seeds), "", ""])
         rows += [_row(f"  {label}", result) for label, result in labelled.items()]
-        rows.append(["  std. dev.", *spreads, ""])
+        rows.append(["  std. dev.", *spreads, "", ""])
     return _table(rows, [result for each in policies.values() for result in each.values()], play)
 
 
 def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
-    """Greedy play as runs' summaries keep it, one for each seed, and the seeds' spread."""
+    """Results as runs' summaries keep them, one for each seed, and the seeds' spread."""
     rows: list[list[Cell]] = [
         [name, *(Estimate(each[key], each[f"{key}_interval"]) for key in _FIGURES)]
         for name, each in summaries.items()
@@ -72,7 +75,7 @@ def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
         columns = list(zip(*rows, strict=True))[1:]
         rows.append(["std. dev.", *map(_spread, columns)])
     alpha = next(iter(summaries.values()))["alpha"]
-    title = f"Greedy play on fresh episodes, alpha = {alpha:g}, 95% intervals"
+    title = f"Each seed's result on fresh episodes, alpha = {alpha:g}, 95% intervals"
     return FittedTable(title, ["", *_FIGURES.values()], rows)
 
 
@@ -110,7 +113,7 @@ def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedT
     rows: list[list[Cell]] = []
     for name, seeds in others:
         mean, cvar = (difference_over_seeds(seeds, baseline, key) for key in ("mean", "cvar"))
-        tails = all(map(_has_a_tail, [*seeds, *baseline]))
+        tails = all(map(shows_a_tail, [*seeds, *baseline]))
         rows.append([name, mean, cvar if tails else _NO_TAIL, _verdict(seeds, baseline)])
     title = f"Difference from {first}{f' in {play} play' if play else ''}, on shared episodes"
     return FittedTable(title, ["", "mean", "CVaR", "safer?"], rows)

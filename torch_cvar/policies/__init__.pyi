@@ -1,4 +1,8 @@
-from ._actor import Actor as Actor, distribution_of as distribution_of
+from ._actor import (
+    Actor as Actor,
+    distribution_of as distribution_of,
+    plays_greedily as plays_greedily,
+)
 from ._agent import Agent as Agent
 from ._capped import (
     INPUT_LIMIT as INPUT_LIMIT,
@@ -15,20 +19,25 @@ from ._compound import (
     MixedPolicy as MixedPolicy,
     coarsened as coarsened,
 )
-from ._exported_file import SPACES_KEY as SPACES_KEY, ExportedFile as ExportedFile
+from ._exported_file import (
+    POLICY_KEY as POLICY_KEY,
+    SPACES_KEY as SPACES_KEY,
+    ExportedFile as ExportedFile,
+)
 from ._gaussian import (
     GaussianPolicy as GaussianPolicy,
     action_units as action_units,
+    gaussian_heads as gaussian_heads,
     limit_noise as limit_noise,
     own_bounds as own_bounds,
     pulled_inside as pulled_inside,
     reopen_noise as reopen_noise,
     unclipped as unclipped,
 )
-from ._greedy import Greedy as Greedy, file_inputs as file_inputs
 from ._inputs import Decision as Decision, PolicyInputs as PolicyInputs
 from ._layers import Standardizer as Standardizer, moments as moments, network as network
 from ._modules import (
+    as_inputs as as_inputs,
     evaluating as evaluating,
     has_hooks as has_hooks,
     like_policy as like_policy,
@@ -46,6 +55,7 @@ from ._softmax import (
     LinearSoftmaxPolicy as LinearSoftmaxPolicy,
     MLPSoftmaxPolicy as MLPSoftmaxPolicy,
 )
+from ._standalone import Standalone as Standalone, file_inputs as file_inputs
 from ._state import (
     CONTEXT_SIZE as CONTEXT_SIZE,
     EpisodeState as EpisodeState,

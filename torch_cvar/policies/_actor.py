@@ -58,6 +58,11 @@ class Actor:
         kernel = CompiledPolicy.if_it_fits(policy.actor, actions)
         return cls(policy, actions, kernel, InputScaling(policy) if kernel else None)
 
+    def refresh(self) -> None:
+        """Call it when the units of the policy's actions may have changed."""
+        if self.kernel:
+            self.kernel.read_units()
+
     def act(self, inputs: PolicyInputs, noise: ActionNoise | None) -> Decision:
         """Without noise, it plays greedily."""
         if self.kernel:
@@ -79,3 +84,8 @@ class Actor:
         chosen, log_probs = kernel.act(scaled, inputs.masks, numbers)
         actions.check(log_probs, inputs.encoded, inputs.masks)
         return Decision(chosen, log_probs)
+
+
+def plays_greedily(policy: nn.Module, asked: bool | None) -> bool:
+    """As asked, or else unless the policy is a run's result that samples."""
+    return not getattr(policy, "plays_sampled", False) if asked is None else bool(asked)

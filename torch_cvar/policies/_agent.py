@@ -16,7 +16,7 @@ from torch_cvar.environments import (
     checked_info,
     meet_expectations,
 )
-from torch_cvar.policies._actor import Actor
+from torch_cvar.policies._actor import Actor, plays_greedily
 from torch_cvar.policies._inputs import PolicyInputs
 from torch_cvar.policies._modules import evaluating
 from torch_cvar.policies._noise import ActionNoise
@@ -26,7 +26,8 @@ from torch_cvar.policies._state import EpisodeState
 class Agent:
     """Plays a policy in one environment: it encodes observations, applies masks, and sums rewards.
 
-    It takes the likeliest action. With `greedy=False` it samples, from torch's global generator.
+    A run's result is played as it was chosen, and any other policy takes its likeliest action.
+    `greedy` overrides that. Sampled actions come from torch's global generator.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> env = gym.make("CartPole-v1")
@@ -36,8 +37,13 @@ class Agent:
     >>> action = agent.step(observation, reward, info)
     """
 
-    def __init__(self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool = True) -> None:
-        self._policy, self._noise = policy, None if greedy else ActionNoise()
+    def __init__(
+        self, policy: nn.Module, env: gym.Env[Any, Any], *, greedy: bool | None = None
+    ) -> None:
+        self._policy, self._noise = (
+            policy,
+            None if plays_greedily(policy, greedy) else ActionNoise(),
+        )
         self._actions, encoder, statistics = (
             Actions(env.action_space),
             Encoder.of(env),

@@ -67,6 +67,13 @@ class CappedPolicy(nn.Module):
         inputs = torch.cat([(observations - shift[:seen]).to(scale.dtype), context], -1) / scale
         return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
+    def with_budgets(self, progress: Tensor, budgets: Tensor) -> Tensor:
+        """Internal: the progress at which the actor would see these standardised budgets."""
+        shift, scale = self._standardizer.shift, self._standardizer.scale
+        wanted = shift[-CONTEXT_SIZE] + scale[-CONTEXT_SIZE] * budgets
+        excess = budget(self.cap, progress, self._drift[0], self._drift[1]) - wanted
+        return torch.stack([progress[:, 0] + excess, progress[:, 1]], 1)
+
     def parts(self) -> tuple[Standardizer, Tensor]:
         """Internal: the input scaling, and the usual first and later reward."""
         return self._standardizer, self._drift

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_cvar.environments import Actions
 from torch_cvar.policies import kernels
 from torch_cvar.policies._capped import INPUT_LIMIT, CappedPolicy
-from torch_cvar.policies._gaussian import PULL, GaussianPolicy, action_units
+from torch_cvar.policies._gaussian import PULL, GaussianPolicy
 from torch_cvar.policies._modules import has_hooks
 from torch_cvar.policies._softmax import CategoricalPolicy
 from torch_cvar.policies._state import CONTEXT_SIZE, EpisodeState, context_of
@@ -49,16 +49,19 @@ class CompiledPolicy:
     """
 
     def __init__(self, module: CategoricalPolicy | GaussianPolicy, actions: Actions) -> None:
-        spreads, units = list[Tensor](), np.zeros((4, 0), np.float32)
+        self._module, self._sizes = module, np.array(actions.sizes, np.int64)
         if isinstance(module, GaussianPolicy):
-            layers, log_std, low, high = module.parts()
-            (centre, reach), spreads = action_units(low, high), [log_std]
-            parts = centre, reach, (low - centre) / reach, (high - centre) / reach
-            units = torch.stack(parts).reshape(4, -1).numpy()
+            layers, log_std, *_ = module.parts()
+            self.params, self.network = as_network(layers, [log_std])
         else:
-            layers = module.layers()
-        self.params, self.network = as_network(layers, spreads)
-        self.head = kernels.Head(np.array(actions.sizes, np.int64), *units, PULL)  # type: ignore[call-arg]
+            self.params, self.network = as_network(module.layers(), [])
+        self.read_units()
+
+    def read_units(self) -> None:
+        units = np.zeros((4, 0), np.float32)
+        if isinstance(self._module, GaussianPolicy):
+            units = torch.stack(self._module.units()).reshape(4, -1).numpy()
+        self.head = kernels.Head(self._sizes, *units, PULL)  # type: ignore[call-arg]
 
     @classmethod
     def if_it_fits(cls, module: Any, actions: Actions) -> "CompiledPolicy | None":

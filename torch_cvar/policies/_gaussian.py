@@ -24,14 +24,13 @@ def action_units(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return centre, torch.where(bounded & (low < high), (high - low) / 2, 1)
 
 
-def pulled_inside(offsets: Tensor, log_std: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Means in `action_units`, whose gradient gains a pull back to within their bounds.
+def pulled_inside(offsets: Tensor, log_std: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Means whose gradient gains a pull back to within their bounds. All are in the same units.
 
     Far past a bound every draw is clipped alike, so nothing else would bring a mean back.
     """
     if offsets.requires_grad:
-        centre, reach = action_units(low, high)
-        beyond = offsets - offsets.clamp((low - centre) / reach, (high - centre) / reach)
+        beyond = offsets - offsets.clamp(least, most)
         pull = (PULL / len(offsets) * beyond / (2 * log_std).exp()).detach()
         offsets.register_hook(lambda slope: slope + pull)
     return offsets
@@ -107,7 +106,7 @@ class GaussianPolicy(nn.Module):
             observations.shape[0], *self._low.shape
         )
         if not self.clips:
-            offsets = pulled_inside(offsets, self._log_std, self._low, self._high)
+            offsets = pulled_inside(offsets, self._log_std, *self.units()[2:])
         mean, std = self._centre + self._reach * offsets, self._reach * self._log_std.exp()
         normal = Normal(mean, std, validate_args=False)
         each = _ClippedNormal(normal, self._low, self._high) if self.clips else normal
@@ -125,6 +124,8 @@ class GaussianPolicy(nn.Module):
         if low.equal(self._low) and high.equal(self._high):
             return
         (centre, reach), last = action_units(low, high), list(self._network.parameters())[-2:]
+        if not self._reach.equal(action_units(self._low, self._high)[1]):  # From `set_units`.
+            centre, reach = self._centre.clone(), reach.minimum(self._reach)
         ratio = self._reach / reach
         last[0].mul_(ratio.view(-1, 1))
         last[1].mul_(ratio.flatten()).add_(((self._centre - centre) / reach).flatten())
@@ -133,32 +134,44 @@ class GaussianPolicy(nn.Module):
         for buffer, value in zip(buffers, (low, high, centre, reach), strict=True):
             buffer.copy_(value)
 
+    @torch.no_grad()
+    def set_units(self, centre: Tensor, reach: Tensor) -> None:
+        """Internal: measure actions and their noise in other units than the bounds give."""
+        self._centre.copy_(centre.view_as(self._centre))
+        self._reach.copy_(reach.view_as(self._reach))
+
+    def units(self) -> tuple[Tensor, ...]:
+        """Internal: the centre and the unit of the network's outputs, and the bounds as outputs."""
+        bounds = ((bound - self._centre) / self._reach for bound in (self._low, self._high))
+        return self._centre, self._reach, *bounds
+
     def parts(self) -> tuple[nn.Sequential, Tensor, Tensor, Tensor]:
         """Internal: the network, the log standard deviation, and the bounds."""
         return self._network, self._log_std, self._low, self._high
 
 
+def gaussian_heads(policy: nn.Module) -> list[GaussianPolicy]:
+    return [module for module in policy.modules() if isinstance(module, GaussianPolicy)]
+
+
 def reopen_noise(policy: nn.Module) -> None:
     """Give back enough noise to explore with, which training had taken. Greedy play stays."""
-    for module in policy.modules():
-        if isinstance(module, GaussianPolicy):
-            module.parts()[1].data.clamp_(min=_REOPENED)
+    for head in gaussian_heads(policy):
+        head.parts()[1].data.clamp_(min=_REOPENED)
 
 
 def limit_noise(policy: nn.Module, most_log_std: float) -> None:
     """Of bounded actions. Clipped noise costs little, so an entropy bonus would raise it."""
-    for module in policy.modules():
-        if isinstance(module, GaussianPolicy) and module.parts()[1].requires_grad:
-            _, log_std, low, high = module.parts()
-            if log_std.max().item() > most_log_std:
-                bounded = high - low < _UNBOUNDED
-                log_std.data.clamp_(max=torch.where(bounded, most_log_std, torch.inf))
+    for head in gaussian_heads(policy):
+        _, log_std, low, high = head.parts()
+        if log_std.requires_grad and log_std.max().item() > most_log_std:
+            log_std.data.clamp_(max=torch.where(high - low < _UNBOUNDED, most_log_std, torch.inf))
 
 
 @contextmanager
 def own_bounds(policy: nn.Module) -> Iterator[None]:
     """Keep the bounds that the policy was made with, whatever weights the block loads into it."""
-    heads = [module for module in policy.modules() if isinstance(module, GaussianPolicy)]
+    heads = gaussian_heads(policy)
     bounds = [[bound.clone() for bound in head.parts()[2:]] for head in heads]
     yield
     for head, (low, high) in zip(heads, bounds, strict=True):
@@ -168,7 +181,7 @@ def own_bounds(policy: nn.Module) -> Iterator[None]:
 @contextmanager
 def unclipped(policy: nn.Module) -> Iterator[None]:
     """Leave the clipping to the environment, and pull the means inside the bounds."""
-    heads = [module for module in policy.modules() if isinstance(module, GaussianPolicy)]
+    heads = gaussian_heads(policy)
     for head in heads:
         head.clips = False
     try:

@@ -45,6 +45,7 @@ def tetris_arms(
             print(f"seed {seed} of 0..{seeds - 1}: {name}", flush=True)
             folder = directory / "runs" / f"{name.lower().replace(' ', '-')}-{seed}"
             options = options | (_QUICK if quick else {}) | {"seed": seed}
+            options["choice_steps"] = 0  # The paper judges the last policy.
             run = finished_run(folder, options, threads=threads, quiet=True)
             finals[name].append(run.evaluate(seed=seed, greedy=False, threads=threads))
             arms[name].append({"seed": seed, "final": finals[name][-1].as_dict()} | curves(run))

@@ -1,5 +1,6 @@
 """Collecting steps, as whole episodes or as a stream, with any importance sampling."""
 
+from torch_cvar.rollouts._collector import Act, Step
 from torch_cvar.rollouts._cuts import LONGEST_EPISODE, check_episodes_end
 from torch_cvar.rollouts._episodes import Episodes
 from torch_cvar.rollouts._gymnasium import GymnasiumPlayer, block_seeds

@@ -71,6 +71,9 @@ class Copies(ABC):
         """Restart the episodes that are due for it. The critic has bootstrapped their returns."""
 
     @abstractmethod
+    def steps_to_restore(self) -> int: ...
+
+    @abstractmethod
     def restore(self) -> None:
         """Bring the environments back to the present, from the seeds and actions."""
 

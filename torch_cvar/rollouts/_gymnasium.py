@@ -46,6 +46,7 @@ from torch_cvar.rollouts._independence import copies_move_together
 from torch_cvar.rollouts._request import PlayedBatch, Request, TracedStep, share
 from torch_cvar.rollouts._single_copies import SingleCopies
 from torch_cvar.rollouts._steps import Steps, Transitions
+from torch_cvar.rollouts._vector_copies import VectorCopies
 from torch_cvar.rollouts._weights import Weights, log_weights_of, tilt_options
 
 
@@ -120,7 +121,7 @@ class GymnasiumPlayer:
                 with seeded(of_globals, like.device):
                     copies = self._copies(request, size, len(indices) - first, seed)
                     act = self._act(request, actor, indices[first : first + size])
-                    self._play_block(batch, first, copies, act)
+                    self._play_block(batch, first, copies, request.amend(act))
         if copies_move_together(batch.returns, size):
             raise EnvError(
                 "copies of the environment draw the same random numbers, so their episodes are not "
@@ -184,6 +185,8 @@ class GymnasiumPlayer:
         copies = copies_of(reader, count, seed, self._cuts.step, weights, once=True)
         if isinstance(reader, SingleEnvsReader) and not request.seeded_by_block:
             copies.generators = envs.generators  # So that no copy affects another.
+        if isinstance(copies, VectorCopies):  # In a native one, they are only longer arrays.
+            copies.idle_copies_count = not envs.native
         copies.restart()
         return copies
 

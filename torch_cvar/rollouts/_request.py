@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_cvar.rollouts._collector import Step
+from torch_cvar.rollouts._collector import Act, Step
 from torch_cvar.rollouts._cross_entropy import DrawnEpisodes
 from torch_cvar.rollouts._episodes import Episodes
 from torch_cvar.rollouts._steps import Steps
@@ -23,6 +23,7 @@ class Request(NamedTuple):
     shard: tuple[int, int] = (0, 1)
     record: bool = False  # Keep the steps even without gradients.
     watch: Callable[[Step], None] | None = None  # Called after each step.
+    amend: Callable[[Act], Act] = lambda act: act  # Changes how to act. It needs a `watch`.
     only_returns: bool = False  # No log-probabilities are needed, so compiled acting may serve.
     on_episodes: Callable[[int], None] | None = None  # Called often, with the number that ended.
     seeded_by_block: bool = False  # As in run formats 1 and 2, whose episodes must still replay.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.environments import SingleEnvsReader, seed_step
+from torch_cvar.environments import SingleEnvsReader, count_steps, seed_step
 from torch_cvar.policies import EpisodeState, PolicyInputs
 from torch_cvar.rollouts._copies import SEEDS, Copies, Outcome
 
@@ -36,6 +36,7 @@ class SingleCopies(Copies):
             steps = [self._seeded_step(copy, int(step), action) for (copy, action), step in timed]
         else:
             envs = self._reader.envs
+            count_steps(len(actions))
             steps = [envs[copy].step(action) for copy, action in chosen]
         observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
         self._observations, self._infos = list(observations), list(infos)
@@ -75,6 +76,9 @@ class SingleCopies(Copies):
         while len(self._actions) > self.state.steps.max():
             self._actions.popleft()
 
+    def steps_to_restore(self) -> int:
+        return int(self.state.steps.sum())
+
     def restore(self) -> None:
         past = [self._reader.actions.for_singles(actions) for actions in self._actions]
         returns, lengths = np.zeros(self.count), self.state.steps.astype(int)
@@ -101,6 +105,7 @@ class SingleCopies(Copies):
         self._seeds, self._first_seed = list(state["seeds"]), state["first_seed"]
 
     def _seeded_step(self, copy: int, step: int, action: Any) -> Any:
+        count_steps(1)
         seed_step(self._seeds[copy], step + 1, self.generators)
         outcome = self._reader.envs[copy].step(action)
         if self.weights:

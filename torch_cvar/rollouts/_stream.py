@@ -60,10 +60,12 @@ class Stream:
             self._cuts.reached()
         return rollout
 
-    def interrupt(self) -> None:
-        """Note that something else is about to use the environments."""
-        if self._started and self._expected is None:
-            self._expected = self._copies.encoded.copy()
+    def interrupt(self) -> int:
+        """Note that something else is about to use the environments, and give the cost in steps."""
+        if not self._started or self._expected is not None:
+            return 0
+        self._expected = self._copies.encoded.copy()
+        return self._copies.steps_to_restore()
 
     def state_dict(self) -> dict[str, Any]:
         if not self._started:

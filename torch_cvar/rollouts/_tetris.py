@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from cvar_envs import tetris
 from cvar_envs.tetris import PIECES, TetrisEnv, TetrisRules
-from torch_cvar.environments import Environments, named_values
+from torch_cvar.environments import Environments, count_steps, named_values
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, has_hooks, on_device
 from torch_cvar.rollouts._autograd import from_scores, recomputed
 from torch_cvar.rollouts._episodes import Episodes
@@ -71,6 +71,7 @@ class TetrisPlayer:
         player, theta = self._kernel(request), self._policy.theta
         games = np.array(share(request.count, request.shard), dtype=np.int64)
         totals = player.play(games, self._threads, request.on_episodes)
+        count_steps(int(totals.lengths.sum()))
         log_probs, scores = torch.from_numpy(totals.log_probs), None
         if type(self._policy) is LinearSoftmaxPolicy:
             scores = on_device(totals.scores, theta)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_cvar.environments import VectorReader, VectorStep, seed_step
+from torch_cvar.environments import VectorReader, VectorStep, count_steps, seed_step
 from torch_cvar.policies import EpisodeState, PolicyInputs
 from torch_cvar.rollouts._copies import Copies, Outcome
 
@@ -19,7 +19,12 @@ class VectorCopies(Copies):
     A round lasts ten of the longest episodes or more, which bounds the stored actions and limits
     the bias toward short episodes at its end. It has one tilt throughout. If the autoreset mode is
     unknown, a round is one episode of each copy. Copies that are not live play on, and are ignored.
+
+    Attributes:
+        idle_copies_count: Whether those copies' steps count as work done.
     """
+
+    idle_copies_count = True
 
     def __init__(self, reader: VectorReader, *settings: Any) -> None:
         super().__init__(*settings)
@@ -58,6 +63,9 @@ class VectorCopies(Copies):
         if stuck or len(self._actions) >= max(_LEAST_ROUND, _ROUND_EPISODES * self._longest):
             self.restart()
 
+    def steps_to_restore(self) -> int:
+        return len(self._actions) * self.count
+
     def restore(self) -> None:
         past, self._actions = self._actions, deque()
         seed_step(self._seed, 0, self.generators)
@@ -79,6 +87,7 @@ class VectorCopies(Copies):
 
     def _step_live(self, chosen: np.ndarray) -> Outcome:
         reader, live, actions = self._reader, self.live, chosen
+        count_steps(reader.count if self.idle_copies_count else len(live))
         if len(live) < reader.count:
             actions = reader.actions.idle(reader.count, reader.masks)
             actions[live] = chosen
@@ -91,6 +100,7 @@ class VectorCopies(Copies):
 
     def _step_all(self, actions: np.ndarray) -> Outcome:
         reader, beginning = self._reader, self._reader.resetting
+        count_steps(self.count)
         self._actions.append(actions)
         seed_step(self._seed, len(self._actions), self.generators)
         self._show(step := reader.step(actions), beginning)

@@ -13,12 +13,13 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter, summary
 
 from torch_cvar._text import markdown_text
-from torch_cvar.evaluation import number
+from torch_cvar.evaluation import Evaluation, number
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._tags import evaluation_tags
 
 HEADLINE = "Results"
+BASELINE_LOG = "baseline"  # The folder of the line for the rule or the run of `init_from`.
 # TensorBoard sorts capitals first, and opens its first two groups.
 _FIRST_SCREEN = {"greedy": "Greedy play", "sampled": "Play with sampled actions"}
 _BINS, _FLUSH_SECONDS = 50, 5
@@ -32,9 +33,9 @@ def _layout(config: Config) -> dict[str, Any]:
             title: ["Margin", list(evaluation_tags(play, key))]
             for title, key in (("CVaR", "cvar"), ("Mean", "mean"))
         }
-        if config.eval_episodes * config.alpha < 10 and not config.weighs_evaluations:
+        if (config.eval_episodes or 0) * config.alpha < 10 and not config.weighs_evaluations:
             banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", [f"{fresh['CVaR'][1][0]}$"]]
-            if config.eval_steps:  # It has an interval only while episodes are cheap enough.
+            if config.eval_steps or not config.eval_episodes:  # Cheap episodes may give one.
                 fresh["CVaR, where it has an interval"] = banded
         layout[f"{play.capitalize()} play on fresh episodes, with 95% intervals"] = fresh
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
@@ -55,7 +56,8 @@ class Board:
 
     _writer: Any
 
-    def __init__(self, directory: Path, config: Config, step: int) -> None:
+    def __init__(self, directory: Path, config: Config | None, step: int) -> None:
+        """Without a configuration, it is for curves alone."""
         # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
         if any(directory.glob(f"events.out.tfevents.{int(time.time())}.*")):
             time.sleep(1 - time.time() % 1)
@@ -65,6 +67,8 @@ class Board:
             self._writer = SummaryWriter(
                 str(directory), purge_step=step + 1, flush_secs=_FLUSH_SECONDS
             )
+        if config is None:
+            return
         settings = {
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in asdict(config).items()
@@ -90,9 +94,17 @@ class Board:
         with self._writing():
             self._writer.file_writer.add_summary(together, step)
 
-    def add_headline(self, play: str, figures: dict[str, float], step: int) -> None:
+    def add_headline(self, play: str, result: Evaluation, step: int) -> None:
         """For the first screen, where greedy play comes before sampled play."""
+        figures = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
         self.add_scalars({f"{_FIRST_SCREEN[play]}/{k}": v for k, v in figures.items()}, step)
+
+    def add_line(self, result: Evaluation, step: int) -> None:
+        """A point of a level line, in each chart of the mean or the CVaR on fresh episodes."""
+        for play in _FIRST_SCREEN:
+            self.add_headline(play, result, step)
+            tags = {evaluation_tags(play, key)[0]: getattr(result, key) for key in ("mean", "cvar")}
+            self.add_scalars(tags, step)
 
     def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:
         values = sample.detach().cpu().double().numpy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from torch_cvar._options import NOT_EMPTY, NOT_NEGATIVE, POSITIVE, Range, checked_values, option
@@ -43,19 +44,25 @@ class Config(GameOptions, AlgorithmOptions, _EnvironmentOptions):
 
     init_from: str | None = option(
         None,
-        "Start from this run's policy, and by default with its environment.",
+        "Start from a run, or imitate a rule: module:function, an SB3 .zip or an exported file.",
         NOT_EMPTY,
         main=True,
+    )
+    imitation_steps: int | None = option(
+        None, "How many of training's steps imitate the rule of --init-from.", POSITIVE
     )
     hidden: tuple[int, ...] = option(
         (64, 64), "The network's layer widths.", _WIDTHS, most=16_384, needs=MLP
     )
-    eval_every: int = option(
-        20, "Iterations between evaluations on fresh episodes.", POSITIVE, adjustable=True
+    eval_every: int | None = option(
+        20,
+        "Iterations between evaluations. None is each tenth of the run, if the steps allow it.",
+        POSITIVE,
+        adjustable=True,
     )
-    eval_episodes: int = option(
+    eval_episodes: int | None = option(
         2000,
-        "Episodes in each evaluation during training.",
+        "Episodes in each evaluation during training. None shares out a fifth of its steps.",
         POSITIVE,
         most=MOST_JUDGED,
         adjustable=True,
@@ -66,8 +73,18 @@ class Config(GameOptions, AlgorithmOptions, _EnvironmentOptions):
         NOT_NEGATIVE,
         adjustable=True,
     )
-    final_episodes: int = option(
-        10_000, "Episodes in the closing evaluation.", POSITIVE, most=MOST_JUDGED, adjustable=True
+    choice_steps: int | None = option(
+        None,
+        "Steps for choosing the result. None is up to half of training's. 0 keeps the last policy.",
+        NOT_NEGATIVE,
+        adjustable=True,
+    )
+    final_episodes: int | None = option(
+        10_000,
+        "Episodes in the closing evaluation. None plays as many as the steps left allow.",
+        POSITIVE,
+        most=MOST_JUDGED,
+        adjustable=True,
     )
     final_steps: int = option(
         0,
@@ -78,6 +95,15 @@ class Config(GameOptions, AlgorithmOptions, _EnvironmentOptions):
     checkpoint_seconds: float = option(
         5.0, "Time between checkpoints.", NOT_NEGATIVE, adjustable=True
     )
+
+    @property
+    def imitates(self) -> bool:
+        """Whether `init_from` names a rule, and not a run."""
+        return self.imitation_steps is not None
+
+    @property
+    def starting_run(self) -> Path | None:
+        return Path(self.init_from) if self.init_from and not self.imitates else None
 
     @property
     def weighs_evaluations(self) -> bool:

@@ -37,6 +37,12 @@ def with_defaults(given: dict[str, Any]) -> Config:
         )
         chosen = {"policy": "mlp", "warm_start": 0, "alpha": game.alpha}
         chosen |= _evaluation_defaults(own | given, given.get("alpha", game.alpha)) | own
+        # A run with no training has no steps to measure its evaluations against.
+        if ALGORITHMS[algorithm].limits_evaluations and given.get("iterations") != 0:
+            for kind in (kind for kind in _EVALUATION_SIZES if not given.get(f"{kind}_steps")):
+                chosen |= {f"{kind}_episodes": given.get(f"{kind}_episodes"), f"{kind}_steps": 0}
+            if chosen["eval_episodes"] is None:
+                chosen["eval_every"] = None
     chosen = {**chosen, "algorithm": algorithm}
     return Config(**chosen | tilt_defaults(given) | given)
 
@@ -51,13 +57,21 @@ def with_implied(given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
+def fewest_episodes(kind: str, alpha: float, *, weighted: bool) -> int:
+    """Of an "eval" or a "final" evaluation. The latter are enough for the CVaR's interval."""
+    in_tail = math.ceil(_EVALUATION_SIZES[kind][0] / alpha)
+    return (
+        _FEWEST_WEIGHTED[kind]
+        if weighted
+        else min(max(in_tail, _FEWEST_JUDGED), _MOST_JUDGED[kind])
+    )
+
+
 def _evaluation_defaults(options: dict[str, Any], alpha: float) -> dict[str, Any]:
-    """The closing evaluation always has enough episodes for the CVaR's interval."""
     batch = options.get("batch_steps") or options.get("episodes") or 0
     steps = options.get("max_env_steps") or (options.get("iterations") or 0) * batch
     weighted, sizes = options.get("importance_sampling") and options.get("conditions"), {}
-    for kind, (in_tail, share, least) in _EVALUATION_SIZES.items():
-        fewest = min(max(math.ceil(in_tail / alpha), _FEWEST_JUDGED), _MOST_JUDGED[kind])
-        sizes[f"{kind}_episodes"] = _FEWEST_WEIGHTED[kind] if weighted else fewest
+    for kind, (_, share, least) in _EVALUATION_SIZES.items():
+        sizes[f"{kind}_episodes"] = fewest_episodes(kind, alpha, weighted=bool(weighted))
         sizes[f"{kind}_steps"] = max(round(share * steps), least)
     return sizes

@@ -23,7 +23,7 @@ def evaluate_policy(
     episodes: int | None = None,
     seed: int = 0,
     *,
-    greedy: bool = True,
+    greedy: bool | None = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
@@ -44,7 +44,8 @@ def evaluate_policy(
         alpha: The mass of the worst tail. It defaults to a run's own, and otherwise to 0.05.
         episodes: It defaults to as many as a run's closing evaluation, and otherwise to 10,000.
         seed: Fixes the episodes. Policies that are judged with one seed meet the same ones.
-        greedy: Take the likeliest action, where the policy gives a distribution.
+        greedy: Take the likeliest action, where the policy gives a distribution. That is the
+            default, except for a run's result or an exported file that samples.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
         importance_sampling: Draw the conditions toward the tail. By default, a run does as it
             did in training, and another policy does so if there are conditions.
@@ -79,7 +80,7 @@ def compare(
     seed: int = 0,
     *,
     paired: bool | None = None,
-    greedy: bool = True,
+    greedy: bool | None = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,

@@ -1,4 +1,4 @@
-"""Writing a greedy policy as a file that runs without this library."""
+"""Writing a policy as a file that runs without this library."""
 
 import copy
 import io
@@ -17,12 +17,18 @@ from torch.distributions import Distribution
 
 from torch_cvar._errors import OptionError, first_line
 from torch_cvar.environments import Spaces
-from torch_cvar.policies import SPACES_KEY, Greedy, like_policy
+from torch_cvar.policies import POLICY_KEY, SPACES_KEY, Standalone, like_policy
 from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs._export_check import Examples
 from torch_cvar.runs._folder import write_atomically
 
 SUFFIXES = ".onnx", ".pt2"
+_MEANINGS = {
+    "observation": "The environment's observation. A Tuple or a Dict is flattened to one row.",
+    "return_so_far": "The sum of this episode's rewards so far. It is 0 only at the first step.",
+    "step": "The number of steps that this episode has taken, from 0.",
+    "action_mask": "True for each action that is allowed.",
+}
 
 
 @contextmanager
@@ -40,8 +46,10 @@ def _tracing() -> Iterator[None]:
         logging.disable(level)
 
 
-def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[str, Tensor]:
-    """Write the file, and give an example of its inputs."""
+def export(
+    sampler: EpisodeSampler, max_steps: int | None, path: Path, about: dict[str, Any]
+) -> dict[str, Tensor]:
+    """Write the file, and give an example of its inputs. `about` is metadata, with the `play`."""
     policy, envs = sampler.policy, sampler.envs
     if path.suffix.lower() not in SUFFIXES:
         raise OptionError(f"the output must be a .onnx or a .pt2 file, got {path}")
@@ -61,11 +69,15 @@ def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[s
             "this environment has another layout of observations than the policy's, which the "
             "file would take. Export with the environment that the run was trained in"
         )
-    examples = Examples(sampler, max_steps)
+    greedy = about["play"] == "greedy"
+    examples = Examples(sampler, max_steps, greedy=greedy)
     inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
-    spaces = Spaces.of(envs.encoder, envs.actions)
+    metadata = {
+        SPACES_KEY: json.dumps(Spaces.of(envs.encoder, envs.actions)._asdict()),
+        POLICY_KEY: json.dumps({"inputs": {name: _MEANINGS[name] for name in inputs}} | about),
+    }
     try:
-        contents = _traced(Greedy(policy, envs).eval(), inputs, spaces, onnx)
+        contents = _traced(Standalone(policy, envs, greedy=greedy), inputs, metadata, onnx)
         examples.check(contents, onnx)
     except OptionError:
         if (
@@ -74,19 +86,21 @@ def export(sampler: EpisodeSampler, max_steps: int | None, path: Path) -> dict[s
         ):
             raise
         # ONNX runtimes lack many operators in other precisions.
-        contents = _traced(Greedy(copy.deepcopy(policy).float(), envs).eval(), inputs, spaces, onnx)
+        single = Standalone(copy.deepcopy(policy).float(), envs, greedy=greedy)
+        contents = _traced(single, inputs, metadata, onnx)
         examples.check(contents, onnx)
     write_atomically(path, lambda file: file.write(contents))
     return inputs
 
 
-def _traced(module: Greedy, inputs: dict[str, Tensor], spaces: Spaces, onnx: bool) -> bytes:
+def _traced(
+    module: Standalone, inputs: dict[str, Tensor], metadata: dict[str, str], onnx: bool
+) -> bytes:
     batch = torch.export.Dim("batch")
     shapes, contents = {name: {0: batch} for name in inputs}, io.BytesIO()
-    metadata = {SPACES_KEY: json.dumps(spaces._asdict())}
     try:
         with _tracing():
-            program = torch.export.export(module, (), inputs, dynamic_shapes=shapes)
+            program = torch.export.export(module.eval(), (), inputs, dynamic_shapes=shapes)
             for node in program.graph.nodes:  # Its traces of the source hold this machine's paths.
                 node.meta.pop("stack_trace", None)
             if onnx:

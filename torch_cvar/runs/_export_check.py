@@ -24,15 +24,25 @@ def _needs_double(values: Tensor, spread: Tensor | None) -> bool:
     return bool((varies & (rounding > _MOST_ROUNDING * spread)).any())
 
 
+def _drawn(distribution: Any, normals: np.ndarray) -> Tensor:
+    try:
+        return distribution.from_normals(torch.from_numpy(normals)).reshape(len(normals), -1)
+    except NotImplementedError:
+        raise OptionError(
+            "cannot export sampled play of this policy, since its distribution is not normal and "
+            "has no icdf(). Play it with Agent, or export its greedy play with --greedy"
+        ) from None
+
+
 class Examples:
-    """Steps of sampled play, with the policy's greedy action at each.
+    """Steps of sampled play, with the action that the file should give at each.
 
     Attributes:
         inputs: As the file takes them.
     """
 
     @torch.no_grad()
-    def __init__(self, sampler: EpisodeSampler, max_steps: int | None) -> None:
+    def __init__(self, sampler: EpisodeSampler, max_steps: int | None, *, greedy: bool) -> None:
         policy, envs = sampler.policy, sampler.envs
         plain = GymnasiumPlayer(envs, policy, max_steps or _LONGEST)
         steps = plain.recorded(Request(_EPISODES, 0))
@@ -46,17 +56,30 @@ class Examples:
                 self.inputs[name] = values.float()
         with evaluating(policy):
             distribution = distribution_of(policy, envs.actions, *steps[:3])
-        actions = envs.actions.for_singles(distribution.mode.numpy())
+        self._normals = None
+        if greedy:
+            # Rounding may choose either of two actions that tie.
+            chosen, self._decided = distribution.mode, distribution.lead().numpy() > _TOLERANCE
+        else:
+            self._normals = np.random.default_rng(0).normal(
+                size=(len(steps.inputs), envs.actions.width)
+            )
+            chosen, *nearby = (
+                _drawn(distribution, self._normals + x) for x in (0, -_TOLERANCE, _TOLERANCE)
+            )
+            choices = slice(len(envs.actions.sizes))
+            self._decided = (nearby[0] == nearby[1])[:, choices].all(1).numpy()
+        actions = envs.actions.for_singles(chosen.numpy())
         self._wanted = np.array([[*named_values("", action).values()] for action in actions])
         self._allowed = np.hstack([self._slack(part[0], part[2]) for part in envs.actions.layout()])
-        # Rounding may choose either of two actions that tie.
-        self._decided = distribution.lead().numpy() > _TOLERANCE
 
     def check(self, contents: bytes, onnx: bool) -> None:
         try:
             run = ExportedFile(contents, onnx=onnx)
-            alone = run({name: values[:1] for name, values in self.inputs.items()})
-            actions = np.concatenate([alone, run(self.inputs)]).reshape(-1, len(self._allowed))
+            first = {name: values[:1] for name, values in self.inputs.items()}
+            alone = run(first, None if self._normals is None else self._normals[:1])
+            actions = np.concatenate([alone, run(self.inputs, self._normals)])
+            actions = actions.reshape(-1, len(self._allowed))
         except Exception as error:
             raise OptionError(
                 f"the exported policy does not run, so it was not written: {first_line(error)}"

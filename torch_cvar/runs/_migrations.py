@@ -1,5 +1,6 @@
 """Bringing the files of earlier formats up to the current one, in memory."""
 
+import math
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ _OPTIONS_BEFORE: dict[int, dict[str, Any]] = {
         "eval_steps": 0,
         "final_steps": 0,
     },
-    4: {"default_cut": 1000},
+    4: {"default_cut": 1000, "imitation_steps": None, "choice_steps": 0},
 }
 
 
@@ -60,7 +61,15 @@ def _from_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
         for kind, parts in shapes["layout"].items()
     }
     learner = with_new_optimizers(checkpoint["learner"])
-    return checkpoint | {"shapes": shapes | {"layout": layout}, "learner": learner}
+    changes = {"shapes": shapes | {"layout": layout}, "learner": learner}
+    changes |= {"result": {"best": False, "greedy": True}, "baseline": None, "usage": {}}
+    # Its best policy was scored in sampled play alone.
+    best, untrained = checkpoint["best"], checkpoint["untrained"]
+    unknown = {"mean": -math.inf, "median": -math.inf, "worst": math.inf}
+    plays = best and {"sampled": unknown | {"value": best["score"][0]}}
+    changes["kept"] = [best | {"plays": plays}] if best else []
+    changes["untrained"] = untrained and untrained | {"iteration": 0}
+    return checkpoint | changes
 
 
 def with_new_optimizers(state: Any) -> Any:

@@ -21,10 +21,12 @@ from torch_cvar.evaluation import (
     replay,
     warn_unless_repeated,
 )
+from torch_cvar.policies import plays_greedily
 from torch_cvar.risk import Warner
 from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
+from torch_cvar.runs._defaults import fewest_episodes
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._export import export
 from torch_cvar.runs._frontier import cap_for
@@ -60,7 +62,8 @@ class Run:
         env_steps: The steps that training took. Evaluations do not count.
         history: Each TensorBoard scalar, as rows of (iteration, value). `speed/env_steps` gives
             the steps at each iteration.
-        best_iteration: Where the best policy is from, or None before the first evaluation.
+        best_iteration: Where the best policy is from, or None before the first evaluation. In a
+            finished run, that policy is the result.
         summary: The closing evaluation, or None if the run has not finished. `summary["result"]`
             has the figures of the run's result.
     """
@@ -126,13 +129,20 @@ class Run:
         return f"Run({str(self.directory)!r})"
 
     def load_policy(
-        self, policy: nn.Module | None = None, *, best: bool = False, for_alpha: float | None = None
+        self,
+        policy: nn.Module | None = None,
+        *,
+        best: bool = False,
+        last: bool = False,
+        for_alpha: float | None = None,
     ) -> nn.Module:
-        """The last policy, on the CPU, or the `best` one by the evaluations during training.
+        """The run's result, on the CPU. Until the run has finished, that is its last policy.
 
+        `last` gives the last policy in any case. `best` gives the result of a finished run, and
+        before then the best policy by the evaluations so far.
         In a run of `objective="frontier"`, `for_alpha` sets its cap to the best one for that tail.
         """
-        kept = self._stored["best"] if best else self._stored
+        kept = self._stored["best"] if self._takes_best(best, last) else self._stored
         if kept is None:
             raise RunError(f"{self.directory} has no best policy: no evaluation has stored one yet")
         if policy is None and self._module is not None:
@@ -149,7 +159,13 @@ class Run:
             loaded.get_buffer("cap").fill_(cap)
         spaces = trained_spaces(self._config, self._stored["shapes"])
         attach_expectations(loaded, spaces, kept["statistics"])
+        vars(loaded)["plays_sampled"] = not (last or self._stored["result"]["greedy"])
         return loaded
+
+    def _takes_best(self, best: bool, last: bool) -> bool:
+        if best and last:
+            raise OptionError("give --best or --last, not both")
+        return best or (self._stored["result"]["best"] and not last)
 
     def sampler(
         self,
@@ -159,6 +175,7 @@ class Run:
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         best: bool = False,
+        last: bool = False,
         conditions: Mapping[str, Any] | str | None = None,
         for_alpha: float | None = None,
     ) -> EpisodeSampler:
@@ -167,7 +184,7 @@ class Run:
         The run's own keywords go to a class or function that takes them, unless a `partial` has
         set them. `env_kwargs` replaces any of them, and `conditions` any of the run's.
         """
-        loaded = self.load_policy(policy, best=best, for_alpha=for_alpha)
+        loaded = self.load_policy(policy, best=best, last=last, for_alpha=for_alpha)
         envs = self.environments(env, env_kwargs, conditions)
         limit = self._config.max_steps
         return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=limit)
@@ -198,61 +215,100 @@ class Run:
         alpha: float | None = None,
         *,
         seed: int = 0,
-        greedy: bool = True,
+        greedy: bool | None = None,
         env: EnvSource | None = None,
         policy: nn.Module | None = None,
         threads: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,
         best: bool = False,
+        last: bool = False,
         conditions: Mapping[str, Any] | str | None = None,
         importance_sampling: bool | None = None,
         for_alpha: float | None = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
-        It plays greedily, unless `greedy` is false. `episodes`, `alpha` and `importance_sampling`
-        default to the closing evaluation's. With `for_alpha`, a frontier's policy plays for that
+        `greedy`, `episodes`, `alpha` and `importance_sampling` default to those of the result's
+        closing evaluation, with at least enough episodes for an interval.
+        With `for_alpha`, a frontier's policy plays for that
         tail, and `alpha` defaults to it.
         """
         where = {"env": env, "env_kwargs": env_kwargs, "conditions": conditions, "threads": threads}
-        candidate = self.candidate(policy=policy, best=best, for_alpha=for_alpha, **where)
+        candidate = self.candidate(
+            policy=policy, best=best, last=last, for_alpha=for_alpha, **where
+        )
         return candidate.evaluate(
             episodes, alpha, seed=seed, greedy=greedy, importance_sampling=importance_sampling
         )
 
     def candidate(
-        self, *, best: bool = False, for_alpha: float | None = None, **where: Any
+        self,
+        *,
+        best: bool = False,
+        last: bool = False,
+        for_alpha: float | None = None,
+        **where: Any,
     ) -> Candidate:
         """Internal: the policy, to be evaluated. The options are those of `sampler`."""
         if for_alpha is not None:
             cap_for(for_alpha, self._stored.get("tail_caps"))  # So that an error names it.
-        config, played = self._config, (self.summary or {}).get("result", {}).get("episodes")
+        config, played = self._config, (self.summary or {}).get("result", {}).get("episodes", 0)
+        weighted = config.weighs_evaluations
+        episodes = config.final_episodes or fewest_episodes(
+            "final", config.alpha, weighted=weighted
+        )
+        exact = config.final_episodes and not config.final_steps
         return Candidate(
-            partial(self.sampler, best=best, for_alpha=for_alpha, **where),
+            partial(self.sampler, best=best, last=last, for_alpha=for_alpha, **where),
             for_alpha or config.alpha,
-            played if played and config.final_steps else config.final_episodes,
-            config.weighs_evaluations,
-            best,
+            episodes if exact else max(episodes, played),
+            weighted,
+            self._takes_best(best, last),
             self._seeded_by_block,
         )
 
     def replay(self, id: str, **options: Any) -> Replay:
         """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
         episode = episode_id(id)
-        options["best"] = episode.batch.best
+        options |= {"best": episode.batch.best, "last": not episode.batch.best}
         with self.sampler(**options) as sampler:
             played = replay(sampler, episode)
         warn_unless_repeated(played)
         return played
 
-    def export(self, path: str | os.PathLike[str], **options: Any) -> dict[str, Tensor]:
-        """Write the greedy policy as a `.onnx` or `.pt2` file, and give an example of its inputs.
+    def export(
+        self, path: str | os.PathLike[str], *, greedy: bool | None = None, **options: Any
+    ) -> dict[str, Tensor]:
+        """Write the result as a `.onnx` or `.pt2` file, and give an example of its inputs.
 
-        The file is written only once it has acted as the policy does in a few episodes. The options
-        are those of `sampler`.
+        The file samples its actions if the result does, unless `greedy` says otherwise. It is
+        written only once it has acted as the policy does in a few episodes. The other options are
+        those of `sampler`.
         """
         with self.sampler(**options) as sampler:
-            return export(sampler, self._config.max_steps, Path(os.path.expanduser(path)))
+            play = "greedy" if plays_greedily(sampler.policy, greedy) else "sampled"
+            about: dict[str, Any] = {"play": play, "objective": self._config.objective}
+            about |= {"alpha": options.get("for_alpha") or self._config.alpha}
+            about["figures"] = self._closing_figures(play, options)
+            return export(sampler, self._config.max_steps, Path(os.path.expanduser(path)), about)
+
+    def _closing_figures(self, play: str, options: dict[str, Any]) -> dict[str, Any] | None:
+        """Those of the policy that `sampler` gives for these options, if the summary has them."""
+        summary, best = (
+            self.summary or {},
+            self._takes_best(options.get("best", False), options.get("last", False)),
+        )
+        is_result = (
+            best == self._stored["result"]["best"] and summary.get("result", {}).get("play") == play
+        )
+        if (alpha := options.get("for_alpha")) is not None:
+            points = summary.get("frontier", []) * is_result
+            return next((each["own_tail"] for each in points if each["for_alpha"] == alpha), None)
+        if is_result:
+            return {
+                k: v for k, v in summary["result"].items() if k not in ("play", "iteration", "last")
+            }
+        return summary.get("best", {}).get(play) if best else summary.get(play)
 
 
 def episode_id(text: str) -> EpisodeId:
@@ -269,7 +325,8 @@ def load_policy(
     policy: nn.Module | None = None,
     *,
     best: bool = False,
+    last: bool = False,
     for_alpha: float | None = None,
 ) -> nn.Module:
-    """A run's trained policy. If it was your own module, pass one of the same shape to fill."""
-    return Run(run_dir).load_policy(policy, best=best, for_alpha=for_alpha)
+    """A run's result. If it was your own module, pass one of the same shape to fill."""
+    return Run(run_dir).load_policy(policy, best=best, last=last, for_alpha=for_alpha)

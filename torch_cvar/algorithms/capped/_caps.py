@@ -9,6 +9,8 @@ from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 
 _CANDIDATES = 33
+# From the best cap, in widths of the range. Under a bound, bolder caps are of more use.
+_OTHERS, _BOLDER = (-0.15, 0.15, -0.4, 0.4), (0.8, 1.5)
 
 
 class CapDistribution:
@@ -66,6 +68,11 @@ class CapDistribution:
 
     def candidates(self) -> np.ndarray:
         return self._at(np.linspace(0, 1, _CANDIDATES))
+
+    def others(self, *, bolder: bool) -> list[float]:
+        """A few caps around the best, which the critic may have misjudged."""
+        offsets = _OTHERS + _BOLDER * bolder if self.width else ()
+        return [self.best[0].item() + self.width * offset for offset in offsets]
 
     def choose(self, values: np.ndarray, factors: np.ndarray, rate: float) -> None:
         """Move each tail's cap toward the candidate `c` with the best `c + factor * value`."""

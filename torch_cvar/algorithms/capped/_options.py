@@ -43,6 +43,7 @@ class CappedOptions(LearnerOptions):
 class CappedAlgorithm(Algorithm):
     objectives = "cvar", "mean", "mean-cvar", "constrained", "frontier"
     setup = "torch_cvar.algorithms.capped._setup"
+    limits_evaluations = True
 
     def is_called_for(self, given: dict[str, Any]) -> bool:
         return given.get("objective") == "frontier"
@@ -60,12 +61,8 @@ class CappedAlgorithm(Algorithm):
         )
         batch = given.get("batch_steps") or batch
         every = max(10, (chosen["iterations"] or (length or 0) // batch) // _EVALUATIONS)
-        return chosen | {
-            "episodes": None,
-            "batch_steps": batch,
-            "eval_every": every,
-            "refit_every": 2 * every,
-        }
+        chosen |= {"episodes": None, "batch_steps": batch}
+        return chosen | {"eval_every": every, "refit_every": 2 * every}
 
     def check(self, options: CappedOptions) -> None:
         if options.optimizer != "adam":

@@ -66,11 +66,11 @@ class CappedPPO:
         """The evaluations are small, so all play the same episodes and differ by policy alone."""
         return seed_for(self._options.seed, Purpose.EVALUATION)
 
-    def release_environments(self) -> None:
-        if self._stream.envs.borrowed:
-            self._stream.interrupt()
+    def release_environments(self) -> int:
+        return self._stream.interrupt() if self._stream.envs.borrowed else 0
 
     def start_from_trained(self, env_steps: int) -> None:
+        self._trainer.actor.refresh()
         self._inputs.inherit(self._objective.context)
         self._objective.inherited = True
         self._objective.caps.best[:] = self._policy.cap.item()
@@ -78,6 +78,11 @@ class CappedPPO:
 
     def restore_exploration(self) -> None:
         reopen_noise(self._policy)
+
+    def other_caps(self) -> list[float]:
+        if self._options.objective in ("mean", "frontier"):
+            return []
+        return self._objective.caps.others(bolder=self._options.bound is not None)
 
     def tail_caps(self) -> torch.Tensor | None:
         caps = self._objective.caps
@@ -121,6 +126,7 @@ class CappedPPO:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._trainer.actor.refresh()
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         self._kl_lr_scale, self._env_steps = state["kl_lr_scale"], state["env_steps"]

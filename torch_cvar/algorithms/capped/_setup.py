@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from torch_cvar._errors import EnvError, OptionError
+from torch_cvar.algorithms._demonstrations import Demonstrations
 from torch_cvar.algorithms._learner import Learner, LearnerParts, Purpose, seed_for
 from torch_cvar.algorithms._objectives import criterion_of
 from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped._caps import CapDistribution
+from torch_cvar.algorithms.capped._context import ContextScale
+from torch_cvar.algorithms.capped._inputs import Inputs
 from torch_cvar.algorithms.capped._objective import Goal
 from torch_cvar.algorithms.capped._options import CappedOptions
 from torch_cvar.algorithms.capped._ppo import CappedPPO
+from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.environments import Environments
-from torch_cvar.policies import CONTEXT_SIZE, BudgetWaves, CappedPolicy
+from torch_cvar.policies import CONTEXT_SIZE, BudgetWaves, CappedPolicy, EpisodeState
 from torch_cvar.rollouts import EpisodeSampler, Proposal, Stream
 
 _NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost next to nothing.
@@ -29,12 +35,27 @@ def make_policy(
     return CappedPolicy(actor, shapes["standardized"])
 
 
+def fit_scaling(
+    options: CappedOptions, policy: nn.Module, shown: Demonstrations, envs: Environments
+) -> None:
+    """As the first iteration would from its own episodes. The cap starts at their VaR."""
+    assert isinstance(policy, CappedPolicy)
+    alone, recent = Ranks(alone=True), RecentEpisodes()
+    caps, context = CapDistribution(np.array([options.alpha])), ContextScale(alone)
+    if len(shown.finished):
+        recent.add(shown.finished)
+        caps.update(recent)
+    if caps.width:
+        policy.cap.fill_(recent.quantiles([options.alpha]).item())
+    context.update(EpisodeState(shown.states), caps, options.max_steps or envs.time_limit, 0)
+    Inputs(policy, envs.encoder, alone).fit(shown.encoded, context, 0)
+
+
 def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     envs, ranks = parts.envs, parts.ranks
     # Evaluations get copies of their own, as training's are in the middle of episodes.
     sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)
-    parts.check_copies(sampler)
-    weight = {"mean": 0.0, "mean-cvar": options.cvar_weight}.get(options.objective, 1.0)
+    parts.check_copies(options, sampler)
     seed = seed_for(options.seed, Purpose.EPISODES, ranks.rank)
     proposal, count = parts.proposal(options, sampler), max(1, _copies(options, envs, ranks))
     try:
@@ -48,7 +69,7 @@ def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, 
         pilot_seed = seed_for(options.seed, Purpose.PILOT, iteration)
         return fitted.refit(sampler, criterion_of(options), pilot_seed)
 
-    goal = Goal(options.alpha, weight, options.bound, options.objective == "frontier")
+    goal = Goal(options.alpha, options.tail_weight, options.bound, options.objective == "frontier")
     assert isinstance(parts.policy, CappedPolicy)
     return CappedPPO(options, goal, parts.policy, stream, ranks, proposal, refit), sampler
 

@@ -19,9 +19,9 @@ from torch_cvar.policies import (
     ActionNoise,
     Actor,
     CompiledPolicy,
-    GaussianPolicy,
     PolicyInputs,
     evaluating,
+    gaussian_heads,
     like_policy,
     trainable,
     unclipped,
@@ -110,7 +110,7 @@ def _adam(module: nn.Module, params: list[Tensor], ranks: Ranks) -> FlatAdam:
 
 def _log_stds(module: nn.Module) -> list[Tensor]:
     """Those that are trained."""
-    found = (head.parts()[1] for head in module.modules() if isinstance(head, GaussianPolicy))
+    found = (head.parts()[1] for head in gaussian_heads(module))
     return [log_std for log_std in found if log_std.requires_grad]
 
 

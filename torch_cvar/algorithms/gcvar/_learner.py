@@ -12,6 +12,7 @@ from torch_cvar.algorithms._learner import Purpose, Report, seed_for, step_size
 from torch_cvar.algorithms._objectives import criterion_of
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.gcvar._options import GCVaROptions
+from torch_cvar.environments import Environments
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss, PolicyGradientLoss, RiskLoss
 from torch_cvar.optim import L2Ball, ProjectedOptimizer, growing_batch_size, natural_gradient_
 from torch_cvar.policies import (
@@ -121,14 +122,17 @@ class GCVaR:
     def validation_seed(self, iteration: int) -> int:
         return seed_for(self._options.seed, Purpose.EVALUATION, iteration)
 
-    def release_environments(self) -> None:
-        """No episode is under way between iterations."""
+    def release_environments(self) -> int:
+        return 0  # No episode is under way between iterations.
 
     def start_from_trained(self, env_steps: int) -> None:
         """It was told at the start whether the policy is trained."""
 
     def restore_exploration(self) -> None:
         """The policy keeps its noise."""
+
+    def other_caps(self) -> list[float]:
+        return []
 
     def tail_caps(self) -> None:
         """It trains for one tail."""
@@ -192,20 +196,32 @@ class GCVaR:
         """Before a network's first update, fit its input scaling to a few episodes."""
         options, sampler = self._options, self._stages["main"].sampler
         late = isinstance(sampler.policy, MLPSoftmaxPolicy)
-        layers = [layer for layer in sampler.policy.modules() if isinstance(layer, Standardizer)]
-        if self._trained or not layers or iteration != late * options.lead_in:
+        if (
+            self._trained
+            or not _standardizers(sampler.policy)
+            or iteration != late * options.lead_in
+        ):
             return 0
         with torch.no_grad():
             request = Request(_PILOT_EPISODES, seed_for(options.seed, Purpose.PILOT))
             inputs, steps = sampler.player.some_inputs(request)
-        if late:
-            layers[0].update(moments(inputs))
-        else:
-            scale = RunningScale(layers[0].adaptive.cpu(), sampler.envs.encoder.images)
-            scale.update(inputs.flatten(1).cpu().numpy(), 1)
-            measured = layers[0].adaptive.cpu().numpy()
-            layers[0].set(np.where(measured, scale.shift_and_scale(), [[0], [1]]))
+        standardize(sampler.policy, inputs, sampler.envs)
         return steps
+
+
+def standardize(policy: nn.Module, inputs: Tensor, envs: Environments) -> None:
+    """Fit any input scaling that the policy has."""
+    for layer in _standardizers(policy)[:1]:
+        if isinstance(policy, MLPSoftmaxPolicy):
+            layer.update(moments(inputs))
+        else:
+            scale = RunningScale(measured := layer.adaptive.cpu().numpy(), envs.encoder.images)
+            scale.update(inputs.flatten(1).cpu().numpy(), 1)
+            layer.set(np.where(measured, scale.shift_and_scale(), [[0], [1]]))
+
+
+def _standardizers(policy: nn.Module) -> list[Standardizer]:
+    return [layer for layer in policy.modules() if isinstance(layer, Standardizer)]
 
 
 def _gradients(policy: nn.Module) -> list[Tensor]:

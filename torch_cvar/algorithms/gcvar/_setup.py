@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import torch
 from torch import nn
 
 from torch_cvar._errors import OptionError
+from torch_cvar.algorithms._demonstrations import Demonstrations
 from torch_cvar.algorithms._learner import Learner, LearnerParts
-from torch_cvar.algorithms.gcvar._learner import GCVaR
+from torch_cvar.algorithms.gcvar._learner import GCVaR, standardize
 from torch_cvar.algorithms.gcvar._options import GCVaROptions
+from torch_cvar.environments import Environments
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, Standardizer
 from torch_cvar.rollouts import EpisodeSampler
 
@@ -23,6 +26,14 @@ def make_policy(
     return nn.Sequential(nn.Flatten(), Standardizer(shapes["standardized"]), actor)
 
 
+def fit_scaling(
+    options: GCVaROptions, policy: nn.Module, shown: Demonstrations, envs: Environments
+) -> None:
+    legal_rows = isinstance(policy, MLPSoftmaxPolicy) and shown.masks is not None
+    inputs = shown.encoded[shown.masks] if legal_rows else shown.encoded
+    standardize(policy, torch.from_numpy(inputs), envs)
+
+
 def make_learner(options: GCVaROptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     policy, built_in = parts.policy, options.policy != "custom"
     if built_in and all(param.is_cpu for param in policy.parameters()):
@@ -34,6 +45,6 @@ def make_learner(options: GCVaROptions, parts: LearnerParts) -> tuple[Learner, E
         raise OptionError("--linear-iterations needs an environment with per-action features")
     if options.optimizer == "natural" and type(sampler.policy) is not LinearSoftmaxPolicy:
         raise OptionError("--optimizer natural needs --policy linear, over per-action features")
-    parts.check_copies(sampler)
+    parts.check_copies(options, sampler)
     proposal = parts.proposal(options, sampler)
     return GCVaR(options, sampler, linear, parts.ranks, proposal, trained=parts.trained), sampler

@@ -73,7 +73,7 @@ class ScaledPolicy(policies.ActorCriticPolicy):
                 centre + reach * offsets, self.log_std, latent_pi
             )
         log_std = _LOG_STD_UNIT * self.log_std
-        offsets = pulled_inside(offsets, log_std, low, high)
+        offsets = pulled_inside(offsets, log_std, (low - centre) / reach, (high - centre) / reach)
         return self.action_dist.proba_distribution(centre + reach * offsets, log_std + reach.log())
 
 

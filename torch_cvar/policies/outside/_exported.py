@@ -8,9 +8,9 @@ import torch
 from torch_cvar._errors import EnvError, PolicyError, first_line
 from torch_cvar.environments import Environments
 from torch_cvar.policies._exported_file import ExportedFile
-from torch_cvar.policies._greedy import file_inputs
 from torch_cvar.policies._inputs import PolicyInputs
 from torch_cvar.policies._noise import ActionNoise
+from torch_cvar.policies._standalone import file_inputs
 from torch_cvar.policies.outside._base import OutsidePolicy
 from torch_cvar.policies.outside._checked_actions import rows_of_parts
 
@@ -21,7 +21,7 @@ class ExportedPolicy(OutsidePolicy):
         try:
             self._file = ExportedFile(path.read_bytes(), onnx=path.suffix.lower() == ".onnx")
         except ModuleNotFoundError as error:
-            raise PolicyError(f"to run {path}, pip install onnxruntime") from error
+            raise PolicyError(f"to run {path}, pip install onnx onnxruntime") from error
         except Exception as error:
             raise PolicyError(f"cannot load {path}: {first_line(error)}") from error
         known = {"observation", "return_so_far", "step", "action_mask"}
@@ -30,7 +30,8 @@ class ExportedPolicy(OutsidePolicy):
                 f"{path} takes {', '.join(self._file.inputs)}, so torch-cvar did not export it. "
                 "Call it from a function of one observation, and judge that"
             )
-        self._path = path
+        self._path, self.plays_sampled = path, self._file.samples
+        self.uses_progress = "return_so_far" in self._file.inputs
 
     def check_fit(self, envs: Environments) -> None:
         try:
@@ -43,15 +44,17 @@ class ExportedPolicy(OutsidePolicy):
     def act(
         self, inputs: PolicyInputs, noise: ActionNoise, greedy: bool, envs: Environments
     ) -> np.ndarray:
-        if not greedy:
-            raise PolicyError(f"{self._path} holds only the greedy policy. To sample, name its run")
+        if greedy == self.plays_sampled:
+            own, other = ("sampled", "greedy") if greedy else ("greedy", "sampled")
+            raise PolicyError(f"{self._path} holds only {own} play. For {other} play, name its run")
         count, masks = len(inputs.encoded), inputs.masks
         if masks is None:
             masks = np.ones((count, sum(envs.actions.sizes)), bool)
         parts = map(torch.from_numpy, (inputs.encoded, inputs.state.values, masks))
         named = file_inputs(envs.encoder, *parts)
+        normals = None if greedy else noise.normals(inputs, envs.actions.width)
         try:
-            chosen = self._file({name: named[name] for name in self._file.inputs})
+            chosen = self._file({name: named[name] for name in self._file.inputs}, normals)
             columns = chosen.reshape(count, envs.actions.width)
         except Exception as error:
             raise self._misfit(first_line(error)) from error

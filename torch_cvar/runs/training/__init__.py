@@ -2,7 +2,6 @@
 
 from torch_cvar.runs.training._display import wrapped
 from torch_cvar.runs.training._loop import exit_for
-from torch_cvar.runs.training._presets import given_again, new_config
-from torch_cvar.runs.training._progress import ProgressLine
+from torch_cvar.runs.training._presets import RULE_FROM_PYTHON, given_again, new_config
 from torch_cvar.runs.training._seeds import SeedFolders, folder_of_seeds
-from torch_cvar.runs.training._train import finished_run, train
+from torch_cvar.runs.training._train import finished_run, run_training, train

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from torch_cvar._options import flag
 from torch_cvar.algorithms import launch_id, restart_count
 from torch_cvar.environments import split_name
+from torch_cvar.runs._board import BASELINE_LOG
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._folder import (
@@ -95,9 +97,18 @@ def check_same_options(directory: Path, options: Mapping[str, Any]) -> None:
     stored, wanted = read_config(directory), new_config(options)
     if same_environment(stored.env, wanted.env):
         wanted = replace(wanted, env=stored.env)
-    if "default_cut" not in options:  # A run that began in an older format keeps its own.
-        wanted = replace(wanted, default_cut=stored.default_cut)
-    # Formats 1 and 2 had other defaults, so only the given options can be compared.
+    # A run that began in an older format had other defaults for these, and keeps them.
+    own = (
+        "default_cut",
+        "eval_every",
+        "eval_episodes",
+        "eval_steps",
+        "choice_steps",
+        "final_episodes",
+        "final_steps",
+    )
+    wanted = replace(wanted, **{name: getattr(stored, name) for name in own if name not in options})
+    # Formats 1 and 2 had other defaults throughout, so only the given options can be compared.
     for name in vars(stored) if _format_of(directory) >= 3 else options:
         if getattr(stored, name) != getattr(wanted, name):
             raise RunError(
@@ -133,6 +144,7 @@ def discard(directory: Path) -> None:
     for pattern in POLICY, CHECKPOINT, CONFIG, "events.out.tfevents.*":
         for path in directory.glob(pattern):
             path.unlink()
+    shutil.rmtree(directory / BASELINE_LOG, ignore_errors=True)
 
 
 def first_free(config: Config) -> Path:

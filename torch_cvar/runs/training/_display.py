@@ -1,28 +1,38 @@
 """What the terminal shows of a run."""
 
 import textwrap
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from numba.core import event
 from rich.console import Console
 
 from torch_cvar._text import shell_command
+from torch_cvar.environments import StepMeter
 from torch_cvar.evaluation import (
-    Evaluation,
     ProgressBar,
     conditions_table,
+    difference_table,
     evaluation_table,
     frontier_table,
+    short_count,
 )
 from torch_cvar.runs._commands import path_word
+from torch_cvar.runs._config import Config
 from torch_cvar.runs._folder import FRONTIER
-from torch_cvar.runs.training._progress import ProgressLine
+from torch_cvar.runs.training._budget import plan_of
+from torch_cvar.runs.training._closing import Closing
+from torch_cvar.runs.training._outcome import baseline_name
+from torch_cvar.runs.training._progress import Pace, ProgressLine, StepsLeft, share_done
 from torch_cvar.runs.training._session import Session
 
 _COMPILING = "Compiling. It takes up to a minute, and the result is kept for later runs."
+_STOPPING = "Stopping after this iteration, to save it. Press Ctrl-C again to stop at once."
+_POLL_SECONDS, _QUIET_SECONDS = 0.2, 4.0  # The second is the longest that a log stays silent.
 
 
 def wrapped(sentences: list[str], width: int) -> str:
@@ -32,54 +42,121 @@ def wrapped(sentences: list[str], width: int) -> str:
     return "\n".join(line if line.startswith(" ") else wrapper.fill(line) for line in lines)
 
 
-class Display:
-    """A progress bar in a terminal, and a line about every tenth of the run anywhere else."""
+class Display(ExitStack):
+    """A progress bar in a terminal. Anywhere else, a line every tenth of the run or few seconds.
 
-    def __init__(self, session: Session, directory: Path, quiet: bool) -> None:
-        self._session, self._directory = session, directory
-        self._line = ProgressLine(session.config)
-        self._console = Console(quiet=quiet, highlight=False, emoji=False)
-        self._bar, self._listening = ProgressBar(self._console), ExitStack()
-        self._task = self._bar.tasks.add_task(self._line.text, total=1)
+    A thread keeps it up to date, however long a step or an iteration takes.
+    """
 
-    def __enter__(self) -> Self:
-        config = self._session.config
-        self.say(
-            f"{'Resuming' if self._session.iteration else 'Training'} in {self._directory}: "
-            f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
+    def __init__(self, config: Config, ranks: int, *, quiet: bool, label: str = "") -> None:
+        """With a `label`, as for one of several seeds, it shows only lines of progress."""
+        super().__init__()
+        self._console = Console(
+            quiet=quiet, highlight=False, emoji=False, force_terminal=False if label else None
         )
-        self._listening.enter_context(_when_compiling(lambda: self.say(_COMPILING)))
-        self._listening.enter_context(self._bar)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._listening.close()
+        self._bar, self._line = ProgressBar(self._console, logs=False), ProgressLine(config)
+        self._task = self._bar.tasks.add_task("", total=1)
+        self._label, self._phase, self._training = label, "checking the environment", False
+        self._said_at, self._signalled, self._ended = time.monotonic(), False, threading.Event()
+        meter = self.enter_context(StepMeter())
+        self._pace = Pace(lambda: ranks * meter.steps)
+        self.say(plan_of(config) if label else wrapped([plan_of(config)], self._console.width))
+        self.enter_context(_when_compiling(self._compiling))
+        self.enter_context(self._bar)
+        self._thread = threading.Thread(target=self._keep_showing, daemon=True)
+        if not quiet:
+            self._thread.start()
+        self.callback(self._stop_showing)
 
     def say(self, message: str) -> None:
-        self._console.print(message, markup=False, soft_wrap=True)
+        self._said_at = time.monotonic()
+        self._console.print(
+            f"{self._label}  {message}" if self._label else message, markup=False, soft_wrap=True
+        )
 
-    def update(self, figures: dict[str, float]) -> None:
-        logged = self._line.update(figures)
-        self._bar.tasks.update(self._task, completed=self._line.done, description=self._line.text)
-        if logged and not self._bar.live:
-            self.say(logged)
+    def begin(self, session: Session, directory: Path) -> None:
+        config, self._directory = session.config, directory
+        self._line.steps = session.env_steps
+        self._line.done = share_done(config, session.iteration, session.env_steps)
+        if not self._label:
+            self.say(
+                f"{'Resuming' if session.iteration else 'Training'} in {directory}: "
+                f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
+            )
 
-    def finish(
-        self, results: dict[str, Evaluation], frontier: dict[float, Evaluation], verdict: list[str]
-    ) -> None:
-        self._bar.tasks.update(self._task, completed=1)
+    def phase(self, name: str, left: StepsLeft, *, evaluating: bool = False) -> None:
+        """An iteration of training has no name."""
+        self._pace.begin(left, evaluating=evaluating)
+        self._phase, self._training = name, not evaluating
+
+    def rename_phase(self, name: str) -> None:
+        self._phase = name
+
+    def acknowledge_signal(self) -> None:
+        self._signalled = True  # A signal handler must not print, as it may interrupt a print.
+
+    def update(self, figures: dict[str, float], left: StepsLeft) -> None:
+        self.phase("", left)
+        if self._line.update(figures) and not self._bar.live:
+            self._log()
+
+    def finish(self, config: Config, closing: Closing, verdict: list[str]) -> None:
+        self._stop_showing()
+        self._bar.tasks.update(self._task, description=self._text(ended=True), completed=1)
         self._bar.stop()
-        titles = {"greedy": "greedy", "best": "best, greedy", "sampled": "sampled"}
-        shown = {title: results[key] for key, title in titles.items() if key in results}
-        self._console.print(evaluation_table(shown))
-        if self._session.config.conditions:
-            self._console.print(conditions_table(results["greedy"], "greedy play"))
-        if frontier:
-            self._console.print(frontier_table(frontier))
+        if self._label or self._console.quiet:
+            return
+        shown, name = {"result": closing.result}, baseline_name(config)
+        if closing.baseline and closing.comparison:
+            pair = {name: closing.comparison.baseline, "result": closing.comparison.candidate}
+            self._console.print(evaluation_table(pair | shown))
+            self._console.print(difference_table({k: [v] for k, v in pair.items()}, None))
+        else:
+            self._console.print(evaluation_table(shown))
+        if config.conditions:
+            self._console.print(conditions_table(closing.result, "the result"))
+        if closing.frontier:
+            self._console.print(frontier_table(closing.frontier))
             self.say(f"Wrote {self._directory / FRONTIER}. Choose a row with --for-alpha.")
         self.say(f"\n{wrapped(verdict, self._console.width)}")
         command = shell_command("tensorboard", "--logdir", path_word(self._directory))
         self.say(f"See the run with: {command}")
+
+    def _text(self, *, ended: bool = False) -> str:
+        steps = self._line.steps + self._pace.steps_in_phase * self._training
+        doing = self._phase
+        if doing and not self._training:
+            doing += f" ({short_count(self._pace.steps_in_phase)} steps)"
+        middle = () if ended else (self._pace.time_left(), doing)
+        figures = self._line.figures() if ended or not doing else ""
+        return "  ".join(filter(None, [f"{short_count(steps)} steps", *middle, figures]))
+
+    def _log(self) -> None:
+        self.say(f"{self._line.done:4.0%}  {self._text()}")
+
+    def _compiling(self) -> None:
+        self._pace.skip()
+        self.say(_COMPILING)
+
+    def _keep_showing(self) -> None:
+        while not self._ended.wait(_POLL_SECONDS):
+            self._acknowledge()
+            if self._bar.live:
+                self._bar.tasks.update(
+                    self._task, completed=self._line.done, description=self._text()
+                )
+            elif time.monotonic() - self._said_at >= _QUIET_SECONDS:
+                self._log()
+
+    def _acknowledge(self) -> None:
+        if self._signalled:
+            self._signalled = False
+            self.say(_STOPPING)
+
+    def _stop_showing(self) -> None:
+        self._ended.set()
+        if self._thread.is_alive():
+            self._thread.join()
 
 
 @contextmanager

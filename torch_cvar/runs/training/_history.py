@@ -22,6 +22,10 @@ class History:
         series = self._series.get(name, ())
         return series[-1 - 2 * back] if len(series) > 2 * back else None
 
+    def at(self, name: str, iteration: int) -> float | None:
+        series = self._series.get(name, ())
+        return dict(zip(series[::2], series[1::2], strict=True)).get(iteration)
+
     def until(self, iteration: int) -> dict[str, Tensor]:
         """As a checkpoint stores it: rows of (iteration, value)."""
         rows = {name: np.array(series).reshape(-1, 2) for name, series in self._series.items()}

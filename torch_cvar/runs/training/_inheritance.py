@@ -14,7 +14,7 @@ _OF_THE_ENVIRONMENT = "env", "max_steps", "num_envs", "vectorization"
 _MERGED = "env_kwargs", "conditions"  # Given ones replace those of the same name. None clears them.
 _OF_THE_OBJECTIVE = {"mean-cvar": "cvar_weight", "wang": "aversion", "constrained": "bound"}
 _OF_A_TILT = "tilt", "tilt_height", "refit_episodes"
-_NO_LEAD_IN = {"warm_start": 0, "linear_iterations": 0, "alpha_start": None}
+NO_LEAD_IN = {"warm_start": 0, "linear_iterations": 0, "alpha_start": None}
 
 
 def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
             "policy would unlearn them in another environment. Give --conditions again, or "
             "--conditions '' to train without any"
         )
-    options = {name: source[name] for name in names} | _NO_LEAD_IN | given
+    options = {name: source[name] for name in names} | NO_LEAD_IN | given
     return _sampling(source, options) | options
 
 

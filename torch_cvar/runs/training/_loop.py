@@ -7,16 +7,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from torch import nn
+
 from torch_cvar._errors import EnvError
 from torch_cvar.runs._errors import RunError
+from torch_cvar.runs.training._closing import Closing
+from torch_cvar.runs.training._display import Display
+from torch_cvar.runs.training._progress import steps_left
 from torch_cvar.runs.training._recorder import Recorder
 from torch_cvar.runs.training._session import Session
+from torch_cvar.runs.training._start import begin
+from torch_cvar.runs.training._validation import is_due, validate
 
 Callback = Callable[[dict[str, float]], object]
 
 
 @contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def _deferred_signals(acknowledge: Callable[[], None]) -> Iterator[list[int]]:
     """Note a first Ctrl-C or SIGTERM, so that the iteration can end. A second one acts at once."""
     received: list[int] = []
     on_main = threading.current_thread() is threading.main_thread()
@@ -25,6 +32,7 @@ def _deferred_signals() -> Iterator[list[int]]:
         # torchrun passes on a Ctrl-C that its workers got too, so that repeat is ignored.
         if received and time.monotonic() - times[0] > 0.5:
             raise exit_for(number)
+        acknowledge()
         received.append(number)
         times.append(time.monotonic())
 
@@ -41,17 +49,14 @@ def exit_for(number: int) -> BaseException:
     return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
 
 
-def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
-    started = time.perf_counter()
-    report = session.learner.step(session.iteration, session.progress)
+def _iterate(session: Session, recorder: Recorder, display: Display) -> dict[str, float]:
+    display.phase("", steps_left(session))
+    started, progress = time.perf_counter(), session.progress
+    report = session.learner.step(session.iteration, progress)
     if not all(param.isfinite().all() for param in session.policy.parameters()):
         raise FloatingPointError("the update made the weights infinite or NaN")
     seconds = time.perf_counter() - started
-    session.iteration += 1
-    session.env_steps += report.env_steps
-    session.seconds += seconds
-    if session.episodes is not None:
-        session.episodes += len(report.returns)
+    session.count(report, seconds)
     speed = {
         "speed/env_steps": session.env_steps,
         "speed/seconds": session.seconds,
@@ -60,11 +65,12 @@ def _iterate(session: Session, recorder: Recorder) -> dict[str, float]:
     weights = {f"weights/{name}": value for name, value in session.weights().items()}
     scalars = report.scalars | speed | weights
     recorder.record(scalars, report)
-    config = session.config
-    if (session.iteration - config.warm_start) % config.eval_every == 0 or session.finished:
-        scalars |= recorder.record_evaluation(session.validate())
+    if is_due(session, progress):
+        display.phase("evaluating", steps_left(session), evaluating=True)
+        if results := validate(session):
+            scalars |= recorder.record_evaluation(results)
     figures = {"iteration": session.iteration, "env_steps": session.env_steps} | scalars
-    recorder.show_progress(figures)
+    display.update(figures, steps_left(session))
     return figures
 
 
@@ -72,12 +78,23 @@ def _asks_to_stop(callback: Callback | None, figures: dict[str, float], session:
     return callback is not None and session.ranks.from_first(lambda: bool(callback(figures)))
 
 
-def run_loop(session: Session, recorder: Recorder, callback: Callback | None) -> None:
+def run_loop(
+    session: Session,
+    recorder: Recorder,
+    display: Display,
+    rule: nn.Module | None,
+    callback: Callback | None,
+) -> None:
     signals: list[int] = []
     try:
-        with _deferred_signals() as signals:
+        if not session.has_begun:
+            begin(session, rule, display.phase)
+            session.commit()
+            recorder.save(at_once=True)
+        recorder.record_baseline()
+        with _deferred_signals(display.acknowledge_signal) as signals:
             while not session.finished:
-                figures = _iterate(session, recorder)
+                figures = _iterate(session, recorder, display)
                 session.commit()
                 stopping = session.ranks.total(len(signals)) > 0
                 if stopping:
@@ -87,14 +104,14 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
                 if _asks_to_stop(callback, figures, session):
                     recorder.save(at_once=True)
                     break
-        results = session.closing_results()
-        frontier = session.frontier_results(results["greedy"])
+        display.phase("choosing the result", steps_left(session, ended=True), evaluating=True)
+        closing = Closing(session, lambda: display.rename_phase("closing evaluation"))
     except (RunError, MemoryError):
         raise
     except BaseException as error:
         recorder.save(at_once=True)
         if signals:  # The signal may have stopped the environment's own processes too.
-            recorder.say(recorder.how_to_resume())
+            display.say(recorder.how_to_resume())
             raise exit_for(signals[0]) from None
         advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
         if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
@@ -107,7 +124,10 @@ def run_loop(session: Session, recorder: Recorder, callback: Callback | None) ->
         if advice:
             error.add_note(advice)
         raise
-    recorder.finish(results, frontier)
+    session.commit_result(
+        closing.best, is_last=closing.is_last, greedy=closing.choice.contender.greedy
+    )
+    display.finish(session.config, closing, recorder.finish(closing))
 
 
 def _raised_elsewhere(error: BaseException) -> bool:

@@ -1,19 +1,26 @@
 """From the few options that a user gives to a whole configuration that trains well."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag, rules_of
 from torch_cvar.algorithms import check_algorithm
+from torch_cvar.policies.outside import is_run
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._defaults import with_defaults, with_implied
 from torch_cvar.runs._games import game_options_in
 from torch_cvar.runs._sources import plain_conditions, same_environment, stored_name
-from torch_cvar.runs.training._inheritance import with_inherited
+from torch_cvar.runs.training._budget import training_amount
+from torch_cvar.runs.training._inheritance import NO_LEAD_IN, with_inherited
 
+RULE_FROM_PYTHON = "<passed from Python>"  # What a configuration has as its `init_from`.
+_IMITATION_STEPS = 12_000, 50_000
 _OF_A_TILT = "tilt", "refit_every", "refit_episodes"
 _NEEDS, _ADJUSTABLE = rules_of(Config, "needs"), rules_of(Config, "adjustable")
 _ZERO_IS_OFF = rules_of(Config, "zero_is_off")
@@ -46,14 +53,32 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
     check_algorithm(config)
     if config.iterations is None and config.max_env_steps is None:
         raise OptionError("the run needs a length: give --iterations or --max-env-steps")
+    if (config.imitation_steps or 0) > (config.max_env_steps or math.inf):
+        raise OptionError("--imitation-steps count toward --max-env-steps, so they cannot be more")
     return config
 
 
 def new_config(options: Mapping[str, Any]) -> Config:
     given = _given(options)
-    typed, given = given, with_inherited(given) if given.get("init_from") else given
-    given = checked_options(game_options_in(given)) | given
-    return _check_together(with_defaults(given), typed)
+    typed, source = given, given.get("init_from")
+    imitates = source == RULE_FROM_PYTHON or (source is not None and not is_run(source))
+    if imitates:
+        given = NO_LEAD_IN | given
+    elif given.get("imitation_steps"):
+        raise OptionError("--imitation-steps needs a rule to imitate, as --init-from")
+    elif source:
+        given = with_inherited(given)
+    config = with_defaults(checked_options(game_options_in(given)) | given)
+    if imitates and not config.imitates:
+        config = replace(config, imitation_steps=_imitation_steps(config))
+    return _check_together(config, typed)
+
+
+def _imitation_steps(config: Config) -> int:
+    """A tenth of the run, or up to half of a short one."""
+    usual, most = _IMITATION_STEPS
+    steps = training_amount(config).steps or 2 * usual
+    return math.ceil(np.clip(steps / 10, min(usual, steps / 2), most))
 
 
 def given_again(config: Config) -> dict[str, Any]:

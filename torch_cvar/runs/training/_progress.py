@@ -2,13 +2,16 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_cvar.evaluation import number, rounded, short_count
+from torch_cvar.evaluation import number, rounded
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._tags import evaluation_tags
+from torch_cvar.runs.training._budget import ending_amount, periodic_amount, training_amount
+from torch_cvar.runs.training._session import Session
 
 # Of a run, between two lines of a log: after a new evaluation, and in any case.
 _LEAST_GAP, _MOST_GAP = 0.08, 0.15
@@ -17,52 +20,99 @@ _AVERAGED = 20  # Iterations, for the training figures that are shown before the
 _Interval = tuple[float, float] | None
 
 
+class StepsLeft(NamedTuple):
+    training: float
+    evaluation: float
+
+
+def steps_left(session: Session, *, ended: bool = False) -> StepsLeft:
+    config, length = session.config, session.mean_length
+    share = 0 if ended else 1 - share_done(config, session.iteration, session.env_steps)
+    periodic, ending = (each(config).in_steps(length) for each in (periodic_amount, ending_amount))
+    training = training_amount(config).in_steps(length)
+    ending = max(ending - session.usage.get("baseline", 0), 0)
+    return StepsLeft(share * training, share * periodic + ending)
+
+
+def share_done(config: Config, iteration: float, steps: float) -> float:
+    shares = [steps / config.max_env_steps] if config.max_env_steps else []
+    if config.iterations is not None:
+        shares.append(iteration / ((config.lead_in + config.iterations) or 1))
+    return min(max(shares), 1)
+
+
+class Pace:
+    """The time left, from the speed of training's steps and of the evaluations' so far."""
+
+    def __init__(self, steps_taken: Callable[[], int]) -> None:
+        self._steps_taken, self._totals = (
+            steps_taken,
+            np.zeros((2, 2)),
+        )  # Steps and seconds of each.
+        self._phase: tuple[int, StepsLeft | None, int, float] = 0, None, 0, time.monotonic()
+
+    def begin(self, left: StepsLeft, *, evaluating: bool) -> None:
+        if self._phase[1] is not None:
+            self._totals = self._totals + self._so_far()
+        self._phase = int(evaluating), left, self._steps_taken(), time.monotonic()
+
+    def skip(self) -> None:
+        """Leave the present phase out of the speeds, as when it compiles."""
+        self._phase = self._phase[0], None, *self._phase[2:]
+
+    @property
+    def steps_in_phase(self) -> int:
+        return self._steps_taken() - self._phase[2]
+
+    def time_left(self) -> str:
+        so_far, left = self._so_far(), self._phase[1]
+        steps, seconds = (self._totals + so_far).T
+        if left is None or not steps.any():
+            return ""
+        rates = np.where(steps > 0, seconds / np.maximum(steps, 1), seconds.sum() / steps.sum())
+        minutes, seconds = divmod(round(rates @ np.maximum(left - so_far[:, 0], 0)), 60)
+        hours, minutes = divmod(minutes, 60)
+        return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{seconds:02} left"
+
+    def _so_far(self) -> np.ndarray:
+        (kind, _, steps, started), result = self._phase, np.zeros((2, 2))
+        result[kind] = self._steps_taken() - steps, time.monotonic() - started
+        return result
+
+
 class ProgressLine:
     """
     Attributes:
-        done: The share of the run.
-        text: All but that share.
+        done: The share of training.
+        steps: Those of training.
     """
 
     def __init__(self, config: Config) -> None:
-        self.done, self.text = 0.0, "starting"
-        self._config, self._logged, self._evaluated = config, 0.0, ""
-        self._start: tuple[float, float] | None = None  # The time and the share, as first seen.
+        self.done, self.steps = 0.0, 0.0
+        self._config, self._logged, self._evaluated, self._stage = config, 0.0, "", ""
         self._batches: deque[tuple[float, float]] = deque(maxlen=_AVERAGED)
 
-    def update(self, figures: Mapping[str, float]) -> str | None:
-        """Take in what a callback gets, and give a line for a log if one is due."""
-        config, steps = self._config, figures["env_steps"]
-        shares = [steps / config.max_env_steps] if config.max_env_steps else []
-        if config.iterations is not None:
-            shares.append(figures["iteration"] / (config.lead_in + config.iterations))
-        self.done = min(max(shares), 1)
+    def update(self, figures: Mapping[str, float]) -> bool:
+        """Take in what a callback gets, and say whether a line for a log is due."""
+        self.steps = figures["env_steps"]
+        self.done = share_done(self._config, figures["iteration"], self.steps)
         if "batch/mean" in figures:
             self._batches.append((figures["batch/mean"], figures["batch/cvar"]))
         if fresh := "greedy/mean" in figures:
             mean, cvar = _greedy(figures, "mean"), _greedy(figures, "cvar")
             self._evaluated = f"greedy mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
-        stage = "warm start" if figures["iteration"] <= config.warm_start else ""
-        parts = f"{short_count(steps)} steps", self._time_left(), stage, self._figures()
-        self.text = "  ".join(filter(None, parts))
-        if self.done - self._logged < (_LEAST_GAP if fresh else _MOST_GAP):
-            return None
-        self._logged = self.done
-        return f"{self.done:4.0%}  {self.text}"
+        self._stage = "warm start  " * (figures["iteration"] <= self._config.warm_start)
+        if due := self.done - self._logged >= (_LEAST_GAP if fresh else _MOST_GAP):
+            self._logged = self.done
+        return due
 
-    def _time_left(self) -> str:
-        """The first iteration may have compiled the kernels, so the rate is measured after it."""
-        self._start = self._start or (time.monotonic(), self.done)
-        if not (gained := self.done - self._start[1]):
-            return ""
-        seconds = round((time.monotonic() - self._start[0]) * (1 - self.done) / gained)
-        hours, minutes = divmod(seconds // 60, 60)
-        return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{seconds % 60:02} left"
+    def figures(self) -> str:
+        return self._stage + self._figures() if self.steps else ""
 
     def _figures(self) -> str:
         if self._evaluated or not self._batches:
             return self._evaluated or "no episode has ended"
-        mean, cvar = (number(figure, 3) for figure in np.mean(self._batches, 0))
+        mean, cvar = (number(figure, 3) for figure in np.mean(self._batches.copy(), 0))
         return f"training mean {mean}  CVaR {cvar}"
 
 

@@ -1,28 +1,21 @@
-"""Where a run's figures go: its history, TensorBoard, the checkpoint and the terminal."""
+"""Where a run's figures go: its history, TensorBoard, the checkpoint and the summary."""
 
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from torch_cvar.algorithms import Report
-from torch_cvar.evaluation import (
-    Evaluation,
-    frontier_figure,
-    frontier_points,
-    tail_figure,
-    tail_shares,
-)
+from torch_cvar.evaluation import Evaluation, frontier_figure, tail_figure, tail_shares
 from torch_cvar.risk import Warner
-from torch_cvar.runs._board import HEADLINE, Board
+from torch_cvar.runs._board import BASELINE_LOG, HEADLINE, Board
 from torch_cvar.runs._folder import FRONTIER, SUMMARY, write_checkpoint, write_figure, write_json
 from torch_cvar.runs._tags import evaluation_tags
 from torch_cvar.runs.training._claim import store_options
-from torch_cvar.runs.training._display import Display
+from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
+from torch_cvar.runs.training._start import baseline_of
+from torch_cvar.runs.training._summary import summary_of
 from torch_cvar.runs.training._verdict import Verdict
-
-_WORST = 10
 
 
 class Recorder:
@@ -47,28 +40,32 @@ class Recorder:
         self._session.history.add(self._session.iteration, scalars)
         return scalars
 
-    def show_progress(self, figures: dict[str, float]) -> None: ...
+    def record_baseline(self) -> None:
+        """Extend the line of any rule or starting policy to the present step."""
 
     def save(self, *, at_once: bool) -> None: ...
 
     def how_to_resume(self) -> str:
         return "The first rank has saved the run."
 
-    def say(self, message: str) -> None: ...
-
-    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None: ...
+    def finish(self, closing: Closing) -> list[str]:
+        """It gives the closing sentences."""
+        return []
 
 
 class FolderRecorder(Recorder):
-    def __init__(self, session: Session, directory: Path, quiet: bool, cleanup: ExitStack) -> None:
+    """
+    Attributes:
+        earlier: Where a copy of the run was made, before this process changed it.
+    """
+
+    def __init__(self, session: Session, directory: Path, cleanup: ExitStack) -> None:
         super().__init__(session)
         self._directory = directory
-        kept = store_options(directory, session.config, finished=session.finished)
+        self.earlier = store_options(directory, session.config, finished=session.finished)
         self._write_checkpoint()
         self._board = cleanup.enter_context(Board(directory, session.config, session.log_step))
-        self._display = cleanup.enter_context(Display(session, directory, quiet))
-        if kept:
-            self.say(f"The run as it was is kept in {kept}")
+        self._cleanup, self._baseline = cleanup, list[tuple[Board, Evaluation]]()
 
     def record(self, scalars: dict[str, float], report: Report) -> None:
         super().record(scalars, report)
@@ -80,8 +77,8 @@ class FolderRecorder(Recorder):
         scalars, step = super().record_evaluation(results), self._session.log_step
         self._board.add_scalars(scalars, step)
         for play, result in results.items():
-            headline = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
-            self._board.add_headline(play, headline, step)
+            self._board.add_headline(play, result, step)
+        self.record_baseline()
         greedy, result = results["greedy"], results["sampled"]
         self._board.add_histogram("returns/greedy", greedy.returns, step, greedy.weights())
         self._board.add_histogram("returns/evaluation", result.returns, step, result.weights())
@@ -92,8 +89,14 @@ class FolderRecorder(Recorder):
         )
         return scalars
 
-    def show_progress(self, figures: dict[str, float]) -> None:
-        self._display.update(figures)
+    def record_baseline(self) -> None:
+        session = self._session
+        if not self._baseline and (result := baseline_of(session)):
+            # As a run of its own, since TensorBoard draws one line of each run in a chart.
+            board = Board(self._directory / BASELINE_LOG, None, session.log_step - 1)
+            self._baseline.append((self._cleanup.enter_context(board), result))
+        for board, result in self._baseline:
+            board.add_line(result, session.log_step)
 
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
@@ -104,49 +107,42 @@ class FolderRecorder(Recorder):
         command = self._session.resume_command(self._directory)
         return f"Saved at iteration {self._saved}. To go on: {command}"
 
-    def say(self, message: str) -> None:
-        self._display.say(message)
-
-    def finish(self, results: dict[str, Evaluation], frontier: dict[float, Evaluation]) -> None:
-        session, greedy = self._session, results["greedy"]
-        verdict, step = Verdict(session, results, self._directory).sentences(), session.log_step
-        summary: dict[str, Any] = {
-            "iterations": session.iteration,
-            "env_steps": session.env_steps,
-            "seconds": session.seconds,
-            "verdict": verdict,
-            "result": {"play": "greedy"} | greedy.as_dict(),
-            "greedy": greedy.as_dict(),
-            "sampled": results["sampled"].as_dict(),
-            "weights": session.weights(),
-            "worst": greedy.worst(_WORST),
-            "stopped_early": not session.finished,
-        }
-        if "untrained" in results:
-            summary["untrained"] = results["untrained"].as_dict()
-        if session.best is not None:
-            best = results.get("best", greedy).as_dict()
-            summary["best"] = {"iteration": session.best["iteration"], "greedy": best}
-        if causes := greedy.tail_conditions():
-            summary["tail_conditions"] = causes
-            self._board.add_table(f"{HEADLINE}/conditions", causes, step)
-        if session.config.bound is not None:
-            summary["bound_met"] = results["sampled"].cvar >= session.config.bound
-            summary["greedy_bound_met"] = greedy.cvar >= session.config.bound
-        if frontier:
-            summary["frontier"] = frontier_points(frontier)
-            write_figure(self._directory / FRONTIER, figure := frontier_figure(frontier))
-            self._board.add_figure(f"{HEADLINE}/frontier", figure, step)
+    def finish(self, closing: Closing) -> list[str]:
+        session, board, result = self._session, self._board, closing.result
+        verdict, step = Verdict(session, closing, self._directory).sentences(), session.log_step
+        self._end_curves(closing)
+        self.save(at_once=True)
+        summary = summary_of(session, closing, verdict)
+        if causes := summary.get("tail_conditions"):
+            board.add_table(f"{HEADLINE}/conditions", causes, step)
+        if closing.frontier:
+            write_figure(self._directory / FRONTIER, figure := frontier_figure(closing.frontier))
+            board.add_figure(f"{HEADLINE}/frontier", figure, step)
         write_json(self._directory / SUMMARY, summary)
-        self._board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
-        self._board.add_sentences(f"{HEADLINE}/verdict", verdict, step)
+        if summary["worst"]:
+            board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
+        board.add_sentences(f"{HEADLINE}/verdict", verdict, step)
         try:
-            if greedy.episodes > 1:
-                self._board.add_figure(f"{HEADLINE}/tail", tail_figure(greedy, "greedy"), step)
+            if result.episodes > 1:
+                board.add_figure(f"{HEADLINE}/tail", tail_figure(result, result.play()), step)
         except (ArithmeticError, ValueError) as error:  # No picture is worth a run.
             Warner()(f"The tail could not be drawn for TensorBoard: {error}")
-        self._board.flush()
-        self._display.finish(results, frontier, verdict)
+        board.flush()
+        return verdict
+
+    def _end_curves(self, closing: Closing) -> None:
+        """Where steps were too few to evaluate the last iteration, its closing figures serve."""
+        session = self._session
+        if (
+            session.history.at("greedy/mean", session.iteration) is not None
+            or not session.iteration
+        ):
+            return
+        last = {play: closing.others.get(play) for play in ("greedy", "sampled")}
+        if session.finished and all(last.values()):
+            self.record_evaluation({play: each for play, each in last.items() if each})
+        else:
+            self.record_baseline()
 
     def _write_checkpoint(self) -> None:
         checkpoint = self._session.checkpoint()

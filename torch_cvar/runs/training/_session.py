@@ -2,7 +2,10 @@
 
 import copy
 import math
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,28 +13,33 @@ import torch
 from torch import nn
 
 from torch_cvar._errors import OptionError
-from torch_cvar.algorithms import LearnerParts, Purpose, Ranks, seed_for, setup_of
-from torch_cvar.environments import Environments, EnvSource, Statistics, seeded
-from torch_cvar.evaluation import ENOUGH, BatchId, Evaluation, episodes_within, evaluate_episodes
+from torch_cvar.algorithms import (
+    LearnerParts,
+    Purpose,
+    Ranks,
+    Report,
+    check_copies,
+    seed_for,
+    setup_of,
+)
+from torch_cvar.environments import Environments, EnvSource, Statistics, StepMeter, seeded
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
-from torch_cvar.risk import unwarned
+from torch_cvar.policies.outside import plays_alone
 from torch_cvar.rollouts import EpisodeSampler, check_episodes_end
 from torch_cvar.runs._commands import resume_command
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._folder import read_policy
-from torch_cvar.runs._frontier import cap_for, shown_alphas
 from torch_cvar.runs._keywords import is_unstored
 from torch_cvar.runs._models import action_bounds, describe, layout_of, make_policy, trained_spaces
 from torch_cvar.runs._seeds import seed_folder
 from torch_cvar.runs._sources import CUSTOM, make_environments, stored_kwargs
-from torch_cvar.runs._tags import evaluation_tags
-from torch_cvar.runs.training._best import better_of
+from torch_cvar.runs.training._contenders import Contender, ranked, worth_keeping
 from torch_cvar.runs.training._history import History
 
-_MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
-_MOST_WEIGHTED = 4  # Times the fewest. Weighted episodes are slow to draw, and a few go far.
-_UNTRAINED_SHARE = 0.25  # Of the last policy's steps, for the untrained one's evaluation.
+_LENGTH_MEMORY = 0.8  # For each iteration, in the average length of training's episodes.
+_LAST_GREEDY = {"best": False, "greedy": True}
+_USUAL_LENGTH = 1000  # Until an episode has ended, where no limit is declared.
 
 
 class Launch(NamedTuple):
@@ -46,6 +54,17 @@ class Launch(NamedTuple):
 
 
 class Session:
+    """
+    Attributes:
+        sampler: Plays the policy in evaluations.
+        kept: Snapshots that may become the result, each with the figures of its `plays`.
+        best: The result once that is chosen, and until then the best of those.
+        result: Whether the result is the `best` policy or the last, and whether it is `greedy`.
+        untrained: The policy before training, which after imitation is the imitation.
+        baseline: The closing episodes of the rule or the run of `init_from`.
+        usage: Counts of steps and episodes, by which the evaluations are sized.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -55,35 +74,40 @@ class Session:
         cleanup: ExitStack,
     ) -> None:
         self.config, self.ranks, self._launch, self._cleanup = config, ranks, launch, cleanup
-        self.iteration = self.env_steps = 0
+        self.iteration = self.env_steps = self._restoring_steps = 0
         self.seconds = 0.0
         self.history, self._statistics = History(), Statistics()
+        self.kept: list[dict[str, Any]] = []
         self.best: dict[str, Any] | None = None
-        self.untrained_error: Exception | None = None  # What kept the first policy from playing.
-        envs = self._environments()
-        trained = stored or (config.init_from and read_policy(Path(config.init_from)))
-        if trained:
-            self._shapes = self._adapted(trained["shapes"], envs, new_bounds=not stored)
-        else:
-            self._shapes = describe(envs, config)
-        if not stored:
-            check_episodes_end(envs, config.max_steps)
-        self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
-        with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
-            self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
-        self.policy.load_state_dict(ranks.from_first(self.policy.state_dict))
-        parts = LearnerParts(
-            self.policy, bool(config.init_from), envs, self._environments, self._sampler_of, ranks
-        )
-        self.learner, self._sampler = setup_of(config.algorithm).make_learner(config, parts)
+        self.baseline: dict[str, Any] | None = None
+        self.untrained: dict[str, Any] | None
+        self.episodes: int | None = 0
+        self.result, self._logs_steps = _LAST_GREEDY, True
+        trained = read_policy(config.starting_run) if config.starting_run and not stored else None
+        with StepMeter() as checks:
+            self._build((stored or trained or {}).get("shapes"), resuming=bool(stored))
+        self.usage: dict[str, float] = {"checks": checks.steps}
         if stored:
             self._restore(stored)
         elif trained:
             self._start_from(trained)
-        self._untrained = stored["untrained"] if stored else self._snapshot()
-        self.episodes: int | None = stored["episodes"] if stored else 0
-        self._logs_steps: bool = stored["logs_steps"] if stored else True
+        else:
+            self.untrained = self.snapshot()
         self.commit()
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether any imitation and the evaluation of the baseline are done."""
+        return not self.config.init_from or self.baseline is not None or self.iteration > 0
+
+    @property
+    def mean_length(self) -> float:
+        """Of training's latest episodes."""
+        limit = self.config.max_steps or self.sampler.envs.time_limit
+        steps, episodes = (self.usage.get(f"recent_{name}", 0) for name in ("steps", "episodes"))
+        return (
+            min(steps / episodes, limit or math.inf) if episodes > 0.5 else limit or _USUAL_LENGTH
+        )
 
     @property
     def log_step(self) -> int:
@@ -103,7 +127,9 @@ class Session:
         if config.iterations is not None and self.iteration >= config.lead_in + config.iterations:
             return True
         left = (config.max_env_steps or torch.inf) - self.env_steps
-        last_batch = self.env_steps - (self.history.last("speed/env_steps", 1) or 0)
+        last_batch = self.env_steps - (
+            self.history.last("speed/env_steps", 1) or self.usage.get("imitation", 0)
+        )
         return left < self.learner.steps_needed(int(last_batch))
 
     @property
@@ -127,125 +153,126 @@ class Session:
         names = self._names or [f"feature_{index}" for index in range(len(self.policy.theta))]
         return dict(zip(names, self.policy.theta.tolist(), strict=True))
 
-    def evaluate(self, episodes: int, seed: int, *, greedy: bool = False) -> Evaluation:
-        alpha = self.config.alpha
-        tail = alpha if self.config.weighs_evaluations else None
-        batch = BatchId(seed, episodes, greedy, tail=tail)
-        with self._evaluating():
-            return evaluate_episodes(
-                self._sampler, alpha, batch, self.ranks.shard, self.ranks.joined
-            )
+    def count(self, report: Report, seconds: float) -> None:
+        """Take note of an iteration."""
+        self.iteration += 1
+        self.env_steps += report.env_steps
+        self.seconds += seconds
+        if self.episodes is not None:
+            self.episodes += len(report.returns)
+        for name, count in (
+            ("recent_steps", report.env_steps),
+            ("recent_episodes", len(report.returns)),
+        ):
+            self.usage[name] = _LENGTH_MEMORY * self.usage.get(name, 0) + count
+        self.result = _LAST_GREEDY
 
-    def validate(self) -> dict[str, Evaluation]:
-        """Greedy and sampled play on episodes that training never sees. The best policy is kept."""
-        seed = self.learner.validation_seed(self.iteration)
-        sampled = self.evaluate(self._periodic_count("sampled"), seed)
-        self.best = better_of(self.best, self.config, sampled, self.iteration, self._snapshot)
-        with unwarned():  # The closing evaluation warns of the policy that matters.
-            greedy = self.evaluate(self._periodic_count("greedy"), seed, greedy=True)
-        return {"greedy": greedy, "sampled": sampled}
-
-    def closing_results(self) -> dict[str, Evaluation]:
-        """Greedy and sampled play, and the greedy play of the best policy and the untrained one.
-
-        Those two are left out where they are the last policy. The untrained one plays the first of
-        the others' episodes.
-        """
-        seed, sizes = seed_for(self.config.seed, Purpose.FINAL), self.config
-        count = self._count(sizes.final_episodes, sizes.final_steps, False, True)
-        results = {"sampled": self.evaluate(count, seed)}
-        results["greedy"] = self.evaluate(count, seed, greedy=True)
-        try:
-            if self.best is not None and self.best["iteration"] != self.iteration:
-                self._take(self.best)
-                results["best"] = self.evaluate(count, seed, greedy=True)
-            if self._untrained is not None and self.iteration:
-                self._take(self._untrained)
-                results |= self._untrained_result(results["greedy"], seed)
-        finally:
-            self._take(self._committed)
-        return results
-
-    def frontier_results(self, greedy: Evaluation) -> dict[float, Evaluation]:
-        """Greedy play for each of a few tails, on the episodes of the closing evaluation."""
-        if (tail_caps := self.learner.tail_caps()) is None:
-            return {}
-        results, seed = {self.config.alpha: greedy}, seed_for(self.config.seed, Purpose.FINAL)
-        try:
-            for alpha in shown_alphas(self.config.alpha)[1:]:
-                self.policy.get_buffer("cap").fill_(cap_for(alpha, tail_caps))
-                results[alpha] = self.evaluate(greedy.episodes, seed, greedy=True)
-        finally:
-            self._take(self._committed)
-        return results
+    def keep(self, snapshot: dict[str, Any]) -> None:
+        self.kept = worth_keeping([*self.kept, snapshot], self.config.bound)
+        self.best = next((each.stored() for each in ranked(self.kept, self.config.bound)), None)
 
     def commit(self) -> None:
         """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
-        self._committed: dict[str, Any] = self._snapshot() | {
-            "iteration": self.iteration,
+        self.committed: dict[str, Any] = self.snapshot() | {
             "env_steps": self.env_steps,
             "seconds": self.seconds,
             "shapes": self._shapes,
             "learner": self.learner.state_dict(),
+            "kept": self.kept,
             "best": self.best,
-            "untrained": self._untrained,
+            "result": self.result,
+            "untrained": self.untrained,
+            "baseline": self.baseline,
+            "usage": dict(self.usage),
             "episodes": self.episodes,
             "logs_steps": self._logs_steps,
         }
 
-    def checkpoint(self) -> dict[str, Any]:
-        return self._committed | {"history": self.history.until(self._committed["iteration"])}
+    def commit_result(self, best: dict[str, Any] | None, *, is_last: bool, greedy: bool) -> None:
+        self.best, self.result = best, {"best": not is_last, "greedy": greedy}
+        self.committed = self.committed | {"best": self.best, "result": self.result}
+        if best is not None and not is_last:
+            self._take(best)  # The user may hold the module, or the wrappers with the statistics.
 
-    def _snapshot(self) -> dict[str, Any]:
+    def checkpoint(self) -> dict[str, Any]:
+        return self.committed | {"history": self.history.until(self.committed["iteration"])}
+
+    def snapshot(self) -> dict[str, Any]:
         """All that it takes to play the policy as it is now."""
         weights = self.policy.state_dict()
         for name, value in weights.items():  # A deep copy of a tensor takes ten times as long.
             weights[name] = value.clone() if torch.is_tensor(value) else copy.deepcopy(value)
         return {
+            "iteration": self.iteration,
             "policy": weights,
             "statistics": self._statistics.state_dict(),
             "tail_caps": self.learner.tail_caps(),
         }
 
-    def _untrained_result(self, trained: Evaluation, seed: int) -> dict[str, Evaluation]:
-        """It is only for comparison, so it must not cost much, nor fail a run that has trained."""
-        count, errors = trained.episodes, (Exception,) * (self.ranks.size == 1)
+    @contextmanager
+    def playing(self, contender: Contender) -> Iterator[None]:
+        """Within it, the policy is the contender, and the environments are free for evaluation."""
+        self._restoring_steps += self.learner.release_environments()
+        current = self.snapshot()
         try:
-            with unwarned():
-                if trained.lengths is not None and not self.config.weighs_evaluations:
-                    fewest = math.ceil(ENOUGH / self.config.alpha)
-                    steps = int(_UNTRAINED_SHARE * trained.lengths.sum()) + 1
-                    count = (
-                        count if count <= fewest else min(count, self._count(fewest, steps, True))
-                    )
-                return {"untrained": self.evaluate(count, seed, greedy=True)}
-        except errors as error:
-            self.untrained_error = error
-            return {}
+            self._take(contender.stored())
+            with self._statistics.frozen():
+                yield
+        finally:
+            self._take(current)
 
-    def _evaluating(self) -> AbstractContextManager[None]:
-        self.learner.release_environments()
-        return self._statistics.frozen()
+    def take_restoring_steps(self) -> int:
+        """Those that training must repeat, for the evaluations since the last call."""
+        steps, self._restoring_steps = self._restoring_steps, 0
+        return self.ranks.total(steps)
 
-    def _periodic_count(self, play: str) -> int:
-        """Episodes that last time took up the whole budget are not measured again first."""
-        fewest, steps = self.config.eval_episodes, self.config.eval_steps
-        length = self.history.last(evaluation_tags(play, "length")[0]) or 0
-        return fewest if fewest * length >= steps else self._count(fewest, steps, play == "greedy")
+    def sampler_for(self, policy: nn.Module, *, single: bool) -> EpisodeSampler:
+        """With copies of its own. `single` rules out a native vector environment."""
+        config = replace(self.config, vectorization="sync") if single else self.config
+        own = policy is self.policy
+        envs = self._environments(config, self._statistics if own else None)
+        sampler = EpisodeSampler(
+            envs, policy, self._launch.threads, max_steps=config.max_steps, compiled=own
+        )
+        if not plays_alone(policy):
+            check_copies(config, sampler, self.ranks)
+        return sampler
 
-    def _count(self, fewest: int, steps: int, *greedy: bool) -> int:
-        """How many episodes an evaluation plays."""
-        if not steps:
-            return fewest
-        seed = seed_for(self.config.seed, Purpose.LENGTHS)
-        with self._evaluating():
-            counts = self.ranks.all_of(episodes_within(steps, self._sampler, seed, *greedy))
-        most = _MOST_WEIGHTED * fewest if self.config.weighs_evaluations else _MOST_EPISODES
-        return max(fewest, min(counts[0], most))
+    def start_from_imitation(
+        self, steps: int, length: float | None, imitation: dict[str, Any], weights: dict[str, Any]
+    ) -> None:
+        """`weights` are those that training goes on from."""
+        self.policy.load_state_dict(weights)
+        self.untrained, self.env_steps = imitation, steps
+        self.usage |= {"imitation": steps} | (
+            {"recent_steps": length, "recent_episodes": 1} if length else {}
+        )
+        self.learner.start_from_trained(steps)
 
-    def _environments(self) -> Environments:
-        launch, kwargs = self._launch, stored_kwargs(self.config) | self._launch.kwargs
-        envs = make_environments(self.config, launch.env, kwargs, launch.folder, self._statistics)
+    def _build(self, shapes: dict[str, Any] | None, *, resuming: bool) -> None:
+        """`shapes` are those of a policy that was trained before."""
+        config, launch = self.config, self._launch
+        more_envs = partial(self._environments, config, self._statistics)
+        envs = more_envs()
+        self._shapes = (
+            self._adapted(shapes, envs, new_bounds=not resuming)
+            if shapes
+            else describe(envs, config)
+        )
+        if not resuming:
+            check_episodes_end(envs, config.max_steps)
+        self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
+        with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
+            self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
+        self.policy.load_state_dict(self.ranks.from_first(self.policy.state_dict))
+        parts = LearnerParts(
+            self.policy, bool(config.init_from), envs, more_envs, self._sampler_of, self.ranks
+        )
+        self.learner, self.sampler = setup_of(config.algorithm).make_learner(config, parts)
+
+    def _environments(self, config: Config, statistics: Statistics | None) -> Environments:
+        launch, kwargs = self._launch, stored_kwargs(config) | self._launch.kwargs
+        envs = make_environments(config, launch.env, kwargs, launch.folder, statistics)
         self._cleanup.callback(envs.close)
         return envs
 
@@ -271,11 +298,12 @@ class Session:
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
         try:
             with own_bounds(self.policy):
-                self._take(checkpoint)
+                self._take(checkpoint["best"] if checkpoint["result"]["best"] else checkpoint)
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise OptionError(f"the policy of --init-from does not fit: {reason}") from error
         self.learner.start_from_trained(0)
+        self.untrained = self.snapshot() | {"greedy": checkpoint["result"]["greedy"]}
         if self.config.iterations != 0:
             self.learner.restore_exploration()
 
@@ -292,4 +320,7 @@ class Session:
             raise RunError(f"the checkpoint does not fit the configuration: {reason}") from error
         self.iteration, self.env_steps = checkpoint["iteration"], checkpoint["env_steps"]
         self.seconds, self.history = checkpoint["seconds"], History(checkpoint["history"])
-        self.best = checkpoint["best"]
+        self.kept, self.best, self.result = (checkpoint[key] for key in ("kept", "best", "result"))
+        self.untrained, self.baseline = checkpoint["untrained"], checkpoint["baseline"]
+        self.usage, self.episodes = dict(checkpoint["usage"]), checkpoint["episodes"]
+        self._logs_steps = checkpoint["logs_steps"]

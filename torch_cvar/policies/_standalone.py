@@ -1,4 +1,4 @@
-"""A greedy policy as one module, from an environment's observations to its actions."""
+"""A policy as one module, from an environment's observations to its actions."""
 
 from typing import Any
 
@@ -35,11 +35,12 @@ def _one_hot_sizes(space: Any) -> list[int]:
     return np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
 
 
-class Greedy(nn.Module):
+class Standalone(nn.Module):
     """From the inputs that docs/shipping.md lists to the action, as the environment takes it."""
 
-    def __init__(self, policy: nn.Module, envs: Environments) -> None:
+    def __init__(self, policy: nn.Module, envs: Environments, *, greedy: bool) -> None:
         super().__init__()
+        self._greedy = greedy
         self.policy, self._actions, self._shape = policy, envs.actions, envs.encoder.shape
         self._dtype = like_policy(policy).dtype
         self._space: Any = envs.encoder.space
@@ -60,8 +61,12 @@ class Greedy(nn.Module):
         inputs, state = observation.reshape(rows, *self._shape).to(dtype), None
         if return_so_far is not None and step is not None:
             state = torch.stack([return_so_far.double(), step.double()], 1)
-        mode = distribution_of(self.policy, self._actions, inputs, state, action_mask).mode
-        return self._decoded(mode.reshape(rows, -1))
+        distribution = distribution_of(self.policy, self._actions, inputs, state, action_mask)
+        if self._greedy:
+            return self._decoded(distribution.mode.reshape(rows, -1))
+        # The one random operation, which `ExportedFile` can replace.
+        normals = torch.randn(rows, self._actions.width, dtype=torch.float32)
+        return self._decoded(distribution.from_normals(normals).reshape(rows, -1))
 
     def _decoded(self, chosen: Tensor) -> Tensor:
         parts = []

@@ -1,0 +1,113 @@
+"""The sentences that say what a run's result is, and how it compares with what the user had."""
+
+import torch
+
+from torch_cvar.evaluation import (
+    Comparison,
+    Evaluation,
+    difference,
+    estimate_of,
+    number,
+    rounded,
+    short_count,
+    shows_a_tail,
+    sign_of,
+)
+from torch_cvar.runs._config import Config
+from torch_cvar.runs.training._closing import Closing
+from torch_cvar.runs.training._session import Session
+
+_OBJECTIVES = {"mean": "mean", "mean-cvar": "objective", "wang": "objective"}
+
+
+def baseline_name(config: Config) -> str:
+    return "your rule" if config.imitates else "the starting policy"
+
+
+def result_sentences(session: Session, closing: Closing) -> list[str]:
+    """Where the baseline is better, that comes first."""
+    figures, chosen = _figures(closing.result), _chosen(session, closing)
+    if closing.comparison is None:
+        hint = (
+            "These figures do not say whether it beats what you use today. To find out, give both "
+            "to `compare`, or train from your rule with --init-from."
+        )
+        return [f"The result has {figures}.", chosen, hint]
+    return [
+        _compared(session.config, closing.comparison),
+        chosen,
+        *_poor_imitation(session.config, closing),
+    ]
+
+
+def _figures(result: Evaluation) -> str:
+    mean, cvar = (rounded(*estimate_of(result, figure)) for figure in ("mean", "cvar"))
+    return f"a CVaR of {cvar} and " * shows_a_tail(result) + f"a mean of {mean}"
+
+
+def _compared(config: Config, comparison: Comparison) -> str:
+    name, ours, theirs = baseline_name(config), comparison.candidate, comparison.baseline
+    both = f"The result has {_figures(ours)}, and {name} {_figures(theirs)}."
+    if torch.allclose(ours.returns, theirs.returns, 1e-7, 0):
+        return (
+            f"The result is no better than {name}: each episode gave both the same return. {both}"
+        )
+    if config.objective == "mean":
+        sign, word = sign_of(comparison.mean_interval), "better on average"
+    else:
+        sign, word = sign_of(comparison.cvar_interval), "safer"
+    if sign < 0:
+        return f"{name.capitalize()} is {word} than the result. {both}"
+    if sign > 0:
+        return f"The result is {word} than {name}. {both}"
+    if config.objective != "mean" and sign_of(comparison.mean_interval) < 0:
+        higher = f"{name.capitalize()} has a higher mean than the result"
+        return f"{higher}, and the result is not shown to be safer. {both}"
+    return f"These episodes cannot tell whether the result is {word} than {name}. {both}"
+
+
+def _chosen(session: Session, closing: Closing) -> str:
+    choice, config = closing.choice, session.config
+    contender, others = choice.contender, choice.tried - 1
+    if contender.iteration == 0 and config.init_from:
+        policy = "the imitation of your rule" if config.imitates else "the starting policy"
+    elif contender.iteration == session.iteration:
+        policy = "the last policy"
+    else:
+        policy = f"the policy of iteration {contender.iteration:,} of {session.iteration:,}"
+    if contender.cap is not None:
+        own = contender.snapshot["policy"]["cap"].item()
+        policy += f" with a cap of {number(contender.cap, 4)} in place of {number(own, 4)}"
+    objective = _OBJECTIVES.get(config.objective, "CVaR")
+    chosen = f"The result is {policy}, in {contender.play} play"
+    if choice.reason == "off":
+        return f"{chosen}."
+    if choice.reason == "too few":
+        steps = short_count(choice.steps_needed)
+        return f"{chosen}. Steps were too few to try others, which needs --choice-steps {steps}."
+    rivals = f"none of {others} others was" if others > 1 else "the other candidate was not"
+    reasons = {
+        "unbeaten": f"{rivals} clearly better",
+        "objective": f"its {objective} was clearly higher",
+        "mean": f"its {objective} was level and its mean clearly higher",
+        "bound": "it had the best mean of those that met the bound",
+    }
+    return f"{chosen}: on validation episodes, {reasons[choice.reason]}."
+
+
+def _poor_imitation(config: Config, closing: Closing) -> list[str]:
+    """Where the rule is still ahead, and the imitation was behind it too."""
+    imitation, rule = closing.others.get("untrained"), closing.baseline
+    if closing.choice.contender.iteration == 0:
+        imitation = closing.result
+    ahead = closing.comparison and closing.comparison.verdict == "riskier"
+    if not (config.imitates and ahead and imitation and rule):
+        return []
+    count = min(imitation.episodes, rule.episodes)
+    gaps = difference(imitation.first(count), rule.first(count))
+    if min(sign_of(gaps.cvar_interval), sign_of(gaps.mean_interval)) >= 0:
+        return []
+    return [
+        f"The imitation fell short of your rule, with {_figures(imitation)}. Raise "
+        "--imitation-steps, and check that the observation shows all that the rule uses."
+    ]
