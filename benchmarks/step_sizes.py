@@ -20,7 +20,12 @@ def main(
         for lr in rates:
             runs = []
             for seed in seeds:
-                options = ARMS[arm] | {"lr": lr, "seed": seed, "final_episodes": 100, "choice_steps": 0}
+                options = ARMS[arm] | {
+                    "lr": lr,
+                    "seed": seed,
+                    "final_episodes": 100,
+                    "choice_steps": 0,
+                }
                 with tempfile.TemporaryDirectory() as folder:
                     runs.append(
                         curves(train(run_dir=folder, threads=threads, quiet=True, **options))

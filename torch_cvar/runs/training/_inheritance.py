@@ -1,4 +1,4 @@
-"""Which options a run takes over from that of `--init-from`. docs/shipping.md lists them."""
+"""Which options a run takes over from that of `--init-from`. docs/your-rule.md lists them."""
 
 from dataclasses import asdict
 from pathlib import Path
