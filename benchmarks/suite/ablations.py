@@ -11,7 +11,7 @@ import tyro
 from scipy import stats
 
 from generated import FAMILIES, TUNING_SEEDS
-from results import LAST_POLICY, Job, Store, workers
+from results import Job, Store, workers
 from tables import Row, figure, show
 from tasks import generated_names
 from torch_cvar.algorithms.capped import CappedObjective, _constants as constants
@@ -50,7 +50,7 @@ PARTS = {
 
 
 def _store(folder: Path, part: str) -> Store:
-    return Store(folder / f"without-{part.replace(' ', '-')}", LAST_POLICY)
+    return Store(folder / f"without-{part.replace(' ', '-')}", {}, last=True)
 
 
 def _run(work: tuple[Path, str, Job]) -> None:

@@ -90,7 +90,9 @@ class Report:
         """Shares of the gain where those are known, and otherwise CVaRs."""
         task, known, scored = task_named(name), self._references[name], name not in self._plain
         row: Row = {"task, alpha, steps": f"{name}, {task.alpha:g}, {task.steps // 1000:,}k"}
-        results = {METHODS[m]: [*self._results[m, name].values()] for m in self._methods([name])}
+        # The named tasks' runs from a rule have a table of their own, in `from_rules.py`.
+        methods = [m for m in self._methods([name]) if m != "rule" or name not in TASKS]
+        results = {METHODS[m]: [*self._results[m, name].values()] for m in methods or ["rule"]}
         cvars = {label: np.array([run.cvar for run in runs]) for label, runs in results.items()}
         if scored and name in TASKS:  # A generated task's units are arbitrary.
             row["best-mean policy"] = figure(known.best_mean)

@@ -105,10 +105,13 @@ class Store:
     Stock PPO's results do not depend on this library, so those of `stock_ppo.json` are reused.
     """
 
-    def __init__(self, folder: Path, options: dict[str, Any]) -> None:
-        """Results with other `options` than the defaults get a folder of their own."""
+    def __init__(self, folder: Path, options: dict[str, Any], *, last: bool = False) -> None:
+        """Results with other `options` than the defaults get a folder of their own.
+
+        With `last`, runs make no choice, and their last policy is judged.
+        """
         label = ",".join(f"{name}={json.dumps(options[name])}" for name in sorted(options))
-        self._shared, self._options = folder, options
+        self._shared, self._options = folder, (LAST_POLICY if last else {}) | options
         self.folder = folder / (
             "".join(c if c.isalnum() or c in "=,._-" else "~" for c in label) or "defaults"
         )

@@ -161,13 +161,22 @@ def test_an_exported_file_is_imitated_from_the_command_line_for_each_seed(tmp_pa
     assert Run(tmp_path / "b" / "seed-1").evaluate() == first.evaluate()
 
 
-def test_a_run_that_stopped_while_imitating_asks_for_the_rule_and_calls_nothing_itself(tmp_path):
+def test_a_run_that_stopped_before_training_keeps_its_imitation_and_asks_for_the_rule(
+    tmp_path, capsys
+):
+    calls = []
+
     def interrupted(observation):
-        raise KeyboardInterrupt
+        if len(calls) > 45:
+            raise KeyboardInterrupt
+        calls.append(1)
+        return observation
 
     sizes = {"iterations": 0, "imitation_steps": 40, "final_episodes": 20, "alpha": 0.5}
     with pytest.raises(KeyboardInterrupt):
         train(Depot, init_from=interrupted, run_dir=tmp_path, **sizes)
+    assert "init_from=" in capsys.readouterr().out
+    assert Run(tmp_path).env_steps == 40
     with pytest.raises(ValueError, match="give the rule again"):
         train(Depot, run_dir=tmp_path, resume=True)
     assert train(Depot, init_from=forecast, run_dir=tmp_path, resume=True).env_steps == 40
@@ -187,3 +196,11 @@ def test_a_mistake_is_named_and_leaves_the_folder_free(tmp_path, options, cause)
     with pytest.raises(ValueError, match=cause):
         train(Depot, run_dir=tmp_path, **options)
     assert not list(tmp_path.glob("[!.]*"))
+
+
+def test_a_starting_run_plays_as_many_closing_episodes_as_the_result(tmp_path):
+    options = {"alpha": 0.5, "max_env_steps": 2000, "quiet": True}
+    first = train(Depot, run_dir=tmp_path / "a", **options)
+    summary = train(Depot, init_from=first, run_dir=tmp_path / "b", **options).summary
+    assert summary["baseline"]["episodes"] == summary["result"]["episodes"] >= 20
+    assert train(Depot, run_dir=tmp_path / "b", resume=True, max_env_steps=2500).env_steps > 2000

@@ -52,7 +52,8 @@ def train_seeds(
             if isinstance(error, Exception):
                 folders.discard_unstarted()
             if seed_folders(directory):
-                print(f"Every seed is saved. To go on: {resume_command(directory, env)}")
+                again = {"init_from": launch["init_from"]} if launch["init_from"] else {}
+                print(f"Every seed is saved. To go on: {resume_command(directory, env, **again)}")
             raise
     runs = {f"seed {config.seed}": Run(folder) for folder, config in folders.configs.items()}
     _report(runs)

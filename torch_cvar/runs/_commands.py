@@ -17,7 +17,7 @@ def env_words(env: object) -> list[str]:
     return ["--env", str(env)] if in_module else []
 
 
-def resume_command(directory: Path, env: object, **changes: int) -> str:
+def resume_command(directory: Path, env: object, **changes: object) -> str:
     """`env` is the environment that the user named for this run, if any."""
     more = [word for name, value in changes.items() for word in (flag(name), value)]
     start = "torch-cvar", "train", "--run-dir", path_word(directory), "--resume"

@@ -25,7 +25,7 @@ from torch_cvar.runs._folder import write_atomically
 SUFFIXES = ".onnx", ".pt2"
 _MEANINGS = {
     "observation": "The environment's observation. A Tuple or a Dict is flattened to one row.",
-    "return_so_far": "The sum of this episode's rewards so far. It is 0 only at the first step.",
+    "return_so_far": "The sum of this episode's rewards so far. Update it after each step.",
     "step": "The number of steps that this episode has taken, from 0.",
     "action_mask": "True for each action that is allowed.",
 }

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import pickle
 import secrets
 import shutil
 import zipfile
@@ -183,6 +184,8 @@ def _read_tensors(path: Path, keys: set[str]) -> dict[str, Any]:
         raise RunError(f"the run in {path.parent} has no {path.name}") from None
     except PermissionError as error:
         raise RunError(f"cannot read {path}: {error.strerror}") from error
+    except pickle.UnpicklingError as error:
+        raise RunError(f"{path} is damaged, or holds more than tensors and plain values") from error
     except Exception as error:
         raise RunError(f"{path} is damaged, or is not a run's file: {first_line(error)}") from error
     version = _pop_version(path, contents)

@@ -1,5 +1,6 @@
 """What the terminal shows of a run."""
 
+import math
 import textwrap
 import threading
 import time
@@ -57,6 +58,7 @@ class Display(ExitStack):
         self._bar, self._line = ProgressBar(self._console, logs=False), ProgressLine(config)
         self._task = self._bar.tasks.add_task("", total=1)
         self._label, self._phase, self._training = label, "checking the environment", False
+        self._most_steps = config.max_env_steps or math.inf
         self._said_at, self._signalled, self._ended = time.monotonic(), False, threading.Event()
         meter = self.enter_context(StepMeter())
         self._pace = Pace(lambda: ranks * meter.steps)
@@ -126,8 +128,7 @@ class Display(ExitStack):
         self.say(f"See the run with: {command}")
 
     def _text(self, *, ended: bool = False) -> str:
-        steps = self._line.steps + self._pace.steps_in_phase * self._training
-        doing = self._phase
+        steps, doing = self._steps(), self._phase
         if doing and not self._training:
             doing += f" ({short_count(self._pace.steps_in_phase)} steps)"
         middle = () if ended else (self._pace.time_left(), doing)
@@ -135,7 +136,13 @@ class Display(ExitStack):
         return "  ".join(filter(None, [f"{short_count(steps)} steps", *middle, figures]))
 
     def _log(self) -> None:
-        self.say(f"{self._line.done:4.0%}  {self._text()}")
+        self.say(f"{self._done():4.0%}  {self._text()}")
+
+    def _steps(self) -> float:
+        return self._line.steps + self._pace.steps_in_phase * self._training
+
+    def _done(self) -> float:
+        return min(max(self._line.done, self._steps() / self._most_steps), 1)
 
     def _compiling(self) -> None:
         self._pace.skip()
@@ -145,9 +152,7 @@ class Display(ExitStack):
         while not self._ended.wait(_POLL_SECONDS):
             self._acknowledge()
             if self._bar.live:
-                self._bar.tasks.update(
-                    self._task, completed=self._line.done, description=self._text()
-                )
+                self._bar.tasks.update(self._task, completed=self._done(), description=self._text())
             elif time.monotonic() - self._said_at >= _QUIET_SECONDS:
                 self._log()
 

@@ -75,8 +75,7 @@ class Judge:
 
     def count_within(self, steps: float, *contenders: Contender, plain: bool = False) -> int:
         """How many episodes each of them can play, in this many steps for all."""
-        least = 1 if self._sampler.envs.native else _RESET_STEPS
-        length = sum(max(self.length(each), least) for each in contenders) / len(contenders)
+        length = sum(map(self.length, contenders)) / len(contenders)
         return episodes_for(steps / len(contenders), length, weighted=self._weighted and not plain)
 
     def steps_for(self, count: int, contender: Contender) -> float:
@@ -84,30 +83,33 @@ class Judge:
 
     def measure(self, contender: Contender, steps: float) -> None:
         """Find the length of its episodes, unless that is known or would take much of the steps."""
-        steps *= _PILOT_SHARE
-        if not self._measured(contender) and _PILOT_EPISODES * self.length(contender) <= steps:
-            seed = seed_for(self.config.seed, Purpose.LENGTHS)
-            with unwarned():
-                if not self.evaluate_within(steps, contender, _PILOT_EPISODES, seed, plain=True):
-                    self._totals[contender.key] += steps, 1
+        steps, expected = _PILOT_SHARE * steps, self.length(contender)
+        too_long = self._session.usage.get("recent_steps") and _PILOT_EPISODES * expected > steps
+        if self._measured(contender) or too_long:
+            return
+        seed = seed_for(self.config.seed, Purpose.LENGTHS)
+        with unwarned():
+            if not self.evaluate_within(steps, contender, _PILOT_EPISODES, seed, plain=True):
+                self._totals[contender.key] += max(steps, expected), 1
 
     def given_count(self, kind: str, *contenders: Contender) -> int:
         """For the "eval" or the "final" evaluations, where the options give their size."""
         config, steps = self.config, getattr(self.config, f"{kind}_steps")
         fewest = getattr(config, f"{kind}_episodes")
         fewest = fewest or fewest_episodes(kind, config.alpha, weighted=self._weighted)
-        if fewest * min(map(self.length, contenders)) >= steps:
+        if not steps or all(fewest * (self._measured(each) or 0) >= steps for each in contenders):
             return fewest
         for each in contenders:
             self.measure(each, math.inf)
         most = _MOST_WEIGHTED * fewest if self._weighted else MOST_EPISODES
-        fitting = min(self.count_within(steps, each, plain=True) for each in contenders)
+        least = 1 if self._sampler.envs.native else _RESET_STEPS
+        fitting = episodes_for(steps, max(least, *map(self.length, contenders)), weighted=False)
         return max(fewest, min(fitting, most))
 
     def _measured(self, contender: Contender) -> float | None:
         steps, episodes = self._totals[contender.key]
         if episodes or contender.cap is not None:
-            return steps / episodes if episodes else None
+            return float(steps / episodes) if episodes else None
         tag = evaluation_tags(contender.play, "length")[0]
         return self._session.history.at(tag, contender.iteration)
 

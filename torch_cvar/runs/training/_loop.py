@@ -85,12 +85,14 @@ def run_loop(
     rule: nn.Module | None,
     callback: Callback | None,
 ) -> None:
+    def save() -> None:
+        session.commit()
+        recorder.save(at_once=True)
+
     signals: list[int] = []
     try:
         if not session.has_begun:
-            begin(session, rule, display.phase)
-            session.commit()
-            recorder.save(at_once=True)
+            begin(session, rule, display.phase, save)
         recorder.record_baseline()
         with _deferred_signals(display.acknowledge_signal) as signals:
             while not session.finished:
@@ -113,7 +115,10 @@ def run_loop(
         if signals:  # The signal may have stopped the environment's own processes too.
             display.say(recorder.how_to_resume())
             raise exit_for(signals[0]) from None
-        advice = recorder.how_to_resume() if session.checkpoint()["iteration"] else ""
+        if isinstance(error, KeyboardInterrupt):  # Outside training, it acts at once.
+            display.say(recorder.how_to_resume())
+            raise
+        advice = recorder.how_to_resume() if session.checkpoint()["env_steps"] else ""
         if isinstance(error, FloatingPointError) and not _raised_elsewhere(error):
             hint = (
                 "" if isinstance(error, EnvError) else "If the step size is the cause, lower --lr. "

@@ -14,6 +14,7 @@ from torch_cvar.evaluation import (
     sign_of,
 )
 from torch_cvar.runs._config import Config
+from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
 
@@ -34,7 +35,7 @@ def result_sentences(session: Session, closing: Closing) -> list[str]:
         )
         return [f"The result has {figures}.", chosen, hint]
     return [
-        _compared(session.config, closing.comparison),
+        _compared(session.config, closing.comparison, closing.result),
         chosen,
         *_poor_imitation(session.config, closing),
     ]
@@ -45,9 +46,13 @@ def _figures(result: Evaluation) -> str:
     return f"a CVaR of {cvar} and " * shows_a_tail(result) + f"a mean of {mean}"
 
 
-def _compared(config: Config, comparison: Comparison) -> str:
+def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str:
     name, ours, theirs = baseline_name(config), comparison.candidate, comparison.baseline
-    both = f"The result has {_figures(ours)}, and {name} {_figures(theirs)}."
+    both = f"The result has {_figures(result)}, and {name} {_figures(theirs)}."
+    if theirs.episodes < result.episodes:
+        both += f" The comparison is on the {theirs.episodes:,} episodes that both played."
+    if result.cvar_interval and not comparison.cvar_interval:
+        both += f" For a verdict, `compare` them on {interval_episodes(config):,} episodes or more."
     if torch.allclose(ours.returns, theirs.returns, 1e-7, 0):
         return (
             f"The result is no better than {name}: each episode gave both the same return. {both}"

@@ -68,10 +68,10 @@ def new_config(options: Mapping[str, Any]) -> Config:
         raise OptionError("--imitation-steps needs a rule to imitate, as --init-from")
     elif source:
         given = with_inherited(given)
-    config = with_defaults(checked_options(game_options_in(given)) | given)
-    if imitates and not config.imitates:
-        config = replace(config, imitation_steps=_imitation_steps(config))
-    return _check_together(config, typed)
+    given = checked_options(game_options_in(given)) | given
+    if imitates and not given.get("imitation_steps"):
+        given["imitation_steps"] = _imitation_steps(with_defaults(given))
+    return _check_together(with_defaults(given), typed)
 
 
 def _imitation_steps(config: Config) -> int:

@@ -102,4 +102,4 @@ class SeedFolders(ExitStack):
 
 
 def _has_started(folder: Path) -> bool:
-    return has_policy(folder) and read_policy(folder)["iteration"] > 0
+    return has_policy(folder) and read_policy(folder)["env_steps"] > 0

@@ -36,6 +36,7 @@ from torch_cvar.runs._seeds import seed_folder
 from torch_cvar.runs._sources import CUSTOM, make_environments, stored_kwargs
 from torch_cvar.runs.training._contenders import Contender, ranked, worth_keeping
 from torch_cvar.runs.training._history import History
+from torch_cvar.runs.training._presets import RULE_FROM_PYTHON
 
 _LENGTH_MEMORY = 0.8  # For each iteration, in the average length of training's episodes.
 _LAST_GREEDY = {"best": False, "greedy": True}
@@ -139,11 +140,14 @@ class Session:
         return unstored or CUSTOM in (self.config.env, self.config.policy)
 
     def resume_command(self, directory: Path, **changes: int) -> str:
-        if not self.from_python:
+        rule = self.config.init_from if self.config.imitates and not self.has_begun else None
+        if not self.from_python and rule != RULE_FROM_PYTHON:
             if directory == seed_folder(directory.parent, self.config.seed):
                 directory = directory.parent  # Its seeds should stay alike.
-            return resume_command(directory, self._launch.env, **changes)
+            again = {"init_from": rule} if rule else {}
+            return resume_command(directory, self._launch.env, **again, **changes)
         more = "".join(f", {name}={value}" for name, value in changes.items())
+        more += ", init_from=..." * bool(rule)
         return f"train(..., run_dir={str(directory)!r}, resume=True{more})"
 
     def weights(self) -> dict[str, float]:

@@ -30,21 +30,23 @@ from torch_cvar.runs.training._session import Session
 _SLOW_TAIL = 1000  # The most tail episodes of a rule that cannot use the native vector environment.
 
 
-def begin(session: Session, rule: nn.Module | None, phase: Callable[..., None]) -> None:
+def begin(
+    session: Session, rule: nn.Module | None, phase: Callable[..., None], save: Callable[[], None]
+) -> None:
     """The baseline plays the closing episodes now, so that a resumed run does not need the rule.
 
-    `phase` is that of `Display`.
+    `phase` is that of `Display`, and `save` is called after each part.
     """
-    config, sampler, alone = session.config, None, False
-    if config.imitates:
-        assert rule is not None
+    config, sampler, alone, checks = session.config, None, False, StepMeter()
+    if rule is not None:
         # A native vector environment may draw other episodes than the single one of a function.
         alone = plays_alone(rule) and session.sampler.envs.native
-        with StepMeter() as checks:
+        with checks:
             sampler = session.sampler_for(rule, single=alone)
-        session.usage["checks"] = session.usage.get("checks", 0) + checks.steps
-        phase("imitating the rule", steps_left(session))
-        _imitate(session, sampler)
+        if "imitation" not in session.usage:
+            phase("imitating the rule", steps_left(session))
+            _imitate(session, sampler)
+            save()
     phase("evaluating the start", steps_left(session), evaluating=True)
     if session.untrained is None:  # The run is of a format that did not keep it.
         return
@@ -59,9 +61,10 @@ def begin(session: Session, rule: nn.Module | None, phase: Callable[..., None]) 
     seed = seed_for(config.seed, Purpose.FINAL)
     with unwarned():
         result = judge.evaluate(contender, count or 1, seed, plain=not count)
-    session.usage["baseline"] = judge.steps
+    session.usage["baseline"] = checks.steps + judge.steps
     parts = "returns", "log_weights", "lengths", "cut"
     session.baseline = {name: getattr(result, name) for name in parts} | {"alone": alone}
+    save()
 
 
 def baseline_of(session: Session) -> Evaluation | None:

@@ -29,8 +29,8 @@ def summary_of(session: Session, closing: Closing, verdict: list[str]) -> dict[s
             "iteration": closing.best["iteration"],
             "greedy": others["best"].as_dict(),
         }
-    if closing.baseline and closing.comparison:
-        summary["baseline"] = closing.baseline.as_dict()
+    if closing.comparison:
+        summary["baseline"] = closing.comparison.baseline.as_dict()
         summary["comparison"] = closing.comparison.as_dict()
     if causes := result.tail_conditions():
         summary["tail_conditions"] = causes

@@ -139,15 +139,15 @@ def _rule(
         return None
     if source is None:
         raise OptionError(
-            f"the run stopped before it had imitated its rule ({config.init_from}). To resume it, "
-            "give the rule again, as --init-from"
+            f"the run stopped before it had imitated and measured its rule "
+            f"({config.init_from}). To resume it, give the rule again, as --init-from"
         )
     return policy_from(source, **options)
 
 
 def _discard_if_unstarted(session: Session, directory: Path, failed: Any) -> None:
     """A run that failed in its first iteration holds nothing, and must not block a second try."""
-    if failed and issubclass(failed, Exception) and not session.checkpoint()["iteration"]:
+    if failed and issubclass(failed, Exception) and not session.checkpoint()["env_steps"]:
         discard(directory)
 
 
