@@ -113,6 +113,8 @@ class Report:
                     for name in names
                     if (runs := self._results[method, name])
                 }
+                if method == "rule" and title != "generated tasks":
+                    continue
                 if shares in listed:  # It has results in only one of the groups.
                     continue
                 listed.append(shares)

@@ -212,3 +212,14 @@ def test_sampled_quantities_are_exported_as_they_are_played(tmp_path):
     played = evaluate_policy(tmp_path / "policy.pt2", Order, 0.5, 20).returns
     torch.testing.assert_close(played, run.evaluate(greedy=False).returns, rtol=1e-5, atol=1e-4)
     assert played.std() > 1
+
+
+def test_a_clearly_higher_mean_settles_it_where_a_noisy_tail_seems_better_too():
+    def crashing(level):
+        return lambda random, n: np.where(
+            random.random(n) < 0.05, -200.0, random.normal(level, 10, n)
+        )
+
+    assert [chosen([crashing(100), crashing(140)], 1000, seed)[1] for seed in range(20)].count(
+        1
+    ) >= 12

@@ -77,7 +77,7 @@ class Contest:
     def gain(self, result: Evaluation, other: Evaluation, cautious_gain: float) -> str | None:
         """Whether the "objective" or the "mean" is higher by more than chance, on shared episodes.
 
-        A higher mean counts only if the objective cannot be told apart, and cannot be much lower.
+        A higher mean counts if the objective seems no lower, or else cannot be much lower.
         """
         ours, theirs = Pool.of([result]), Pool.of([other])
         error, mean_error = (self._resampled(ours) - self._resampled(theirs)).std(1)
@@ -88,7 +88,8 @@ class Contest:
         higher = mean_gain > max(_Z_OF_MEAN * mean_error, least) and self._config.bound is None
         close = gain >= -_Z * error - 1e-9 * least
         affordable = min(gain - _Z * error, cautious_gain) > -2 * _MEAN_WORTH * mean_gain
-        return "mean" if higher and close and affordable else None
+        ahead = min(gain, cautious_gain) >= 0
+        return "mean" if higher and (ahead or (close and affordable)) else None
 
     def _steady_value(self, pool: Pool) -> float:
         """With a wider tail where the pool is small, so that no one episode decides a round."""

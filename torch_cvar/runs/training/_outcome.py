@@ -94,7 +94,7 @@ def _chosen(session: Session, closing: Closing) -> str:
     reasons = {
         "unbeaten": f"{rivals} clearly better",
         "objective": f"its {objective} was clearly higher",
-        "mean": f"its {objective} was level and its mean clearly higher",
+        "mean": f"its {objective} could not be told apart, and its mean was clearly higher",
         "bound": "it had the best mean of those that met the bound",
     }
     return f"{chosen}: on validation episodes, {reasons[choice.reason]}."
