@@ -11,11 +11,12 @@ from contextlib import ExitStack, suppress
 
 
 def _run(script, words, variables, output):
-    os.setpgid(0, 0)
     os.environ.update(variables)
-    for number in 1, 2:
-        os.dup2(output.fileno(), number)
-    sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1)
+    if output is not None:
+        os.setpgid(0, 0)
+        for number in 1, 2:
+            os.dup2(output.fileno(), number)
+        sys.stdout = sys.stderr = os.fdopen(1, "w", buffering=1)
     sys.argv = [str(word) for word in (script, *words)]
     runpy.run_path(str(script), run_name="__main__")
 
@@ -23,10 +24,16 @@ def _run(script, words, variables, output):
 class Forked(ExitStack):
     """A script in a process group of its own. It is killed when the `with` block ends."""
 
-    def __init__(self, script, *words, **variables):
+    def __init__(self, script, *words, beside_parent=False, **variables):
+        """`beside_parent` keeps the parent's process group and output."""
         super().__init__()
         self._output = self.enter_context(tempfile.TemporaryFile("a+"))  # noqa: SIM115
-        arguments = script, words, {"OMP_NUM_THREADS": "1"} | variables, self._output
+        arguments = (
+            script,
+            words,
+            {"OMP_NUM_THREADS": "1"} | variables,
+            None if beside_parent else self._output,
+        )
         self._process = multiprocessing.get_context("fork").Process(target=_run, args=arguments)
         self._process.start()
         self.callback(self._kill)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import tyro
 
+from known_rules import rule_for
 from results import Job, Store, workers
-from rules import rule_for
 from tables import figure, show
 from tasks import JUDGING_SEED, TASKS
 from torch_cvar import evaluate_policy

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from known_rules import rule_for
 from own_ppo import with_the_wrapper
 from problems import References
-from rules import rule_for
 from tasks import JUDGING_SEED, Task, fresh_returns, task_named
 from torch_cvar import CVaRWarning, Evaluation, Run, train
 from torch_cvar.runs import available_threads

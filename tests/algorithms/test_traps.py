@@ -113,6 +113,7 @@ class Pits(Scripted):
 )
 def test_the_defaults_get_past(env, steps, least, tmp_path):
     sizes = {"max_env_steps": steps, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}
+    sizes |= {"choice_steps": 0}
     run = train(env, alpha=0.1, run_dir=tmp_path, quiet=True, **sizes)
     assert run.summary["greedy"]["cvar"] >= least
     assert steps - 32 < run.env_steps <= steps
@@ -133,6 +134,7 @@ def test_the_critics_get_the_return_so_far_only_where_it_reveals_something(hidde
             return self.level + self.np_random.normal()
 
     sizes = {"max_env_steps": 40_000, "eval_episodes": 10, "final_episodes": 10, "eval_every": 99}
+    sizes |= {"choice_steps": 0}
     run = train(Levels, alpha=0.1, run_dir=tmp_path, quiet=True, **sizes)
     assert (run.history["update/hidden_state"][-1, 1] > 0) == hidden
 

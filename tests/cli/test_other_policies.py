@@ -9,6 +9,7 @@ from PIL import Image
 
 from torch_cvar import train
 from torch_cvar.cli import main
+from torch_cvar.runs import evaluate_policy
 
 ENV = "--env", "toy_envs:Gamble-v0"
 
@@ -75,3 +76,10 @@ def test_bad_input_gets_one_line(command, message, capsys, tmp_path):
     error = capsys.readouterr().err
     assert message in error.splitlines()[-1]
     assert "Traceback" not in error
+
+
+def test_a_rules_file_is_read_even_if_a_loaded_module_has_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [*sys.path])
+    (tmp_path / "random.py").write_text("def random(observation):\n    return 0\n")
+    assert evaluate_policy("random.py:random", "toy_envs:Gamble", 0.5, 20).mean < 2

@@ -5,13 +5,15 @@ import shlex
 import signal
 import time
 from pathlib import Path
+from types import GenericAlias, SimpleNamespace
 
 import psutil
 import pytest
 
+from processes import Forked
 from runs import assert_same_weights, flags, launch
 from torch_cvar import Run, train
-from torch_cvar.cli import main
+from torch_cvar.cli import _seed_process, main
 from toy_envs import Gamble
 
 SMALL = {"iterations": 4, "episodes": 20, "eval_episodes": 10, "final_episodes": 20, "alpha": 0.5}
@@ -41,6 +43,31 @@ def _in_a_project(tmp_path, monkeypatch):
     Path("gated.py").write_text(GATED)
 
 
+class ForkedSeed(Forked):
+    """In the place of a seed's `Popen`, whose new interpreter takes seconds to start."""
+
+    def __init__(self, words):
+        super().__init__(_seed_process.__file__, words[-1], beside_parent=True)
+
+    returncode = property(Forked.poll)
+    __class_getitem__ = classmethod(GenericAlias)
+
+    def terminate(self):
+        self._process.terminate()
+
+    def kill(self):
+        self._process.kill()
+
+    def wait(self, seconds=None):
+        self._process.join(seconds)
+
+
+@pytest.fixture
+def _forked_seeds(monkeypatch):
+    forking = SimpleNamespace(Popen=ForkedSeed, TimeoutExpired=TimeoutError)
+    monkeypatch.setattr("torch_cvar.cli._seed_processes.subprocess", forking)
+
+
 def command(*seeds, **more):
     return SMALL | {"env": "gated.py:Gated", "run_dir": "runs"} | more, "--seeds", *seeds
 
@@ -57,6 +84,7 @@ def wait_for(*paths):
         time.sleep(0.02)
 
 
+@pytest.mark.usefixtures("_forked_seeds")
 def test_a_second_command_is_refused_and_a_failing_seed_stops_the_others(capsys):
     gate(0, 1)
     with launch(*command(0, 1, 2, threads=2)) as first:
@@ -84,6 +112,7 @@ def test_a_second_command_is_refused_and_a_failing_seed_stops_the_others(capsys)
         assert_same_weights(Run(f"runs/seed-{seed}"), alone)
 
 
+@pytest.mark.usefixtures("_forked_seeds")
 def test_a_second_ctrl_c_ends_an_extension_that_the_printed_command_then_finishes():
     assert main(["train", *flags(command(threads=1)[0]), "--seeds", "0", "1", "2"]) == 0
     gate(1)

@@ -32,6 +32,8 @@ def check_command(line):
             pass
         case ["torch-cvar", command, *rest]:
             small = {} if "--resume" in rest else SMALL.get(command, {})
+            if "--init-from rules" in line:
+                small = small | {"imitation_steps": 200}
             small = small | ({"threads": 1} if "--seeds" in rest else {})
             assert main([command, *rest, *flags(small)]) == 0, line
         case ["torchrun", *rest]:
@@ -53,6 +55,7 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
         monkeypatch.setitem(_EVALUATION_SIZES, kind, (_EVALUATION_SIZES[kind][0], 0, 0))
         monkeypatch.setitem(_FEWEST_WEIGHTED, kind, _FEWEST_WEIGHTED[kind] // 5)
     monkeypatch.setattr("torch_cvar.evaluation._judging._PILOT_EPISODES", (100, 100))
+    monkeypatch.setattr("torch_cvar.runs.training._closing.CHOICE_SHARE", 0)
     monkeypatch.setattr(sys, "path", [*sys.path])
     for module in "shop", "rules":
         monkeypatch.delitem(sys.modules, module, raising=False)

@@ -18,7 +18,7 @@ from torch_cvar import train
 )
 def test_each_example_raises_its_cvar(name, iterations, gain, monkeypatch):
     def with_a_short_ending(*env, **options):
-        return train(*env, **options | {"final_episodes": 100})
+        return train(*env, **options | {"final_episodes": 100, "choice_steps": 0})
 
     monkeypatch.setattr("torch_cvar.train", with_a_short_ending)
     history = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](iterations)

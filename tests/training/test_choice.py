@@ -14,6 +14,7 @@ from torch_cvar.cli import main
 from torch_cvar.runs._config import Config
 from torch_cvar.runs.training._choice import Chooser
 from torch_cvar.runs.training._contenders import Contender
+from torch_cvar.runs.training._contest import Contest
 from toy_envs import Scripted
 
 
@@ -111,7 +112,7 @@ def test_a_policy_that_training_spoils_gives_way_to_an_earlier_one(tmp_path, cap
 
     options = {
         "alpha": 0.2,
-        "batch_steps": 500,
+        "batch_steps": 200,
         "algorithm": "capped-ppo",
         "lr": 0.05,
         "iterations": 40,
@@ -214,12 +215,9 @@ def test_sampled_quantities_are_exported_as_they_are_played(tmp_path):
     assert played.std() > 1
 
 
-def test_a_clearly_higher_mean_settles_it_where_a_noisy_tail_seems_better_too():
-    def crashing(level):
-        return lambda random, n: np.where(
-            random.random(n) < 0.05, -200.0, random.normal(level, 10, n)
-        )
-
-    assert [chosen([crashing(100), crashing(140)], 1000, seed)[1] for seed in range(20)].count(
-        1
-    ) >= 12
+@pytest.mark.parametrize(("crashes", "reason"), [(0, "objective"), (9, "mean"), (14, None)])
+def test_a_clearly_higher_mean_settles_it_where_a_noisy_tail_seems_no_worse(crashes, reason):
+    ours, theirs = np.full(200, 140.0), np.full(200, 100.0)
+    ours[:crashes], theirs[-10:] = -200, -200
+    both = (Evaluation.of(returns, 0.1) for returns in (ours, theirs))
+    assert Contest(Config(alpha=0.1)).gain(*both, cautious_gain=1) == reason

@@ -29,6 +29,7 @@ class Stakes(Scripted):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     options = {"max_env_steps": 30_000, "eval_every": 10, "final_episodes": 2000, "alpha": 0.05}
+    options |= {"choice_steps": 0}
     folder = tmp_path_factory.mktemp("run")
     return train(Stakes, objective="frontier", run_dir=folder, eval_episodes=100, **options)
 

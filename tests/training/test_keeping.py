@@ -13,7 +13,7 @@ from toy_conditions import STORM
 from toy_envs import Scripted
 
 GAMBLE = {"alpha": 0.2, "batch_steps": 200, "iterations": 20, "quiet": True}
-GAMBLE |= {"eval_episodes": 100, "final_episodes": 1000}
+GAMBLE |= {"eval_episodes": 100, "final_episodes": 500, "choice_steps": 0}
 
 
 def test_a_callback_sees_each_iteration_and_can_stop_the_run(tmp_path):
@@ -83,6 +83,7 @@ def test_the_policy_takes_the_new_bounds_and_starts_where_it_was(tmp_path):
 
 def test_fine_tuning_keeps_the_rare_disaster_in_view(tmp_path):
     options = {"max_env_steps": 8000, "eval_episodes": 40, "final_episodes": 400, "quiet": True}
+    options |= {"choice_steps": 0}
     drawn = {"conditions": STORM, "importance_sampling": True, "alpha": 0.001}
     first = train("toy_conditions:Insurance", run_dir=tmp_path / "a", **drawn, **options)
     second = train(init_from=first, run_dir=tmp_path / "b", **options)

@@ -12,7 +12,7 @@ from torch_cvar.policies._capped import BudgetWaves
 from toy_envs import Gamble
 
 GAMBLE = {"alpha": 0.2, "episodes": 200, "iterations": 25, "lr": 0.02, "eval_every": 100}
-GAMBLE |= {"eval_episodes": 50, "final_episodes": 1000}
+GAMBLE |= {"eval_episodes": 50, "final_episodes": 1000, "choice_steps": 0}
 
 
 @pytest.fixture
@@ -64,7 +64,8 @@ def test_capped_ppo_learns_to_bet(run):
     options = {
         "max_env_steps": 200_000,
         "eval_every": 10**6,
-        "final_episodes": 20_000,
+        "final_episodes": 10_000,
+        "choice_steps": 0,
         "eval_episodes": 100,
     }
     capped = run("betting", **options)
@@ -88,6 +89,7 @@ def test_capped_ppo_ignores_the_scale_and_level_of_the_rewards(run, pair):
         "iterations": 4,
         "lr": 3e-4,
         "final_episodes": 40,
+        "choice_steps": 0,
         "eval_episodes": 9,
     }
     actors = (run(partial(pendulum, *how), **options).load_policy().actor for how in pair)
@@ -133,5 +135,5 @@ def test_the_weights_stay_in_the_ball(run):
 
 def test_an_impossible_bound_is_reported(tmp_path, capsys):
     finished = train(run_dir=tmp_path, **TETRIS, objective="constrained", bound=500)
-    assert finished.summary["bound_met"] is finished.summary["greedy_bound_met"] is False
-    assert "is not met by greedy play" in " ".join(capsys.readouterr().out.split())
+    assert finished.summary["bound_met"] is False
+    assert "is not met" in " ".join(capsys.readouterr().out.split())

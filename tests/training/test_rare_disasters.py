@@ -12,6 +12,7 @@ from toy_conditions import STORM, Drifting, Insurance, TiltedInsurance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
 FEW = {"alpha": 0.001, "eval_every": 1000, "eval_episodes": 10, "final_episodes": 10, "quiet": True}
+FEW |= {"choice_steps": 0}
 WEIGHTED = FEW | {"importance_sampling": True, "iterations": 12, "lr": 0.01}
 SOURCES = {
     "conditions": {"env": Insurance, "conditions": {"storm": Bernoulli(0.0004)}},
@@ -71,7 +72,7 @@ def test_from_the_command_line_to_the_worst_episode(tmp_path, capsys):
     replayed = Run(folder).replay(worst["id"])
     assert (replayed.repeated, replayed.returns_so_far[-1]) == (True, -100)
     assert "typical return of 0, and -100" in says("watch", folder, "--greedy", "--episodes", "99")
-    assert "weighted back" not in says("evaluate", folder, "--plain")
+    assert "weighted back" not in says("evaluate", folder, "--plain", "--alpha", "0.1")
     says("train", "--run-dir", folder, "--resume", "--conditions", STORM, "--iterations", "4")
     assert main(["train", "--run-dir", folder, "--resume", "--conditions", "storm=Chi2(1)"])
 

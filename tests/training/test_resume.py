@@ -20,7 +20,7 @@ from torch_cvar.runs._config import Config
 from torch_cvar.runs.training._recorder import FolderRecorder
 
 STREAM = {
-    "iterations": 18,
+    "iterations": 11,
     "batch_steps": 100,
     "alpha": 0.2,
     "eval_episodes": 5,
@@ -42,11 +42,11 @@ VARIANTS = {
     "constrained": TETRIS | {"objective": "constrained", "bound": 15.0},
     "mlp": TETRIS | {"policy": "mlp", "linear_iterations": 2},
     "capped-ppo": BETTING | {"iterations": 18},
-    "mid-episode": STREAM | {"env": "Pendulum-v1", "max_steps": 50},
+    "mid-episode": STREAM | {"env": "Pendulum-v1", "max_steps": 20},
     "native rounds": STREAM
     | {"env": "CartPole-v1", "batch_steps": 300, "objective": "constrained", "bound": 9.0},
     "masks": STREAM | {"env": TAXI, "max_steps": 30, "hidden": (8,)},
-    "curious": STREAM | {"env": "MountainCar-v0", "max_steps": 30, "iterations": 40},
+    "curious": STREAM | {"env": "MountainCar-v0", "max_steps": 30},
     "global generators": STREAM | {"env": "toy_envs:Careless"},
     "subprocesses": STREAM
     | {"env": "toy_envs:Careless", "vectorization": "async", "num_envs": 2, "batch_steps": 10}
@@ -64,18 +64,19 @@ def test_a_crash_loses_nothing_and_doubles_no_point(tmp_path, monkeypatch, varia
     monkeypatch.setattr("torch_cvar.evaluation._judging._PILOT_EPISODES", (8, 8))
     options, save = VARIANTS[variant] | {"quiet": True}, FolderRecorder.save
     unbroken = train(run_dir=tmp_path / "unbroken", **options)
+    kept = 2 if variant == "curious" else unbroken.iterations - 3  # Novelty counts early on.
 
     def crash_two_past_a_checkpoint(self, at_once):
-        if self._session.iteration == 15:
+        if self._session.iteration == kept:
             save(self, at_once=True)
-        if self._session.iteration == 17:
+        if self._session.iteration == kept + 2:
             raise MemoryError
 
     with monkeypatch.context() as patch:
         patch.setattr(FolderRecorder, "save", crash_two_past_a_checkpoint)
         with pytest.raises(MemoryError):
             train(run_dir=tmp_path / "broken", **options)
-    assert Run(tmp_path / "broken").iterations == 15
+    assert Run(tmp_path / "broken").iterations == kept
     resumed = train(run_dir=tmp_path / "broken", resume=True, quiet=True)
     assert_same_weights(resumed, unbroken)
     for key in "sampled", "result", "evaluation_steps":

@@ -19,6 +19,7 @@ from torch_cvar.cli import main
 from toy_envs import Market, Prices, Scripted
 
 SMALL = {"alpha": 0.5, "iterations": 12, "lr": 0.01, "eval_episodes": 4, "final_episodes": 30}
+SMALL |= {"choice_steps": 0}
 ALGORITHMS = [{"batch_steps": 300}, {"algorithm": "gcvar", "objective": "mean", "episodes": 100}]
 
 

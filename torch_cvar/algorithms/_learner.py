@@ -1,6 +1,5 @@
 """What the update rules share, and all that the training loop knows of one."""
 
-import math
 from collections.abc import Callable
 from enum import IntEnum
 from importlib import import_module
@@ -88,7 +87,7 @@ def step_size(lr: float, schedule: str, step: int, progress: float) -> float:
 def check_copies(options: LearnerOptions, sampler: EpisodeSampler, ranks: Ranks) -> None:
     """Once and for all, within a small share of the run's steps."""
     if not sampler.compiled:
-        steps = min(_CHECKED_SHARE * (options.max_env_steps or math.inf), MOST_REPEATED_STEPS)
+        steps = min(_CHECKED_SHARE * options.most_steps, MOST_REPEATED_STEPS)
         sampler.envs.check_copies(processes=ranks.size, steps=int(steps))
 
 

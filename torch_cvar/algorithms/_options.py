@@ -3,6 +3,7 @@
 Nothing here needs torch, so that `--help` is quick.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -85,6 +86,11 @@ class LearnerOptions:
     refit_episodes: int = option(
         2000, "Episodes in each fit.", POSITIVE, most=MOST_IN_A_BATCH, needs=TILTED
     )
+
+    @property
+    def most_steps(self) -> float:
+        """Of training, where the options say."""
+        return self.max_env_steps or math.inf
 
     @property
     def tail_weight(self) -> float:

@@ -19,7 +19,7 @@ def is_path(module: str) -> bool:
 def imported(module: str, folder: Path | None = None) -> Any:
     """From a file, Python's path or the working folder. `folder` is any run that named it."""
     skip_run_folders_in_imports()
-    if is_path(module):
+    if is_path(module) or (folder is None and module.endswith(".py") and Path(module).is_file()):
         return _from_file(_found(module, folder), folder)
     if (module := module.removesuffix(".py")) in sys.modules:
         return sys.modules[module]

@@ -185,7 +185,9 @@ def _read_tensors(path: Path, keys: set[str]) -> dict[str, Any]:
     except PermissionError as error:
         raise RunError(f"cannot read {path}: {error.strerror}") from error
     except pickle.UnpicklingError as error:
-        raise RunError(f"{path} is damaged, or holds more than tensors and plain values") from error
+        raise RunError(
+            f"{path} is damaged, or is not a run's file: it holds more than plain data"
+        ) from error
     except Exception as error:
         raise RunError(f"{path} is damaged, or is not a run's file: {first_line(error)}") from error
     version = _pop_version(path, contents)

@@ -1,5 +1,6 @@
 """The options of `capped-ppo`, their defaults and their checks."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,13 @@ class CappedOptions(LearnerOptions):
         needs=_OURS,
         zero_is_off=True,
     )
+
+    @property
+    def most_steps(self) -> float:
+        counted = self.iterations and self.batch_steps and not self.episodes
+        return min(
+            super().most_steps, (self.iterations or 0) * self.batch_steps if counted else math.inf
+        )
 
 
 class CappedAlgorithm(Algorithm):
