@@ -44,7 +44,13 @@ def chosen(policies, steps, seed, **options):
     config, caps = Config(alpha=0.1, **options), list(range(1, len(policies)))
     learner, last = SimpleNamespace(other_caps=lambda: caps), {"iteration": 1}
     session = SimpleNamespace(
-        config=config, learner=learner, committed=last, untrained=None, kept=[], iteration=1
+        config=config,
+        learner=learner,
+        committed=last,
+        untrained=None,
+        kept=[],
+        iteration=1,
+        ranks=SimpleNamespace(size=1),
     )
     judge = Drawn(policies, config.alpha, seed)
     contender = Chooser(session, judge, steps).choose().contender
@@ -64,6 +70,10 @@ def test_among_equals_the_last_greedy_policy_stays():
 def test_a_clearly_better_policy_is_found_among_many():
     policies = [normal()] * 6 + [normal(0.8)] + [normal(-0.3)] * 3
     assert [chosen(policies, 3000, seed)[1] for seed in range(10)] == [6] * 10
+
+
+def test_a_contender_that_breaks_the_environment_is_left_out():
+    assert chosen([normal(), lambda *_: 1 / 0, normal(2)], 1000, 0)[1] == 2
 
 
 def test_a_rare_disaster_that_a_short_sample_misses_seldom_wins():

@@ -6,6 +6,7 @@ the luck that brought them there does not count.
 
 import math
 from collections import defaultdict
+from contextlib import suppress
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -126,14 +127,15 @@ class Chooser:
         return min(self._judge.count_within(_MARGIN * steps, *players), most)
 
     def _round(self, players: list[Contender], count: int) -> dict[Any, Evaluation]:
-        """On new episodes that all share. One whose episodes take too long is left out."""
+        """On new episodes that all share. One that fails, or takes too long, is left out."""
         seed, results = seed_for(self._config.seed, Purpose.CHOICE, self._rounds), {}
-        self._rounds, self._episodes_left = (
-            self._rounds + 1,
-            self._episodes_left - count * len(players),
-        )
+        self._rounds += 1
+        self._episodes_left -= count * len(players)
         for each in players:
-            with unwarned():
+            # Training never played some of these, so their errors must not fail a run that is done.
+            optional = each is not self._last and self._session.ranks.size == 1
+            result = None
+            with unwarned(), suppress(*[Exception] * optional):
                 result = self._judge.evaluate_within(self._steps_left, each, count, seed)
             if result is not None:
                 results[each.key] = result
@@ -158,7 +160,7 @@ class Chooser:
                 stays = any(each is self._last for each in passed) and sign_of(gain) <= 0
                 return (self._last, "unbeaten") if stays else (best, "bound")
             finalists = sorted(finalists, key=lambda each: -results[each.key].cvar)
-        for each in finalists[:1]:
+        for each in finalists[:1] + [self._last] * (holder is not self._last):
             cautious = self._cautious_gain(each, holder)
             if reason := self._contest.gain(results[each.key], results[holder.key], cautious):
                 return each, reason

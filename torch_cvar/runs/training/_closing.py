@@ -32,6 +32,8 @@ _UNTRAINED_SHARE = 0.25  # Of the result's steps, where the options give the siz
 class Closing:
     """
     Attributes:
+        choice, is_last: What was chosen, and whether that has the last policy's weights and cap.
+        best: What the run stores as its best policy.
         result: The chosen policy's evaluation.
         others: Those of the last policy's "greedy" and "sampled" play, and of the greedy play of
             the "untrained" and the "best" one. Any that the steps did not allow is left out.
@@ -44,37 +46,37 @@ class Closing:
 
     def __init__(self, session: Session, on_chosen: Callable[[], None]) -> None:
         self._session, self._config, self._judge = session, session.config, Judge(session)
-        self._seed, self._limited = (
-            seed_for(session.config.seed, Purpose.FINAL),
-            is_limited(session.config, "final"),
-        )
+        self._seed = seed_for(session.config.seed, Purpose.FINAL)
+        self._limited = is_limited(session.config, "final")
         self._allowance, self._done = self._steps_allowed(), dict[Any, Evaluation]()
         self.untrained_error: Exception | None = None
         self.baseline = baseline_of(session)
+
         self.choice = Chooser(session, self._judge, self._choice_steps()).choose()
         on_chosen()
-        chosen, last = self.choice.contender, Contender(session.committed)
-        self.is_last = chosen._replace(greedy=True).key == last.key
-        self.best = session.best if self.choice.reason == "off" else chosen.stored()
-        wanted = {"greedy": last, "sampled": last._replace(greedy=False)}
-        if session.untrained is not None and session.iteration:
-            wanted["untrained"] = Contender(session.untrained)
-        if self.best is not None:
-            wanted["best"] = (
-                Contender(self.best)
-                if self.choice.reason == "off"
-                else chosen._replace(greedy=True)
-            )
+        chosen = self.choice.contender
+        self.is_last = chosen.iteration == session.iteration and chosen.cap is None
+        best = session.best_so_far() if self.choice.reason == "off" else chosen
+        self.best = best.stored() if best else None
+
+        wanted = self._minors(best)
         self._play_result(len({each.key for each in wanted.values()} - {chosen.key}))
         self.frontier = self._frontier()
-        found = {
-            name: self._minor(name, each, len(wanted) - place)
-            for place, (name, each) in enumerate(wanted.items())
-        }
-        self.others = {name: each for name, each in found.items() if each is not None}
+        self.others: dict[str, Evaluation] = {}
+        for place, (name, each) in enumerate(wanted.items()):
+            if result := self._minor(name, each, len(wanted) - place):
+                self.others[name] = result
         self.comparison = self._comparison()
         spent = (session.usage.get(name, 0) for name in ("checks", "baseline", "periodic"))
         self.evaluation_steps = int(sum(spent)) + self._judge.steps
+
+    def _minors(self, best: Contender | None) -> dict[str, Contender]:
+        session = self._session
+        wanted = {"greedy": Contender(session.committed)}
+        wanted["sampled"] = Contender(session.committed, greedy=False)
+        if session.untrained is not None and session.iteration:
+            wanted["untrained"] = Contender(session.untrained)
+        return wanted | ({"best": best._replace(greedy=True)} if best else {})
 
     @property
     def _steps_left(self) -> float:
@@ -176,9 +178,8 @@ class Closing:
         judge, count, fewest = self._judge, self.result.episodes, 0
         if self._limited:
             steps = _MOST_FOR_THE_RESULT * self._steps_left / max(sharing - 1, 1)
-            fewest = min(judge.count_within(self._steps_left, contender), 1) * (
-                not self._config.weighs_evaluations
-            )
+            if not self._config.weighs_evaluations:
+                fewest = min(judge.count_within(self._steps_left, contender), 1)
         else:
             fewest = interval_episodes(self._config)
             if name != "untrained" or self._config.weighs_evaluations or count <= fewest:

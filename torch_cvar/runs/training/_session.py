@@ -173,7 +173,11 @@ class Session:
 
     def keep(self, snapshot: dict[str, Any]) -> None:
         self.kept = worth_keeping([*self.kept, snapshot], self.config.bound)
-        self.best = next((each.stored() for each in ranked(self.kept, self.config.bound)), None)
+        self.best = best.stored() if (best := self.best_so_far()) else None
+
+    def best_so_far(self) -> Contender | None:
+        """By the evaluations during training."""
+        return next(iter(ranked(self.kept, self.config.bound)), None)
 
     def commit(self) -> None:
         """Mark the end of an iteration, which a checkpoint can hold whatever happens next."""
