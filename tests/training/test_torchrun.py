@@ -54,3 +54,17 @@ def test_capped_ppo_learns_on_two_ranks(tmp_path):
     on_two_ranks(options | {"lr": 0.02, "final_episodes": 500, "run_dir": tmp_path})
     assert Run(tmp_path).summary["greedy"]["cvar"] > 0.6
     assert Run(tmp_path).env_steps == 200 * 15  # No episode is played twice.
+
+
+def test_two_ranks_start_from_a_rule_and_agree_on_a_result(tmp_path):
+    options = {
+        "env": "toy_envs:Gamble-v0",
+        "alpha": 0.5,
+        "max_env_steps": 2000,
+        "run_dir": tmp_path,
+    }
+    on_two_ranks(options | {"init_from": "random", "imitation_steps": 100, "batch_steps": 200})
+    summary = Run(tmp_path).summary
+    assert "on validation episodes" in summary["verdict"][1]
+    assert summary["baseline"]["episodes"] == summary["result"]["episodes"] > 100
+    assert summary["evaluation_steps"] <= summary["env_steps"]
