@@ -1,10 +1,22 @@
-"""Writing users' own text into a command, Markdown or a CSV file, so that it stays text."""
+"""Reading users' own text, and writing it into a command, Markdown or a CSV file as text."""
 
 import re
 import shlex
+from pathlib import Path
+
+from torch_cvar._errors import OptionError
 
 _MARKDOWN = re.compile(r"[\\`*\[\]<>&|#~\r\n]|(?<![^\W_])_|_(?![^\W_])")
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
+
+
+def read_text(path: Path) -> str:
+    try:
+        return path.read_text("utf-8-sig")
+    except OSError as error:
+        raise OptionError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError:
+        raise OptionError(f"{path} is not in UTF-8. Save it in that encoding") from None
 
 
 def shell_command(*words: object) -> str:

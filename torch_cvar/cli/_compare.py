@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from torch_cvar.cli._parsing import output_path, parse
-from torch_cvar.cli._policies import AnyPolicy, load, shown_play
+from torch_cvar.cli._policies import AnyPolicy, load, print_repeats_advice, shown_play
 
 _Results = dict[str, dict[str, Any]]  # Evaluations by policy, and then by seed.
 
@@ -52,8 +52,12 @@ def run(arguments: list[str]) -> None:
                 error.add_note(f"That was in the evaluation of {name}")
                 raise
     play = shown_play(every, (results[name][label] for name, label, _ in named))
-    write_figure(output, _figure(runs, results, play))
+    write_figure(
+        output,
+        _figure(runs, results, play, bool(flags.env or flags.env_kwargs or flags.conditions)),
+    )
     _print_tables(results, play)
+    print_repeats_advice(flags, every, (results[name][label] for name, label, _ in named))
     sampled = [
         f"{name} {label}".strip()
         for name, label, _ in named
@@ -75,12 +79,18 @@ def _print_tables(results: _Results, play: str | None) -> None:
         console.print(scope_of_verdicts({k: len(v) for k, v in results.items()}))
 
 
-def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None) -> Any:
+def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None, moved: bool) -> Any:
+    """`moved` says that the policies were judged in another setting than that of training."""
     from torch_cvar.evaluation import draw_history, draw_returns, finish, new_figure
 
     figure, axes = new_figure(1 + bool(runs), 2)
     returns = {name: [*seeds.values()] for name, seeds in results.items()}
     draw_returns(axes[0], axes[1], returns, f"{shown} play".capitalize() if shown else "Returns")
+    held_out = {bool(seeds[0].scenarios) for seeds in runs.values()}
+    where = (
+        "validation scenarios" if held_out == {True} else "episodes of each run's own environment"
+    )
+    elsewhere = moved or any(seeds[0].scenarios for seeds in returns.values())
     alphas = {seeds[0].config["alpha"] for seeds in runs.values()}
     for axis, key, title in zip(axes[2:], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
         for name, seeds in runs.items():
@@ -89,6 +99,7 @@ def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None) ->
             play = results[name][next(iter(results[name]))].play() if logged else "sampled"
             notes = [f"alpha = {seeds[0].config['alpha']:g}"] * (key == "cvar" and len(alphas) > 1)
             notes += [f"{play} play"] * (play != shown)
+            notes += ["validation"] * (len(held_out) > 1 and bool(seeds[0].scenarios))
             label = f"{name} ({', '.join(notes)})" if notes else name
             curves = [each.curve(play, key) for each in seeds]
             draw_history(axis, curves, label, list(results).index(name))
@@ -98,7 +109,7 @@ def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None) ->
         tail = f" at alpha = {min(alphas):g}" if key == "cvar" and len(alphas) == 1 else ""
         finish(
             axis,
-            f"{title}{tail} during training",
+            f"{title}{tail} during training" + f",\non {where}" * elsewhere,
             "environment steps",
             f"return, {shown} play" if shown else "return",
         )

@@ -10,7 +10,7 @@ from tyro.conf import Positional, arg
 from torch_cvar._errors import OptionError
 from torch_cvar._text import shell_command
 from torch_cvar.cli._parsing import output_path, parse
-from torch_cvar.cli._policies import AnyPolicy, load, shown_play
+from torch_cvar.cli._policies import AnyPolicy, load, print_repeats_advice, shown_play
 from torch_cvar.runs import path_word
 
 _Results = dict[str, Any]  # Evaluations by seed, or a single one under "".
@@ -18,7 +18,7 @@ _Results = dict[str, Any]  # Evaluations by seed, or a single one under "".
 
 @dataclass(frozen=True)
 class _Flags(AnyPolicy):
-    """Score a run or any other policy on fresh episodes."""
+    """Score a run or any other policy on fresh episodes, or on scenarios."""
 
     run_dir: Positional[Annotated[str, arg(metavar="POLICY")]]
     """A run, a folder of seeds, module:function, an SB3 .zip, an exported file, or random."""
@@ -44,12 +44,12 @@ def run(arguments: list[str]) -> None:
     if flags.plain and flags.importance_sampling:
         raise OptionError("give --plain or --importance-sampling, not both")
     from torch_cvar.evaluation import IMAGE_TYPES, ProgressBar
-    from torch_cvar.runs import Run, Setting, check_one_environment, write_figure
+    from torch_cvar.runs import Run, check_one_environment, write_figure
 
     plot = flags.plot and output_path(flags.plot, *IMAGE_TYPES, name="plot")
     (policies,) = load([flags.run_dir], flags).values()
     runs = {label: each for label, each in policies.items() if isinstance(each, Run)}
-    check_one_environment([*runs.values()], Setting(flags.env, flags.env_kwargs, flags.conditions))
+    check_one_environment([*runs.values()], flags.setting())
     weighted = flags.importance_sampling if flags.plain or flags.importance_sampling else None
     results: _Results = {}
     with ProgressBar():
@@ -66,6 +66,7 @@ def run(arguments: list[str]) -> None:
         print(json.dumps(_as_json(flags, results, runs)))
         return
     _print_tables(flags, results, play, runs)
+    print_repeats_advice(flags, policies.values(), results.values())
     if plot:
         print(f"Wrote {plot}")
 
@@ -86,7 +87,7 @@ def _figure(seeds: dict[str, Any], play: str | None) -> Any:
 
 
 def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, Any]:
-    from torch_cvar.evaluation import seeds_summary
+    from torch_cvar.evaluation import plain_rows, seeds_summary
 
     def of_one(label: str) -> dict[str, Any]:
         result = results[label]
@@ -100,7 +101,7 @@ def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, A
         optional = {
             "for_alpha": flags.for_alpha,
             "tail_conditions": result.tail_conditions(),
-            "worst": result.worst(flags.worst),
+            "worst": plain_rows(result.worst(flags.worst)),
         }
         return report | {key: value for key, value in optional.items() if value}
 
@@ -109,6 +110,7 @@ def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, A
     first = next(iter(results.values()))
     plays = sorted({each.play() for each in results.values()})
     report = {"play": " and ".join(plays), "alpha": first.alpha, "episodes": first.episodes}
+    report |= {key: value for key, value in first.as_dict().items() if key == "scenarios"}
     report |= seeds_summary([*results.values()])
     return report | {"seeds": {label.split()[1]: of_one(label) for label in runs}}
 

@@ -9,9 +9,10 @@ import tomli_w
 
 from torch_cvar._errors import OptionError
 from torch_cvar._options import nearest
+from torch_cvar._text import read_text
 from torch_cvar.cli._values import READERS
 
-_PATHS = "env", "run_dir", "init_from"
+_PATHS = "env", "run_dir", "init_from", "scenarios"
 _BACKSLASHES = "Put a Windows path in single quotes, or write it with /"
 
 
@@ -44,17 +45,15 @@ def as_toml(options: dict[str, Any]) -> str:
 
 def _parsed(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(text := path.read_text("utf-8-sig"))
-    except OSError as error:
-        raise OptionError(f"cannot read {path}: {error.strerror}") from error
-    except UnicodeDecodeError:
-        raise OptionError(f"{path} is not in UTF-8. Save it in that encoding") from None
+        return tomllib.loads(text := read_text(path))
     except tomllib.TOMLDecodeError as error:
         advice = _BACKSLASHES if "\\" in text else 'Text needs quotes, as in alpha = "5%"'
         raise OptionError(f"{path} is not valid TOML: {error}. {advice}") from None
 
 
 def _typed(value: Any, name: str, kind: Any, called: str) -> Any:
+    if name == "scenarios":
+        return value
     if get_origin(kind) is tuple:
         items = value if isinstance(value, list) else [value]
         return tuple(_typed(item, name, get_args(kind)[0], called) for item in items)

@@ -16,7 +16,7 @@ from torch_cvar.cli._values import READERS
 from torch_cvar.runs import MOST_JUDGED, checked_options
 
 _REGISTRY = ConstructorRegistry()
-_METAVARS = {int: "INT", float: "FLOAT", dict: "JSON", Path: "PATH"}
+_METAVARS = {int: "INT", float: "FLOAT", dict: "JSON", Path: "PATH", str: "STR"}
 
 
 @_REGISTRY.primitive_rule
@@ -27,7 +27,7 @@ def _as_people_type_them(wanted: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[
         return PrimitiveConstructorSpec(
             nargs="*",
             metavar=f"[{_METAVARS[item]} ...]",
-            instance_from_str=lambda words: tuple(map(READERS[item], words)),
+            instance_from_str=lambda words: tuple(map(READERS.get(item, str), words)),
             is_instance=lambda value: isinstance(value, tuple | None),
             str_from_instance=lambda value: list(map(str, value or ())),
         )
@@ -56,6 +56,8 @@ class Subject:
     """Replace these of the environment's keyword arguments, as JSON."""
     conditions: str | None = None
     """Replace these of the run's conditions, as in "surge=Bernoulli(0.01)"."""
+    scenarios: str | None = None
+    """START:STOP, a file, or a run's training or validation part. None is a run's test part."""
     for_alpha: float | None = None
     """In a run of --objective frontier, play with the best cap for this tail."""
     greedy: bool = False
@@ -74,12 +76,13 @@ class Subject:
 
     def subject(self) -> dict[str, Any]:
         """As the options of `Run.sampler`."""
-        names = "best", "last", "env", "env_kwargs", "conditions", "for_alpha"
+        names = "best", "last", "env", "env_kwargs", "conditions", "scenarios", "for_alpha"
         return {name: getattr(self, name) for name in names}
 
     def environment_words(self) -> list[str]:
         kwargs = ["--env-kwargs", json.dumps(self.env_kwargs)] if self.env_kwargs else []
         kwargs += ["--conditions", self.conditions] if self.conditions else []
+        kwargs += [f"--scenarios={self.scenarios}"] if self.scenarios else []
         kwargs += [] if self.for_alpha is None else ["--for-alpha", str(self.for_alpha)]
         return (["--env", self.env] if self.env else []) + kwargs
 
@@ -89,7 +92,7 @@ class Sample(Subject):
     """The flags of a command that plays fresh episodes."""
 
     episodes: int | None = None
-    """None is as many as the run's closing evaluation, or else 10,000."""
+    """None is one for each scenario, or as many as the run's closing evaluation, or 10,000."""
     alpha: float | None = None
     """The share in the worst tail. None is --for-alpha, or the run's, or else 0.05."""
     seed: int = 0

@@ -1,7 +1,9 @@
 """The policies that `evaluate` and `compare` are given: runs, files, functions and `random`."""
 
 import os
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +13,7 @@ from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
 from torch_cvar.cli._messages import warn
 from torch_cvar.cli._parsing import Sample
-from torch_cvar.runs import RunError, checked_options, resume_command, seed_folders
+from torch_cvar.runs import SHORT_NAMES, RunError, checked_options, resume_command, seed_folders
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,13 +25,17 @@ class AnyPolicy(Sample):
     max_steps: int | None = None
     """Cut episodes here. None is where the first run cuts them."""
 
+    def setting(self) -> Any:
+        from torch_cvar.runs import Setting
+
+        return Setting(self.env, self.env_kwargs, self.conditions, self.scenarios)
+
     def candidates(self, policies: list[Any], **options: Any) -> list[Any]:
         """To be evaluated on shared episodes."""
-        from torch_cvar.runs import Setting, candidates_of
+        from torch_cvar.runs import candidates_of
 
-        setting = Setting(self.env, self.env_kwargs, self.conditions)
         options |= {"best": self.best, "last": self.last, "for_alpha": self.for_alpha}
-        return candidates_of(policies, setting, {"max_steps": self.max_steps}, **options)
+        return candidates_of(policies, self.setting(), {"max_steps": self.max_steps}, **options)
 
     def evaluate(self, candidate: Any, **options: Any) -> Any:
         return candidate.evaluate(
@@ -42,6 +48,20 @@ def shown_play(policies: Iterable[Any], results: Iterable[Any]) -> str | None:
     pairs = zip(policies, results, strict=True)
     plays = {result.play() for each, result in pairs if getattr(each, "can_sample", True)}
     return plays.pop() if len(plays) == 1 else None
+
+
+def print_repeats_advice(flags: AnyPolicy, policies: Iterable[Any], results: Iterable[Any]) -> None:
+    from torch_cvar.evaluation import repeats_advice
+    from torch_cvar.runs import Run
+
+    names = [flags.env] if flags.env else [x.config["env"] for x in policies if isinstance(x, Run)]
+    ours = (
+        SHORT_NAMES.get(names[0], names[0]) in SHORT_NAMES.values()
+    )  # They have no recorded data.
+    if not ours and (advice := repeats_advice([result.as_dict() for result in results])):
+        print(
+            f"\n{textwrap.fill(advice, shutil.get_terminal_size().columns, break_on_hyphens=False)}"
+        )
 
 
 def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:

@@ -31,6 +31,7 @@ _ALTERNATIVES = (
     {"iterations", "max_env_steps"},
     {"plain", "importance_sampling"},
 )
+_UNREAD = "conditions", "scenarios"  # Reading them needs NumPy, which `--help` does not wait for.
 _STEP_BUDGETS = {"eval_episodes": "eval_steps", "final_episodes": "final_steps"}
 
 
@@ -41,6 +42,11 @@ class _Options(Config):
     conditions: str | None = option(  # type: ignore[assignment]
         None,
         'What reset() gets as options: "surge=Bernoulli(0.0005), demand=LogNormal(3, 0.5)".',
+        main=True,
+    )
+    scenarios: tuple[str, ...] | None = option(  # type: ignore[assignment]
+        None,
+        "Recorded data: START:STOP, or a file with one on each line. Three are the three parts.",
         main=True,
     )
     seeds: tuple[int, ...] | None = option(
@@ -61,12 +67,12 @@ class _Options(Config):
 
 def _flags(options: dict[str, Any], *, every: bool) -> type:
     """The options as tyro takes them: all or the main ones. Their defaults follow `options`."""
-    known = {k: v for k, v in options.items() if k in {*vars(Config())} - {"conditions"}}
+    known = {k: v for k, v in options.items() if k in {*vars(Config())} - {*_UNREAD}}
     known = with_implied(checked_options(known))
     env = known.get("env", "")
     named = {"env": SHORT_NAMES.get(env, env) or "any other"}
-    defaults = vars(with_defaults(known | named | {"conditions": options.get("conditions")}))
-    defaults |= {"env": known.get("env", DEFAULT_ENV), "conditions": None}
+    defaults = vars(with_defaults(known | named | {name: options.get(name) for name in _UNREAD}))
+    defaults |= {"env": known.get("env", DEFAULT_ENV)} | dict.fromkeys(_UNREAD)
     shown = [part for part in fields(_Options) if every or part.metadata["main"]]
     values = vars(_Options()) | defaults
     return make_dataclass(
@@ -98,6 +104,8 @@ def _given(arguments: list[str], command: str) -> dict[str, Any]:
     flags = parse(_flags({}, every=True), command, arguments)
     typed = {word.partition("=")[0].replace("_", "-") for word in arguments}
     options = {name: value for name, value in vars(flags).items() if flag(name) in typed}
+    if "scenarios" in options:
+        options["scenarios"] = _one_or_three(options["scenarios"])
     if path := options.pop("config", None):
         kinds = {name: kind for name, kind in declared_types(_Options).items() if name != "config"}
         replaced = {name for names in _ALTERNATIVES if names & options.keys() for name in names}
@@ -112,6 +120,17 @@ def _given(arguments: list[str], command: str) -> dict[str, Any]:
     if "seeds" in options:
         _check_seeds(options)
     return options
+
+
+def _one_or_three(words: tuple[str, ...]) -> str | dict[str, str]:
+    if len(words) not in (1, 3):
+        raise OptionError(
+            "--scenarios takes one START:STOP or file, or three: for training, validation and "
+            "the test"
+        )
+    return (
+        dict(zip(("training", "validation", "test"), words, strict=True)) if words[1:] else words[0]
+    )
 
 
 def _merged(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ class _Flags(Sample):
     alpha: float | None = None
     """Show an episode from the middle of this tail, in place of the worst."""
     replay: str | None = None
-    """Show this episode alone. `evaluate --worst` lists ids."""
+    """Show this episode alone, by its id or its scenario. `evaluate --worst` lists them."""
     trace: Path | None = None
     """Write the episode's steps to this CSV file."""
     max_frames: int = 1000
@@ -39,13 +39,25 @@ def run(arguments: list[str]) -> None:
     flags.check()
     if flags.max_frames < 2:
         raise OptionError(f"--max-frames must be at least 2, got {flags.max_frames}")
-    from torch_cvar.evaluation import IMAGE_TYPES, number, replay, warn_unless_repeated
+    from torch_cvar.environments import scenario_text
+    from torch_cvar.evaluation import (
+        IMAGE_TYPES,
+        is_id,
+        number,
+        replay,
+        scenarios_text,
+        schedule_of,
+        warn_unless_repeated,
+    )
     from torch_cvar.runs import Run, episode_id, write_atomically
 
     stored, options = Run(flags.run_dir), flags.subject()
     output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)
     trace = flags.trace and output_path(flags.trace, ".csv", name="trace")
-    ids = {"replayed": flags.replay} if flags.replay else _chosen(stored, flags)
+    playing = {"seed": flags.seed, "greedy": flags.plays_greedily}
+    ids = {"replayed": flags.replay} if flags.replay else _chosen(stored, flags, options | playing)
+    if flags.replay and not is_id(flags.replay):
+        ids["replayed"], options["scenarios"] = stored.episode_in(flags.replay, **options | playing)
     parsed = {title: episode_id(text) for title, text in ids.items()}
     title = next(iter(parsed))
     options |= {"best": parsed[title].batch.best, "last": not parsed[title].batch.best}
@@ -60,6 +72,9 @@ def run(arguments: list[str]) -> None:
         warn_unless_repeated(shown)
         if trace:
             write_atomically(trace, lambda file: file.write(shown.as_csv().encode()))
+        if schedule := schedule_of(sampler, parsed[title].batch):
+            scenario = scenario_text(schedule.value(parsed[title].position))
+            print(f"Scenario {scenario}, one of {scenarios_text(schedule.as_dict())}")
         output = _draw(sampler, played, output, flags)
     totals = {name: number(each.returns_so_far[-1]) for name, (_, each) in played.items()}
     print(f"Episode {ids[title]}: {len(shown.steps)} steps", *[f"in {trace}"] * bool(trace))
@@ -72,13 +87,13 @@ def run(arguments: list[str]) -> None:
         )
 
 
-def _chosen(stored: Any, flags: Any) -> dict[str, str]:
+def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
     """Episodes' ids by title, with the one to see first."""
+    from torch_cvar.environments import scenario_text
     from torch_cvar.evaluation import ProgressBar
 
     # A proposal is fitted to a tail. Plain episodes need none, and a thin one would warn.
     weighted = stored.config["importance_sampling"] and stored.config["conditions"]
-    options = flags.subject() | {"seed": flags.seed, "greedy": flags.plays_greedily}
     with ProgressBar():
         result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
     order = result.returns.argsort(stable=True).tolist()
@@ -91,7 +106,10 @@ def _chosen(stored: Any, flags: Any) -> dict[str, str]:
         chosen = {"from the tail": at(flags.alpha / 2)}
     else:
         chosen = {f"worst of {len(order):,}": order[0]}
-        chosen |= {f"{rank} worst": index for rank, index in zip(_RANKS, order[1:], strict=False)}
+        others = (group[0] for group in result.worst_groups(1 + len(_RANKS))[1:])
+        chosen |= {f"{rank} worst": index for rank, index in zip(_RANKS, others, strict=False)}
+    if result.schedule:
+        chosen = {f"{k}: {scenario_text(result.schedule.value(v))}": v for k, v in chosen.items()}
     chosen["typical"] = at(0.5)
     return {title: result.episode(index)["id"] for title, index in chosen.items()}
 

@@ -39,6 +39,22 @@ from torch_cvar.environments._resets import (
     reset_some,
     take_autoresets,
 )
+from torch_cvar.environments._scenario_lists import (
+    PARTS,
+    declared_scenarios,
+    described_scenarios,
+    plain_scenario,
+    scenario_text,
+    scenario_values,
+    times_of,
+)
+from torch_cvar.environments._scenarios import (
+    Scenarios,
+    Schedule,
+    estimated_overlap,
+    timetable_options,
+    whole_passes,
+)
 from torch_cvar.environments._singles import SingleEnvsReader
 from torch_cvar.environments._statistics import (
     REWARD_SCALING,

@@ -142,6 +142,7 @@ class Conditioned(gym.Wrapper[Any, Any, Any, Any]):
         if tilt is not self._tilt:
             self._fitted, self._tilt = None if tilt is None else conditions.unpacked(tilt), tilt
         draw = conditions.draw(self._random, self._fitted)
-        observation, info = self.env.reset(seed=seed, options=conditions.options(draw))
+        others = {name: value for name, value in (options or {}).items() if name != "tilt"}
+        observation, info = self.env.reset(seed=seed, options=conditions.options(draw) | others)
         log_ratio = 0.0 if tilt is None else conditions.log_ratio(draw, self._fitted)
         return observation, info | {"log_ratio": log_ratio, "draw": draw}

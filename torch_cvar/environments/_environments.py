@@ -18,6 +18,8 @@ from torch_cvar.environments._limits import declared_limits, wrapper_limit
 from torch_cvar.environments._locating import located
 from torch_cvar.environments._making import EnvSource, factory_of, made, native_factory
 from torch_cvar.environments._observations import Encoder
+from torch_cvar.environments._scenario_trials import check_scenarios_matter, measured_overlap
+from torch_cvar.environments._scenarios import SCENARIO, InScenarios, Scenarios
 from torch_cvar.environments._singles import SingleEnvsReader
 from torch_cvar.environments._statistics import Statistics, normalizers, refuse_reward_scaling
 from torch_cvar.environments._trials import MOST_REPEATED_STEPS, MOST_REPEATS, Trial, Trials
@@ -33,7 +35,10 @@ _CARRIES_STATE = (
     "the environment carries state from one episode to the next, such as a place in its data or a "
     "generator that reset() does not seed, so its copies would repeat each other"
 )
-_DRAW_EACH_START = "draw each episode's start from self.np_random, after super().reset(seed=seed)"
+_DRAW_EACH_START = (
+    "draw each episode's start from self.np_random, after super().reset(seed=seed). For recorded "
+    "data, list the starts with --scenarios instead"
+)
 
 
 class Environments:
@@ -48,6 +53,7 @@ class Environments:
         default_cut: Where to cut episodes that have no longer limit, as runs before format 4 did.
         in_order: Whether one copy plays all episodes, since several would repeat each other.
         conditions: What each episode draws at its start, if the user has declared that.
+        scenarios: The recorded data that each episode starts from, if the user has listed that.
         most_copies: How many copies to run at once, unless they are native.
     """
 
@@ -60,6 +66,7 @@ class Environments:
         statistics: Statistics | None = None,
         conditions: Mapping[str, Any] | str | None = None,
         default_cut: int | None = None,
+        scenarios: Scenarios | None = None,
     ) -> None:
         if vectorization not in ("auto", "sync", "async"):
             raise ValueError(f"vectorization must be auto, sync or async, got {vectorization!r}")
@@ -74,17 +81,21 @@ class Environments:
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
         self.conditions = Conditions(conditions) if conditions else None
         self.default_cut, first = default_cut, made(self.make, 0)
-        if self.conditions and isinstance(first, VectorEnv):
+        self.scenarios = scenarios
+        options = "conditions" if self.conditions else "scenario" if scenarios else None
+        if options and isinstance(first, VectorEnv):
             raise EnvError(
-                "a vector environment cannot be given each episode's conditions: pass a single "
+                f"a vector environment cannot be given each episode's {options}: pass a single "
                 "one, its class or its id"
             )
+        if scenarios and self.conditions and SCENARIO in self.conditions.declared:
+            raise EnvError(f"with scenarios, no condition may be named {SCENARIO!r}")
         self._check_wrappers(first)
         vector = isinstance(first, VectorEnv)
         self.actions = Actions(first.single_action_space if vector else first.action_space)
         self.encoder = Encoder.of(first)
-        self._trials = Trials(self.encoder, self.actions, self.conditions)
-        may_be_native = vectorization == "auto" and not self.conditions
+        self._trials = Trials(self.encoder, self.actions, self.conditions, scenarios)
+        may_be_native = vectorization == "auto" and not options
         if (
             isinstance(source, str)
             and may_be_native
@@ -107,8 +118,9 @@ class Environments:
         self._singles: list[gym.Env[Any, Any]] = []
         self._vectors: dict[int, VectorEnv] = {}
         self.in_order, self._probed = False, 0
-        if self.conditions:
-            self._check_conditions(copies[-1])
+        if options:
+            self._tried_env = conforming(copies[-1], owned=not self.borrowed, beneath=self._beneath)
+            self._check_options()
         for env in copies:
             self._keep(env)
         self.first: Any = self._singles[0] if self._singles else first
@@ -144,14 +156,18 @@ class Environments:
                 self._close_vectors()
                 self._vectors[size] = self._make_native(num_envs=size)
             else:
-                alone = partial(_made_alone, self.make, self.conditions, self._beneath)
+                alone = partial(
+                    _made_alone, self.make, self.conditions, self.scenarios, self._beneath
+                )
                 self._vectors[size] = in_workers(alone, size)
         return VectorReader(self._vectors[size], self.encoder, self.actions)
 
     def prepared(self, env: gym.Env[Any, Any], *, alone: bool = False) -> gym.Env[Any, Any]:
         """A single copy, as all are played."""
         owned = alone or not self.borrowed
-        return _prepared(env, self.conditions, owned=owned, alone=alone, beneath=self._beneath)
+        return _prepared(
+            env, self.conditions, self.scenarios, owned=owned, alone=alone, beneath=self._beneath
+        )
 
     def check_copies(
         self, episodes: int = MOST_REPEATS, processes: int = 1, steps: int = MOST_REPEATED_STEPS
@@ -178,6 +194,12 @@ class Environments:
                     f"play several at once, {_DRAW_EACH_START}."
                 )
             self.in_order, self._probed = repeats, episodes
+
+    def overlap_of_scenarios(self, steps: float) -> tuple[int, int]:
+        """As `measured_overlap` gives it, from the scenarios that episodes draw."""
+        assert self.scenarios is not None
+        values = self.scenarios.drawn_values
+        return measured_overlap(self._trials, self._tried_env, values, self.time_limit, steps)
 
     def trial_reader(self) -> SingleEnvsReader | VectorReader:
         """One copy, which is a single environment wherever there is one."""
@@ -228,9 +250,10 @@ class Environments:
                 return not other.failed or len(other.actions) > len(trial.actions), other
         return False, trial
 
-    def _check_conditions(self, env: gym.Env[Any, Any]) -> None:
-        env = conforming(env, owned=not self.borrowed, beneath=self._beneath)
-        if lost := self._trials.lost_conditions(env):
+    def _check_options(self) -> None:
+        if scenarios := self.scenarios:
+            check_scenarios_matter(self._trials, self._tried_env, scenarios.drawn_values)
+        if self.conditions and (lost := self._trials.lost_conditions(self._tried_env)):
             raise EnvError(
                 f"the conditions ({', '.join(lost)}) do not seem to reach the environment, so "
                 "every figure would leave them out. Each wrapper's reset() must pass its options "
@@ -289,10 +312,17 @@ class Environments:
             close_vector(self._vectors.popitem()[1])
 
 
-def _prepared(env: Any, conditions: Conditions | None, **how: bool) -> gym.Env[Any, Any]:
+def _prepared(
+    env: Any, conditions: Conditions | None, scenarios: Scenarios | None, **how: bool
+) -> gym.Env[Any, Any]:
     env = conforming(env, **how)
-    return Conditioned(env, conditions) if conditions else env
+    env = Conditioned(env, conditions) if conditions else env
+    return InScenarios(env, scenarios) if scenarios else env
 
 
-def _made_alone(make: Any, conditions: Conditions | None, beneath: bool, index: int) -> Any:
-    return _prepared(made(make, index), conditions, owned=True, alone=True, beneath=beneath)
+def _made_alone(
+    make: Any, conditions: Conditions | None, scenarios: Scenarios | None, beneath: bool, index: int
+) -> Any:
+    return _prepared(
+        made(make, index), conditions, scenarios, owned=True, alone=True, beneath=beneath
+    )

@@ -31,7 +31,8 @@ class SingleEnvsReader:
                 masks = [method() if (method := self._methods[copy]) else None for copy in copies]
         return self._encoder.of_singles(observations), joined_masks(masks, self._logits)
 
-    def check(self, observations: Sequence[Any]) -> None:
-        """Refuse observations that are not finite, or not in their space's shape."""
-        if observations:
-            check_finite(self._encoder.of_singles(observations))
+    def checked(self, observations: Sequence[Any]) -> np.ndarray:
+        """As inputs. It refuses those that are not finite, or not in their space's shape."""
+        inputs = self._encoder.of_singles(observations)
+        check_finite(inputs)
+        return inputs

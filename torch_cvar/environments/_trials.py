@@ -14,6 +14,7 @@ from torch_cvar.environments._conforming import Conforming
 from torch_cvar.environments._generators import drawn_from, global_states, seed_globals, seeded
 from torch_cvar.environments._meter import count_steps
 from torch_cvar.environments._observations import Encoder
+from torch_cvar.environments._scenarios import SCENARIO, Scenarios
 from torch_cvar.environments._singles import SingleEnvsReader
 from torch_cvar.environments._statistics import held_still
 
@@ -28,6 +29,7 @@ class Trial(NamedTuple):
     failed: bool  # Playing it for real will report the error.
     generators: list[str]  # The global ones that it drew from.
     ended: bool  # By itself.
+    total: float  # Its return.
 
     def matches(self, other: "Trial") -> bool:
         same_size = self.numbers.shape == other.numbers.shape
@@ -40,16 +42,38 @@ class Trial(NamedTuple):
 class Trials:
     """Every environment passed to it must be `Conforming`."""
 
-    def __init__(self, encoder: Encoder, actions: Actions, conditions: Conditions | None) -> None:
+    def __init__(
+        self,
+        encoder: Encoder,
+        actions: Actions,
+        conditions: Conditions | None,
+        scenarios: Scenarios | None,
+    ) -> None:
         self._encoder, self._actions, self._conditions = encoder, actions, conditions
+        self._scenarios = scenarios
 
-    def play(self, env: Any, seed: int = 0, options: Any = None, script: Any = None) -> Trial:
-        """One episode, with the actions of a `script`, or else legal ones at random."""
-        if options is None and self._conditions:
-            options = self._conditions.for_trial(seed)
+    def options(self, seed: int) -> dict[str, Any]:
+        """For `reset`: any conditions, and any first scenario."""
+        options = self._conditions.for_trial(seed) if self._conditions else {}
+        scenarios = self._scenarios
+        return options | ({SCENARIO: scenarios.values[scenarios.drawn[0]]} if scenarios else {})
+
+    def play(
+        self,
+        env: Any,
+        seed: int = 0,
+        options: Any = None,
+        script: Any = None,
+        *,
+        steady: bool = False,
+    ) -> Trial:
+        """One episode, with the actions of a `script`, or else legal ones at random.
+
+        `steady` keeps to one random action, wherever that is legal.
+        """
         with seeded(seed), held_still(env):
             before = global_states()
-            trial = self._episode(env, seed, options, script)
+            trial = self._episode(env, seed, options or self.options(seed), script, steady=steady)
             return trial._replace(generators=drawn_from(before))
 
     def carries_state(self, spares: Iterator[Any], episodes: int, steps: int) -> bool:
@@ -69,7 +93,7 @@ class Trials:
 
     def rewinds(self, env: Any, first: Trial) -> bool:
         """Whether every seed gives the `first` episode, and only unseeded resets go on from it."""
-        if first.failed or self._conditions:
+        if first.failed or self._conditions or self._scenarios:
             return False
         with seeded(0), held_still(env):
             second = self._episode(env, None, None, first.actions)
@@ -94,10 +118,8 @@ class Trials:
 
         watched, lost = Conforming(overriding(env, reset=reset)), names
         for seed in range(_CONDITION_TRIALS):
-            values, others = (
-                self._conditions.for_trial(seed, flipped) for flipped in (False, True)
-            )
-            trial = self.play(watched, seed, _Watched(values, asked.add))
+            values, others = self.options(seed), self._conditions.for_trial(seed, flipped=True)
+            trial = self.play(watched, seed, WatchedOptions(values, asked.add))
             if trial.failed:
                 return []
             lost = [
@@ -109,24 +131,27 @@ class Trials:
                 )
             ]
             # An environment may get more conditions than it needs. A misspelt name asks for others.
-            if len(lost) < len(names) and asked <= set(names):
+            if len(lost) < len(names) and asked <= set(values):
                 lost = [name for name in lost if name not in arrived]
             if not lost:
                 break
         return lost
 
-    def _episode(self, env: Any, seed: int | None, options: Any, script: Any) -> Trial:
+    def _episode(
+        self, env: Any, seed: int | None, options: Any, script: Any, *, steady: bool = False
+    ) -> Trial:
         taken, seen, rewards, numbers, ends = list[Any](), [], [], None, [False]
         if not script:
             random = np.random.default_rng(seed)
             reader = SingleEnvsReader([env], self._encoder, self._actions)
         with suppress(Exception):
-            observation, info = env.reset(seed=seed, options=options)
+            observation, info = env.reset(seed=seed, options=options or None)
             while not any(ends) and len(taken) < (len(script) if script else _LONGEST):
                 if script:
                     action = script[len(taken)]
                 else:
                     masks = reader.read([0], [observation], [info])[1]
+                    random = np.random.default_rng(seed) if steady else random
                     action = self._actions.for_singles(self._actions.any_legal(random, masks))[0]
                 seen.append(observation)
                 count_steps(1)
@@ -134,22 +159,21 @@ class Trials:
                 taken.append(action)
                 rewards.append(reward)
             numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
-        return Trial(
-            taken, np.zeros(0) if numbers is None else numbers, numbers is None, [], any(ends)
-        )
+        if numbers is None:
+            return Trial(taken, np.zeros(0), True, [], any(ends), 0)
+        return Trial(taken, numbers, False, [], any(ends), sum(rewards))
 
     def _repeat(self, env: Any, first: Trial, most: int) -> tuple[int, Trial]:
         """Play a trial again until it differs. Gives the number of repeats, and the last."""
         repeats, last = 0, first
         with seeded(0), held_still(env):  # Once, as this takes longer than a short episode.
             while repeats < most and last.matches(first):
-                options = self._conditions.for_trial(0) if self._conditions else None
                 seed_globals(0)
-                repeats, last = repeats + 1, self._episode(env, 0, options, first.actions)
+                repeats, last = repeats + 1, self._episode(env, 0, self.options(0), first.actions)
         return repeats, last
 
 
-class _Watched(dict[str, Any]):
+class WatchedOptions(dict[str, Any]):
     """Options that report each name that is looked up."""
 
     def __init__(self, values: dict[str, Any], note: Callable[[str], None]) -> None:

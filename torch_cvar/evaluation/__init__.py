@@ -7,14 +7,24 @@ from torch_cvar.evaluation._comparison import (
     comparison_of,
     difference,
     estimate_of,
+    joint_dependence,
+    share_episodes,
     sign_of,
 )
+from torch_cvar.evaluation._dependence import Dependence
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._films import Film
 from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, frontier_table
-from torch_cvar.evaluation._ids import BatchId, EpisodeId
+from torch_cvar.evaluation._groups import plain_rows
+from torch_cvar.evaluation._headings import episodes_text, repeats_advice, scenarios_text
+from torch_cvar.evaluation._ids import BatchId, EpisodeId, is_id
 from torch_cvar.evaluation._intervals import ENOUGH
-from torch_cvar.evaluation._judging import check_tail, evaluate_episodes, pilot_episodes
+from torch_cvar.evaluation._judging import (
+    check_tail,
+    evaluate_episodes,
+    pilot_episodes,
+    schedule_of,
+)
 from torch_cvar.evaluation._layout import number, rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
@@ -33,6 +43,7 @@ from torch_cvar.evaluation._tables import (
     conditions_table,
     difference_table,
     evaluation_table,
+    parts_table,
     scope_of_verdicts,
     seeds_table,
     shows_a_tail,

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 
 from torch_cvar._errors import OptionError
+from torch_cvar.environments import whole_passes
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import BatchId, EpisodeId
 from torch_cvar.evaluation._judging import check_tail, evaluate_episodes, with_a_tail
@@ -46,15 +47,19 @@ class Candidate:
     ) -> Evaluation:
         alpha = checked_alpha(self.alpha if alpha is None else alpha)
         weighted = self.weighted if importance_sampling is None else importance_sampling
-        if episodes is None:
-            episodes = self.episodes if weighted else with_a_tail(self.episodes, alpha)
-        count = whole_number("episodes", episodes, 1)
-        if not weighted:
-            check_tail(count, alpha)
+        count = None if episodes is None else whole_number("episodes", episodes, 1)
         seed, tail = whole_number("seed", seed, 0), alpha if weighted else None
         with self.sampler() as sampler:
+            scenarios = sampler.envs.scenarios
+            if positions := scenarios.judged if scenarios else None:
+                count = whole_passes(positions, count)
+            count = count or (self.episodes if weighted else with_a_tail(self.episodes, alpha))
+            if not weighted:
+                check_tail(count, alpha)
             greedy = plays_greedily(sampler.policy, greedy)
-            batch = BatchId(seed, count, greedy, bool(self.best), tail, self.seeded_by_block)
+            batch = BatchId(
+                seed, count, greedy, bool(self.best), tail, self.seeded_by_block, positions
+            )
             if weighted and not sampler.envs.conditions:
                 raise OptionError("importance sampling in an evaluation needs --conditions to draw")
             result = evaluate_episodes(sampler, alpha, batch)
@@ -70,7 +75,7 @@ class Candidate:
 
 def evaluate(
     sampler: EpisodeSampler,
-    episodes: int = DEFAULT_EPISODES,
+    episodes: int | None = None,
     alpha: float = DEFAULT_ALPHA,
     *,
     seed: int | None = None,
@@ -79,6 +84,7 @@ def evaluate(
 ) -> Evaluation:
     """Judge a sampler's policy. Use a seed that training did not.
 
+    It plays 10,000 episodes by default, or each of the sampler's scenarios once.
     Without a seed, one is drawn from torch's global generator. `greedy` is as for `Agent`.
 
     `importance_sampling` needs a sampler with conditions. Their proposal is first fitted to this

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_cvar.evaluation._dependence import Dependence
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._intervals import Interval
 from torch_cvar.evaluation._layout import Estimate
@@ -33,14 +34,26 @@ def estimate_of(result: Any, figure: str) -> Estimate:
 def difference(result: Evaluation, baseline: Evaluation) -> Difference:
     """From as many episodes of each. On shared seeds, their common randomness cancels."""
     mean, cvar = result.mean - baseline.mean, result.cvar - baseline.cvar
-    interval = paired(mean, result.mean_terms() - baseline.mean_terms())
+    dependence = joint_dependence(result, baseline)
+    interval = paired(mean, result.mean_terms() - baseline.mean_terms(), dependence)
     if not (result.cvar_interval and baseline.cvar_interval):
         return Difference(mean, cvar, interval, None)
-    tails = (
-        Tail(each.returns.numpy(), each.weights(), each.alpha, each.var, each.cvar)
+    ours, theirs = (
+        Tail(each.returns.numpy(), each.weights(), each.alpha, each.var, each.cvar, each.dependence)
         for each in (result, baseline)
     )
-    return Difference(mean, cvar, interval, difference_interval(*tails))
+    if dependence:
+        dependence = dependence.allowing_for(ours.terms(result.var) - theirs.terms(baseline.var))
+    return Difference(mean, cvar, interval, difference_interval(ours, theirs, dependence))
+
+
+def joint_dependence(result: Evaluation, baseline: Evaluation) -> Dependence | None:
+    """For episodes in pairs: the longest reach of either one's returns, or of their gaps."""
+    known = [each.dependence for each in (result, baseline) if each.dependence]
+    if not known:
+        return None
+    longest = max(known, key=lambda each: (each.repeats, each.reach))
+    return longest.allowing_for(result.mean_terms() - baseline.mean_terms())
 
 
 def _independent_difference(result: Evaluation, baseline: Evaluation) -> Difference:
@@ -70,8 +83,12 @@ def _chance_gaps(result: Evaluation, baseline: Evaluation) -> list[list[float]]:
         return [[0, 0], [0, 0]]
     pooled = torch.cat([each.returns - each.returns.median() for each in (result, baseline)])
     random, gaps = np.random.default_rng(0), []
+    # Dependent returns are dealt in blocks.
+    block = max(d.block * d.repeats if (d := each.dependence) else 1 for each in (result, baseline))
     for _ in range(np.clip(_SHUFFLED_RETURNS // len(pooled), *_SHUFFLES)):
-        dealt = torch.from_numpy(random.permutation(pooled.numpy())).tensor_split([result.episodes])
+        starts = block * random.permutation(-(-len(pooled) // block))
+        places = (starts[:, None] + np.arange(block)).ravel()
+        dealt = pooled[places[places < len(pooled)]].tensor_split([result.episodes])
         figures = [
             [
                 part.mean(),
@@ -120,11 +137,26 @@ class Comparison:
         }
 
 
+def share_episodes(first: Evaluation, second: Evaluation) -> bool:
+    """Whether both played the same scenarios, or without any, the same seeds."""
+    if first.schedule or second.schedule:
+        return first.scenarios == second.scenarios
+    played = [each.batch and (each.batch.seed, each.episodes) for each in (first, second)]
+    return played[0] is not None and played[0] == played[1]
+
+
 def comparison_of(baseline: Evaluation, candidate: Evaluation, *, paired: bool) -> Comparison:
     if paired and baseline.episodes != candidate.episodes:
         raise ValueError(
             f"paired returns must be as many, got {baseline.episodes:,} and {candidate.episodes:,}"
         )
+    if (
+        paired
+        and baseline.schedule
+        and candidate.schedule
+        and not share_episodes(baseline, candidate)
+    ):
+        raise ValueError("these evaluations are of different scenarios, so they cannot be paired")
     found = (difference if paired else _independent_difference)(candidate, baseline)
     verdict = {1: "safer", -1: "riskier", 0: "cannot tell"}[sign_of(found.cvar_interval)]
     figures = found.cvar, found.cvar_interval, found.mean, found.mean_interval

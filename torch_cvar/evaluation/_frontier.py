@@ -8,6 +8,7 @@ from typing import Any
 
 from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._headings import episodes_text
 from torch_cvar.evaluation._layout import Cell, FittedTable
 from torch_cvar.evaluation._plots import draw_frontier, new_figure
 from torch_cvar.risk import unwarned
@@ -15,7 +16,7 @@ from torch_cvar.risk import unwarned
 
 def _at(result: Evaluation, alpha: float) -> Evaluation:
     with unwarned():  # The thinnest tail's evaluation has given any warning.
-        return Evaluation.of(result.returns, alpha, log_weights=result.log_weights)
+        return result.at(alpha)
 
 
 def frontier_points(results: Mapping[float, Evaluation]) -> list[dict[str, Any]]:
@@ -28,7 +29,7 @@ def frontier_points(results: Mapping[float, Evaluation]) -> list[dict[str, Any]]
 
 def frontier_table(results: Mapping[float, Evaluation]) -> FittedTable:
     first = next(iter(results.values()))
-    title = f"The result played for each tail, on {first.episodes:,} fresh episodes, 95% intervals"
+    title = f"The result played for each tail, on {episodes_text([first.as_dict()])}, 95% intervals"
     headings = ["for alpha", "mean", f"CVaR at {first.alpha:g}", "CVaR at that alpha"]
     rows: list[list[Cell]] = []
     for alpha, result in results.items():

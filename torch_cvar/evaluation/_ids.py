@@ -6,7 +6,10 @@ from typing import NamedTuple, Self
 
 from torch_cvar.rollouts import Request
 
-_FORM = re.compile(r"(b?)([gs])(\d+)-(\d+)-(n?)(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?")
+_FORM = re.compile(
+    r"(b?)([gs])(\d+)-(\d+)-(n?)(\d+)-([0-9a-f]{4})(?:-w(\d(?:\.\d+)?(?:e-\d+)?))?"
+    r"(?:-p(\d+)\.(\d+))?"
+)
 
 
 def _checksum(total: float, length: int) -> str:
@@ -22,6 +25,7 @@ class BatchId(NamedTuple):
     best: bool = False
     tail: float | None = None  # The alpha that a proposal of the conditions was fitted to.
     seeded_by_block: bool = False  # See `Request`. Other ids have an "n" before the position.
+    positions: range | None = None  # Of the scenarios that it plays, among the environment's.
 
     def request(self) -> Request:
         return Request(
@@ -30,13 +34,20 @@ class BatchId(NamedTuple):
             self.greedy,
             only_returns=True,
             seeded_by_block=self.seeded_by_block,
+            positions=self.positions,
         )
 
     def id_of(self, index: int, total: float, length: int) -> str:
         play = "b" * self.best + "sg"[self.greedy]
-        weighted = "" if self.tail is None else f"-w{self.tail!r}"
+        suffix = "" if self.tail is None else f"-w{self.tail!r}"
+        suffix += f"-p{self.positions.start}.{self.positions.stop}" if self.positions else ""
         position = f"{'' if self.seeded_by_block else 'n'}{index}"
-        return f"{play}{self.seed}-{self.episodes}-{position}-{_checksum(total, length)}{weighted}"
+        return f"{play}{self.seed}-{self.episodes}-{position}-{_checksum(total, length)}{suffix}"
+
+
+def is_id(value: object) -> bool:
+    """Whether it has the form of an episode's id, as against a scenario."""
+    return isinstance(value, str) and bool(_FORM.fullmatch(value.strip()))
 
 
 class EpisodeId(NamedTuple):
@@ -49,9 +60,10 @@ class EpisodeId(NamedTuple):
         match = _FORM.fullmatch(text.strip())
         if match is None or int(match[6]) >= int(match[4]) or not 0 < float(match[8] or 1) <= 1:
             raise ValueError(f"{text!r} is not an episode's id: `evaluate --worst 5` lists some")
-        best, play, seed, episodes, numbered, position, checksum, tail = match.groups()
+        best, play, seed, episodes, numbered, position, checksum, tail, start, stop = match.groups()
         alpha = float(tail) if tail else None
         batch = BatchId(int(seed), int(episodes), play == "g", bool(best), alpha, not numbered)
+        batch = batch._replace(positions=range(int(start), int(stop))) if start else batch
         return cls(batch, int(position), checksum)
 
     def matches(self, total: float, length: int) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_cvar._errors import OptionError
+from torch_cvar.environments import Schedule
 from torch_cvar.evaluation._causes import seem_idle
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._ids import BatchId
@@ -26,8 +27,18 @@ def pilot_episodes(count: int) -> int:
     return min(max(int(_PILOT_SHARE * count), _PILOT_EPISODES[0]), _PILOT_EPISODES[1])
 
 
+def schedule_of(sampler: EpisodeSampler, batch: BatchId) -> Schedule | None:
+    scenarios, positions = sampler.envs.scenarios, batch.positions
+    if scenarios is None and positions is None:
+        return None
+    if not (scenarios and positions and positions.stop <= len(scenarios.values)):
+        raise OptionError("this episode is of other scenarios: give those that its evaluation had")
+    return Schedule(scenarios, positions, batch.episodes)
+
+
 def request_of(sampler: EpisodeSampler, batch: BatchId) -> Request:
     """With any proposal. That depends on the batch's id alone, so a replay finds it again."""
+    schedule_of(sampler, batch)  # It refuses an id from other scenarios.
     request = batch.request()
     if batch.tail is None:
         return request
@@ -66,8 +77,13 @@ def evaluate_episodes(
                 "return, so importance sampling gains nothing. Check that reset() reads them from "
                 "its options, by these names."
             )
-    result = Evaluation.of(returns, alpha, log_weights=logs)
-    return replace(result, cut=cut, lengths=lengths, batch=batch, drawn=drawn)
+    fingerprints = played.fingerprints
+    if fingerprints is not None:  # Ranks exchange doubles, which hold 53 bits.
+        fingerprints = joined(torch.from_numpy((fingerprints >> 11).astype(float))).numpy()
+    result = Evaluation.of_episodes(returns, alpha, logs, schedule_of(sampler, batch))
+    return replace(
+        result, cut=cut, lengths=lengths, batch=batch, drawn=drawn, fingerprints=fingerprints
+    )
 
 
 def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._headings import episodes_text
 from torch_cvar.evaluation._intervals import Interval
 from torch_cvar.evaluation._layout import short_count
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 IMAGE_TYPES = ".png", ".svg", ".pdf"
 _MOST_BINS, _MOST_POINTS = 60, 3000
+_TITLE_WIDTH = 48  # Characters.
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -92,6 +95,11 @@ def count_label(results: Sequence[Evaluation]) -> str:
     return "episodes, weighted back" if weighted else "episodes"
 
 
+def returns_title(results: Sequence[Evaluation], title: str) -> str:
+    episodes = episodes_text([result.as_dict() for result in results], dated=False)
+    return textwrap.fill(f"{title}, {episodes}", _TITLE_WIDTH)
+
+
 def draw_returns(
     whole: Axes, tail: Axes, results: Mapping[str, Sequence[Evaluation]], title: str = "Returns"
 ) -> None:
@@ -111,7 +119,7 @@ def draw_returns(
     tail.yaxis.set_minor_formatter(lambda *_: "")
     whole.locator_params(axis="x", nbins=5)  # Long tick labels would overlap.
     tail.locator_params(axis="x", nbins=5)
-    finish(whole, f"{title}, {first.episodes:,} episodes", "return", count_label(everything))
+    finish(whole, returns_title(everything, title), "return", count_label(everything))
     finish(
         tail,
         "The left tail (dashed: CVaR, dotted: alpha)",

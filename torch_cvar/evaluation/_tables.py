@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from torch_cvar.environments import PARTS, scenario_text
 from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation
+from torch_cvar.evaluation._headings import episodes_text
 from torch_cvar.evaluation._intervals import has_a_tail
 from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number, rounded
 from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, over_seeds, seed_verdicts
@@ -20,9 +22,11 @@ _NO_TAIL = "too few episodes"
 def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
     """Each row ends with its counts of cut and of all episodes, which are shown where needed."""
     uneven = len({result.episodes for result in results}) > 1
-    count = "" if uneven else f"{results[0].episodes:,} "
-    title = f"{count}fresh episodes, alpha = {results[0].alpha:g}, 95% intervals"
-    title = f"{play.capitalize()} play on {title}" if play else title.capitalize()
+    episodes = episodes_text([result.as_dict() for result in results])
+    title = f"{episodes}, alpha = {results[0].alpha:g}, 95% intervals"
+    title = f"{play.capitalize()} play on {title}" if play else title[0].upper() + title[1:]
+    if any(result.dependence and not result.schedule for result in results):
+        title += "\nwhich allow for neighbouring episodes being alike"
     if any(result.log_weights is not None for result in results):
         title += "\nby importance sampling, weighted back to the true conditions"
     if cut := any(result.cut for result in results):
@@ -53,8 +57,11 @@ def evaluation_table(results: Mapping[str, Evaluation], play: str | None = None)
 def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | None) -> FittedTable:
     """A row for each policy. One with several seeds has their average, and rows for them too."""
     rows: list[list[Cell]] = []
+    results = [result for each in policies.values() for result in each.values()]
     for name, labelled in policies.items():
         seeds = [*labelled.values()]
+        if seeds[0].part and len({result.part for result in results} - {None}) > 1:
+            name += f" ({seeds[0].part})"
         if len(seeds) == 1:
             rows.append(_row(name, seeds[0]))
             continue
@@ -62,7 +69,7 @@ def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | No
         rows.append([f"{name}, average", *_cells(seeds), "", ""])
         rows += [_row(f"  {label}", result) for label, result in labelled.items()]
         rows.append(["  std. dev.", *spreads, "", ""])
-    return _table(rows, [result for each in policies.values() for result in each.values()], play)
+    return _table(rows, results, play)
 
 
 def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
@@ -75,7 +82,8 @@ def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
         columns = list(zip(*rows, strict=True))[1:]
         rows.append(["std. dev.", *map(_spread, columns)])
     alpha = next(iter(summaries.values()))["alpha"]
-    title = f"Each seed's result on fresh episodes, alpha = {alpha:g}, 95% intervals"
+    episodes = episodes_text([*summaries.values()])
+    title = f"Each seed's result on {episodes}, alpha = {alpha:g}, 95% intervals"
     return FittedTable(title, ["", *_FIGURES.values()], rows)
 
 
@@ -86,12 +94,46 @@ def _spread(estimates: Sequence[Any]) -> str:
 
 
 def worst_table(episodes: Sequence[Mapping[str, Any]], subject: str) -> FittedTable:
-    headings = ["id", "return", "length", *episodes[0].get("conditions", ())]
+    title, repeated = (
+        f"The worst episodes of {subject}",
+        any(each["count"] > 1 for each in episodes),
+    )
     rows = []
     for episode in episodes:
-        given = map(_short, episode.get("conditions", {}).values())
-        rows.append([episode["id"], number(episode["return"]), str(episode["length"]), *given])
-    return FittedTable(f"The worst episodes of {subject}", headings, rows, whole_names=True)
+        row = {
+            "id": episode["id"],
+            "return": number(episode["return"]),
+            "length": str(episode["length"]),
+        }
+        if "scenario" in episode:
+            row = {"scenario": scenario_text(episode["scenario"])} | row
+            row |= {"group": _group_text(episode)} if repeated else {}
+        elif repeated:
+            row["count"] = f"{episode['count']:,}"
+        rows.append([*row.values(), *map(_short, episode.get("conditions", {}).values())])
+    if "group" in row:
+        title += "\ngroup: the tail's episodes that overlap with it, which are not listed again"
+    return FittedTable(title, [*row, *episodes[0].get("conditions", ())], rows, whole_names=True)
+
+
+def _group_text(episode: Mapping[str, Any]) -> str:
+    ends = dict.fromkeys(scenario_text(episode[end]) for end in ("from", "to"))
+    return f"{episode['count']:,} in {' to '.join(ends)}" * (episode["count"] > 1)
+
+
+def parts_table(parts: Mapping[str, Mapping[str, Evaluation]]) -> FittedTable:
+    """Some policies, each in the same parts of the scenarios."""
+    rows: list[list[Cell]] = [
+        [f"{name}, {part}", *_cells([result])]
+        for part, results in parts.items()
+        for name, result in results.items()
+    ]
+    results = [next(iter(each.values())) for each in parts.values()]
+    episodes = "\nand on ".join(episodes_text([result.as_dict()]) for result in results)
+    title = f"On {episodes}, alpha = {results[0].alpha:g}, 95% intervals"
+    if any(result.cut for each in parts.values() for result in each.values()):
+        title += "\nwith episodes that --max-steps ended early"
+    return FittedTable(title, ["", *_FIGURES.values()], rows)
 
 
 def _short(value: Any) -> str:
@@ -115,7 +157,9 @@ def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedT
         mean, cvar = (difference_over_seeds(seeds, baseline, key) for key in ("mean", "cvar"))
         tails = all(map(shows_a_tail, [*seeds, *baseline]))
         rows.append([name, mean, cvar if tails else _NO_TAIL, _verdict(seeds, baseline)])
-    title = f"Difference from {first}{f' in {play} play' if play else ''}, on shared episodes"
+    part = f"{baseline[0].part} " * (baseline[0].part in PARTS)
+    shared = "shared episodes" if baseline[0].schedule is None else f"the same {part}scenarios"
+    title = f"Difference from {first}{f' in {play} play' if play else ''}, on {shared}"
     return FittedTable(title, ["", "mean", "CVaR", "safer?"], rows)
 
 

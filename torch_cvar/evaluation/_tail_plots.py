@@ -12,7 +12,14 @@ from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._estimates import Evaluation, cvar_by_alpha
 from torch_cvar.evaluation._layout import rounded
-from torch_cvar.evaluation._plots import bin_edges, count_label, finish, new_figure
+from torch_cvar.evaluation._plots import (
+    as_text,
+    bin_edges,
+    count_label,
+    finish,
+    new_figure,
+    returns_title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +42,7 @@ def tail_figure(result: Evaluation, play: str | None) -> Figure:
     counts.axvline(result.mean, color="0.2", linestyle=":", label=f"mean {mean}")
     counts.set_yscale("log")  # Or a rare disaster would be too short to see.
     counts.set_ylim(bottom=max(weights[returns <= result.var].min(), 1e-4 * tail.sum()) / 2)
-    title = f"{result.episodes:,} episodes" + (f" of {play} play" if play else "")
+    title = returns_title([result], f"{play} play".capitalize() if play else "Returns")
     finish(counts, title, "return", count_label([result]))
     alphas, cvars, lows, highs = cvar_by_alpha(result).T
     curve.plot(alphas, cvars, color=_TYPICAL, label="CVaR")
@@ -57,7 +64,9 @@ def running_figure(typical: np.ndarray, episodes: Mapping[str, np.ndarray]) -> F
     axis.plot(steps, median, color=_TYPICAL, label="the median")
     colours = _TAIL, "C1", "C4", "C5", "C6"
     for (label, path), colour in zip(episodes.items(), colours, strict=False):
-        axis.plot(path, color=colour, label=label, marker="o", markevery=[-1], markersize=4)
+        axis.plot(
+            path, color=colour, label=as_text(label), marker="o", markevery=[-1], markersize=4
+        )
     axis.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     finish(axis, "Against typical episodes", "step", "return so far")
     return figure

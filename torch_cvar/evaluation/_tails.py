@@ -6,12 +6,12 @@ But where returns tie, the true VaR may be a whole step away from the sample's. 
 hold at every threshold that may be the true VaR.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_cvar.evaluation._intervals import ENOUGH, Interval, Z, around
+from torch_cvar.evaluation._dependence import Dependence
+from torch_cvar.evaluation._intervals import ENOUGH, Interval, around, tail_z
 
 _EACH_SIDE = 3  # Thresholds tried on each side of the sample's VaR.
 
@@ -29,9 +29,16 @@ class Tail:
     """
 
     def __init__(
-        self, returns: np.ndarray, weights: np.ndarray, alpha: float, var: float, cvar: float
+        self,
+        returns: np.ndarray,
+        weights: np.ndarray,
+        alpha: float,
+        var: float,
+        cvar: float,
+        dependence: Dependence | None,
     ) -> None:
         self._returns, self._scales, count = returns, weights / alpha, len(returns)
+        self._dependence = dependence
         order = np.argsort(returns, kind="stable")
         ordered, mass = returns[order], weights[order]
         last_of_ties = np.append(ordered[1:] > ordered[:-1], True)
@@ -43,7 +50,7 @@ class Tail:
         self.candidates = [_Candidate(settled[0], cvar)] if len(settled) else []
         if not self.candidates:
             return
-        margin = Z * np.sqrt(np.maximum(squares - below**2 / count, 0))
+        margin = tail_z(dependence) * np.sqrt(np.maximum(squares - below**2 / count, 0))
         at = int(values.searchsorted(var))
         lowest, highest = (
             int(np.append(reached[:-1] >= alpha * count, True).argmax())
@@ -64,18 +71,22 @@ class Tail:
             return None
         estimate = self.candidates[0]
         higher = [each for each in self.candidates if each.threshold >= estimate.threshold]
-        ends = np.array([around(value, self.terms(threshold)) for threshold, value in higher])
+        ends = np.array(
+            [around(value, self.terms(threshold), self._dependence) for threshold, value in higher]
+        )
         return ends[0, 0].item(), ends[:, 1].max().item()
 
 
-def difference_interval(tail: Tail, baseline: Tail) -> Interval:
+def difference_interval(tail: Tail, baseline: Tail, dependence: Dependence | None) -> Interval:
     """From episodes in pairs. Each end takes the least favourable threshold for one of the two."""
     if not (tail.candidates and baseline.candidates):
         return None
     ends = np.array(
         [
             [
-                paired(value - other, tail.terms(threshold) - baseline.terms(its_threshold))
+                paired(
+                    value - other, tail.terms(threshold) - baseline.terms(its_threshold), dependence
+                )
                 for its_threshold, other in baseline.candidates
             ]
             for threshold, value in tail.candidates
@@ -84,11 +95,8 @@ def difference_interval(tail: Tail, baseline: Tail) -> Interval:
     return ends[..., 0].max(0).min().item(), ends[..., 1].min(1).max().item()
 
 
-def paired(centre: float, gaps: np.ndarray) -> Interval:
+def paired(centre: float, gaps: np.ndarray, dependence: Dependence | None) -> Interval:
     """For a difference. Two rare losses that fell on one side by chance look like skew, and its
     correction would call them a finding. So neither end is nearer than in a symmetric interval.
     """
-    if (skewed := around(centre, gaps)) is None:
-        return None
-    margin = Z * gaps.std(ddof=1).item() / math.sqrt(len(gaps))
-    return min(skewed[0], centre - margin), max(skewed[1], centre + margin)
+    return around(centre, gaps, dependence, symmetric=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_cvar.evaluation._intervals import ENOUGH, Interval, Z
+from torch_cvar.evaluation._intervals import ENOUGH, Interval
 
 _LEAST_MEAN_WEIGHT = 0.5  # In alphas.
 
@@ -14,17 +14,17 @@ def fills_the_tail(weights: np.ndarray, alpha: float) -> bool:
 
 
 def weighted_quantile_interval(
-    var: float, returns: np.ndarray, weights: np.ndarray, alpha: float
+    var: float, returns: np.ndarray, weights: np.ndarray, alpha: float, z: float
 ) -> Interval:
     """The returns between which the weighted share below may be alpha."""
     order, count = np.argsort(returns), len(returns)
     below = weights * (returns <= var)
     if below.sum() ** 2 < ENOUGH * (below @ below):
         return None
-    margin = Z * below.std() / math.sqrt(count)
+    margin = z * below.std() / math.sqrt(count)
     low, high = np.searchsorted(weights[order].cumsum() / count, (alpha - margin, alpha + margin))
     if margin >= alpha:  # Ties with the VaR carry most of that weight, so judge by the rest.
         strictly = below * (returns < var)
-        sure = strictly.mean() + Z * strictly.std() / math.sqrt(count) < alpha
+        sure = strictly.mean() + z * strictly.std() / math.sqrt(count) < alpha
         return (var, var) if sure else None
     return (returns[order[low]].item(), returns[order[high]].item()) if high < count else None

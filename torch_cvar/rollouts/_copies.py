@@ -38,6 +38,7 @@ class Copies(ABC):
         playing: Which of those are in an episode, and not waiting for their next.
         generators: The global generators that the environment is known to draw from.
         weights: The episodes' likelihood ratios, if they are tilted or have conditions.
+        timetable: Options of `reset` that fix the episodes' scenarios.
     """
 
     encoded: np.ndarray
@@ -52,6 +53,7 @@ class Copies(ABC):
         self.live, self.playing = np.arange(count), np.ones(count, dtype=bool)
         self.state = EpisodeState.start(count)
         self.generators: list[str] = []
+        self.timetable: dict[str, Any] = {}
         self._actions: deque[np.ndarray] = deque()  # The latest steps', for all copies.
 
     @abstractmethod
@@ -96,6 +98,9 @@ class Copies(ABC):
         self._next_seed, self.generators = state["next_seed"], list(state["generators"])
         if self.weights:
             self.weights.load_state_dict(state)
+
+    def _options(self, copy: int) -> dict[str, Any] | None:
+        return (self.weights.options(copy) if self.weights else {}) | self.timetable or None
 
     def _new_seeds(self, count: int) -> int:
         seed, after = self._next_seed, self._next_seed + count

@@ -22,6 +22,7 @@ from torch_cvar.environments import (
     derived_seed,
     named_values,
     seeded,
+    timetable_options,
 )
 from torch_cvar.policies import (
     ActionNoise,
@@ -42,6 +43,7 @@ from torch_cvar.rollouts._collector import Act, Step, collect, copies_of
 from torch_cvar.rollouts._copies import SEEDS, Copies
 from torch_cvar.rollouts._cuts import Cuts
 from torch_cvar.rollouts._episodes import Episodes
+from torch_cvar.rollouts._fingerprints import extended
 from torch_cvar.rollouts._independence import copies_move_together
 from torch_cvar.rollouts._request import PlayedBatch, Request, TracedStep, share
 from torch_cvar.rollouts._single_copies import SingleCopies
@@ -66,12 +68,17 @@ class _Batch:
         self.returns, self.log_probs, self.log_weights = np.zeros((3, count))
         self.lengths, self.cut = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         self.draws = np.zeros((count, draw_size))
+        # Only an evaluation counts its distinct episodes, and scenarios already tell them apart.
+        counted = request.only_returns and request.positions is None
+        self.fingerprints = np.zeros(count, np.uint64) if counted else None
         self.step_draws: list[tuple[int, np.ndarray]] = []
 
     def add_step(self, first: int, step: Step) -> None:
         """`first` is the row of the block's first episode."""
         inputs, decision, outcome = step
         rows = first + inputs.copies
+        if (known := self.fingerprints) is not None:
+            known[rows] = extended(known[rows], inputs.encoded, outcome.rewards)
         if decision.tensors:
             self.log_probs[rows] += decision.log_probs
             if self.steps is not None:
@@ -80,6 +87,11 @@ class _Batch:
             last, rows = inputs.state[ended].after(outcome.rewards[ended]), rows[ended]
             self.returns[rows], self.lengths[rows] = last.returns, last.steps
             self.cut[rows] = outcome.cut[ended]
+
+    def add_episode(self, row: int, total: float, length: int, cut: bool, fingerprint: int) -> None:
+        self.returns[row], self.lengths[row], self.cut[row] = total, length, cut
+        if self.fingerprints is not None:
+            self.fingerprints[row] = fingerprint
 
     def add_weights(self, first: int, weights: Weights) -> None:
         rows = slice(first, first + len(weights.logs))
@@ -119,17 +131,19 @@ class GymnasiumPlayer:
             for first, block in zip(range(0, len(indices), size), blocks, strict=True):
                 of_globals, seed = block_seeds(request, block, size)
                 with seeded(of_globals, like.device):
-                    copies = self._copies(request, size, len(indices) - first, seed)
+                    copies = self._copies(request, size, len(indices) - first, seed, block * size)
                     act = self._act(request, actor, indices[first : first + size])
                     self._play_block(batch, first, copies, request.amend(act))
-        if copies_move_together(batch.returns, size):
+        if request.positions is None and copies_move_together(batch.returns, size):
             raise EnvError(
                 "copies of the environment draw the same random numbers, so their episodes are not "
                 "independent, and the tail would be wrong. Draw everything that varies from "
                 "self.np_random, after super().reset(seed=seed), or play one copy with num_envs=1"
             )
         of_tilt = partial(log_weights_of, batch.step_draws, envs.method("log_ratio"))
-        return PlayedBatch(self._episodes(batch, like), steps, of_tilt, batch.draws)
+        return PlayedBatch(
+            self._episodes(batch, like), steps, of_tilt, batch.draws, batch.fingerprints
+        )
 
     def recorded(self, request: Request) -> Transitions:
         """Every step of these episodes."""
@@ -161,7 +175,8 @@ class GymnasiumPlayer:
     def act_out(self, request: Request, position: int, env: gym.Env[Any, Any]) -> Iterator[None]:
         moves, size = self._moves(request, position), self._block_size(request)
         seed = block_seeds(request, position // size, size)[1] + position % size
-        env.reset(seed=seed, options=tilt_options(request.tilt))
+        timetable = timetable_options(request.positions, request.count, seed - position)
+        env.reset(seed=seed, options=tilt_options(request.tilt) | timetable or None)
         for encoded, action, reward, _ in moves:
             inner: Any = env.unwrapped
             # Classic control's vector environments draw other starts than its single ones.
@@ -176,7 +191,8 @@ class GymnasiumPlayer:
         """How many episodes run at once."""
         return 1 if plays_alone(self._policy) else self._envs.block_size(request.count)
 
-    def _copies(self, request: Request, size: int, left: int, seed: int) -> Copies:
+    def _copies(self, request: Request, size: int, left: int, seed: int, number: int) -> Copies:
+        """`seed` and `number` are those of the block's first episode."""
         envs, reader, count, weights = self._envs, self._envs.reader(size), min(size, left), None
         if request.tilt is not None or envs.conditions:
             weights = Weights(count, request.tilt, envs.conditions)
@@ -187,6 +203,7 @@ class GymnasiumPlayer:
             copies.generators = envs.generators  # So that no copy affects another.
         if isinstance(copies, VectorCopies):  # In a native one, they are only longer arrays.
             copies.idle_copies_count = not envs.native
+        copies.timetable = timetable_options(request.positions, request.count, seed - number)
         copies.restart()
         return copies
 
@@ -204,9 +221,7 @@ class GymnasiumPlayer:
         watch, on_episodes = batch.request.watch, batch.request.on_episodes
         function = self._outside is not None and self._outside.as_function(self._envs)
         if function and isinstance(copies, SingleCopies) and not watch:
-            batch.returns[first], batch.lengths[first], batch.cut[first] = copies.play_alone(
-                function
-            )
+            batch.add_episode(first, *copies.play_alone(function))
             if on_episodes:
                 on_episodes(first + 1)
         else:

@@ -27,6 +27,7 @@ class Request(NamedTuple):
     only_returns: bool = False  # No log-probabilities are needed, so compiled acting may serve.
     on_episodes: Callable[[int], None] | None = None  # Called often, with the number that ended.
     seeded_by_block: bool = False  # As in run formats 1 and 2, whose episodes must still replay.
+    positions: range | None = None  # Play these scenarios in order. Otherwise any are drawn.
 
 
 class PlayedBatch(NamedTuple):
@@ -35,6 +36,7 @@ class PlayedBatch(NamedTuple):
     # Given some episodes' positions, their log(f / g) as a differentiable function of the tilt.
     log_weights_of: Callable[[Tensor], Callable[[Tensor], Tensor]]
     draws: np.ndarray  # (episodes, size) of the conditions
+    fingerprints: np.ndarray | None = None  # Equal for episodes that repeat exactly.
 
     def drawn(self) -> DrawnEpisodes:
         returns, logs = self.episodes.returns, self.episodes.log_weights

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_cvar.environments import (
     Environments,
     EnvSource,
+    Scenarios,
     Vectorization,
     derived_seed,
     meet_expectations,
@@ -44,6 +45,7 @@ class EpisodeSampler:
         compiled: Whether episodes may run in the environment's own kernel, if it has one that
             fits the policy.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
+        scenarios: Recorded data in time order. Each episode draws one for `options["scenario"]`.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> episodes = EpisodeSampler("CartPole-v1", CategoricalPolicy(4, 2)).sample(10, seed=0)
@@ -63,6 +65,7 @@ class EpisodeSampler:
         max_steps: int | None = None,
         compiled: bool = True,
         conditions: Mapping[str, Any] | str | None = None,
+        scenarios: Any = None,
     ) -> None:
         threads = whole_number("threads", threads, 1)
         if max_steps is not None:
@@ -71,7 +74,14 @@ class EpisodeSampler:
             raise TypeError(f"policy must be a torch.nn.Module, got {type(policy).__name__}")
         self._policy = policy
         if not isinstance(env, Environments):  # A run makes its own.
-            env = Environments(env, env_kwargs, num_envs, vectorization, conditions=conditions)
+            env = Environments(
+                env,
+                env_kwargs,
+                num_envs,
+                vectorization,
+                conditions=conditions,
+                scenarios=Scenarios.of(scenarios),
+            )
         self.envs = env
         try:
             self._choose_player(threads, max_steps, compiled)
@@ -183,7 +193,9 @@ class EpisodeSampler:
         for number in range(_ROUNDS):
             seed = derived_seed(request.seed, _PILOT, number)
             rounds.append(
-                self.player.play(request._replace(count=count, seed=seed, tilt=tilt)).drawn()
+                self.player.play(
+                    request._replace(count=count, seed=seed, tilt=tilt, positions=None)
+                ).drawn()
             )
             tilt = fitted_tilt(conditions, DrawnEpisodes.joined(rounds), alpha)
         return tilt

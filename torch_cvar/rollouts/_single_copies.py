@@ -8,6 +8,7 @@ import numpy as np
 from torch_cvar.environments import SingleEnvsReader, count_steps, seed_step
 from torch_cvar.policies import EpisodeState, PolicyInputs
 from torch_cvar.rollouts._copies import SEEDS, Copies, Outcome
+from torch_cvar.rollouts._fingerprints import extended
 
 _CHECKED_AT_ONCE = 64  # Observations.
 
@@ -49,23 +50,25 @@ class SingleCopies(Copies):
             self._begin(outcome.ended.nonzero()[0].tolist())
         return outcome
 
-    def play_alone(self, act: Callable[[Any], Any]) -> tuple[float, int, bool]:
+    def play_alone(self, act: Callable[[Any], Any]) -> tuple[float, int, bool, int]:
         """Play the one copy's episode in a plain loop, which is several times as fast as `step`.
 
-        It gives the return, the length, and whether the limit cut the episode.
+        It gives the return, the length, whether the limit cut the episode, and its fingerprint.
         """
-        observation, unchecked, total, steps, ended = self._observations[0], [], 0.0, 0, False
-        try:
-            while not ended and steps < self._limit:
-                unchecked.append(observation)
-                observation, reward, *ends, _ = self._seeded_step(0, steps, act(observation))
-                total, steps, ended = total + reward, steps + 1, any(ends)
-                if len(unchecked) == _CHECKED_AT_ONCE:
-                    self._reader.check(unchecked)
-                    unchecked = []
-        finally:  # After an error too, since a bad observation is its likely cause.
-            self._reader.check(unchecked)
-        return total, steps, not ended
+        observation, total, steps, ended = self._observations[0], 0.0, 0, False
+        fingerprint = np.zeros(1, np.uint64)
+        while not ended and steps < self._limit:
+            seen, rewards, stop = [], [], min(steps + _CHECKED_AT_ONCE, self._limit)
+            try:
+                while not ended and steps < stop:
+                    seen.append(observation)
+                    observation, reward, *ends, _ = self._seeded_step(0, steps, act(observation))
+                    total, steps, ended = total + reward, steps + 1, any(ends)
+                    rewards.append(reward)
+            finally:  # After an error too, since a bad observation is its likely cause.
+                inputs = self._reader.checked(seen)
+            fingerprint = extended(fingerprint, inputs[None], np.array([rewards]))
+        return total, steps, not ended, fingerprint.item()
 
     def between_rollouts(self, horizon: int) -> None:
         # Episodes of one length would keep in step, and a rollout would see one stretch of them.
@@ -115,7 +118,7 @@ class SingleCopies(Copies):
     def _reset(self, copy: int) -> None:
         env, seed = self._reader.envs[copy], self._seeds[copy]
         seed_step(seed, 0, self.generators)
-        options = self.weights.options(copy) if self.weights else None
+        options = self._options(copy)
         self._observations[copy], self._infos[copy] = env.reset(seed=seed, options=options)
         if self.weights:
             self.weights.begin(copy, self._infos[copy])

@@ -69,8 +69,9 @@ class VectorCopies(Copies):
     def restore(self) -> None:
         past, self._actions = self._actions, deque()
         seed_step(self._seed, 0, self.generators)
-        options = self.weights.options(0) if self.weights else None
-        self._show(self._reader.reset(self._seed, options), np.ones(self.count, dtype=bool))
+        self._show(
+            self._reader.reset(self._seed, self._options(0)), np.ones(self.count, dtype=bool)
+        )
         self.state, self._longest = EpisodeState.start(self.count), 0
         self._overdue[:], self.playing = False, np.ones(self.count, dtype=bool)
         for actions in past:

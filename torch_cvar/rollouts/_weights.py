@@ -12,8 +12,8 @@ from torch_cvar._errors import EnvError
 from torch_cvar.environments import Conditions
 
 
-def tilt_options(tilt: Any) -> dict[str, Any] | None:
-    return None if tilt is None else {"tilt": tilt}
+def tilt_options(tilt: Any) -> dict[str, Any]:
+    return {} if tilt is None else {"tilt": tilt}
 
 
 def _reported_log_ratio(info: dict[str, Any], *, required: bool) -> float:
@@ -49,7 +49,7 @@ class Weights:
     def renew(self, copy: int) -> None:
         self._tilts[copy] = self.tilt
 
-    def options(self, copy: int) -> Any:
+    def options(self, copy: int) -> dict[str, Any]:
         return tilt_options(self._tilts[copy])
 
     def begin(self, copy: int, info: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter, summary
 
 from torch_cvar._text import markdown_text
+from torch_cvar.environments import described_scenarios, scenario_values
 from torch_cvar.evaluation import Evaluation, number
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
@@ -20,6 +21,7 @@ from torch_cvar.runs._tags import evaluation_tags
 
 HEADLINE = "Results"
 BASELINE_LOG = "baseline"  # The folder of the line for the rule or the run of `init_from`.
+PART_LOGS = "validation", "training"  # Those of the curves on these scenarios.
 # TensorBoard sorts capitals first, and opens its first two groups.
 _FIRST_SCREEN = {"greedy": "Greedy play", "sampled": "Play with sampled actions"}
 _BINS, _FLUSH_SECONDS = 50, 5
@@ -37,7 +39,8 @@ def _layout(config: Config) -> dict[str, Any]:
             banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", [f"{fresh['CVaR'][1][0]}$"]]
             if config.eval_steps or not config.eval_episodes:  # Cheap episodes may give one.
                 fresh["CVaR, where it has an interval"] = banded
-        layout[f"{play.capitalize()} play on fresh episodes, with 95% intervals"] = fresh
+        episodes = "validation scenarios" if config.scenarios else "fresh episodes"
+        layout[f"{play.capitalize()} play on {episodes}, with 95% intervals"] = fresh
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
     training = {title: ["Multiline", [f"batch/{key}$"]] for title, key in figures}
     return layout | {"Training episodes": training}
@@ -73,6 +76,8 @@ class Board:
             name: value if isinstance(value, int | float | str) else json.dumps(value)
             for name, value in asdict(config).items()
         }
+        if config.scenarios:
+            settings["scenarios"] = described_scenarios(scenario_values(config.scenarios))
         # `add_hparams` would open a second file, and fix the order of the columns. Without the
         # first part, TensorBoard leads with those that differ between runs.
         for part in summary.hparams(settings, {})[1:]:

@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
-from torch_cvar.environments import Environments, EnvSource
+from torch_cvar.environments import Environments, EnvSource, Scenarios
 from torch_cvar.evaluation import Candidate
 from torch_cvar.policies.outside import plays_alone
 from torch_cvar.risk import Warner
@@ -18,6 +18,7 @@ from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._games import DEFAULT_ENV, GameOptions
 from torch_cvar.runs._run import Run, available_threads
 from torch_cvar.runs._sources import make_environments, plain_conditions, same_environment
+from torch_cvar.runs._split import is_part
 
 
 class Setting(NamedTuple):
@@ -26,6 +27,7 @@ class Setting(NamedTuple):
     env: EnvSource | None
     env_kwargs: Mapping[str, Any] | None
     conditions: Any
+    scenarios: Any
 
 
 def candidates_of(
@@ -49,9 +51,15 @@ def candidates_of(
         if setting.env is None:
             raise OptionError("only a run knows its environment: name one with env= or --env")
         config = Config(conditions=plain_conditions(setting.conditions), **playing)
-        envs = partial(make_environments, config, setting.env, setting.env_kwargs or {})
+        if is_part(setting.scenarios):
+            raise OptionError(f"only a run has {setting.scenarios} scenarios: list those to play")
+        scenarios = Scenarios.of(setting.scenarios)
+        envs = partial(
+            make_environments, config, setting.env, setting.env_kwargs or {}, scenarios=scenarios
+        )
         samplers = (partial(_sampler, envs, each, config.max_steps) for each in policies)
         return [Candidate(each, weighted=bool(config.conditions)) for each in samplers]
+    setting = setting._replace(scenarios=runs[0].plain_scenarios(setting.scenarios))
     if several := len(policies) > 1:
         check_one_environment(runs, setting)
         playing = _shared_options(runs, playing)
@@ -82,7 +90,13 @@ def check_one_environment(runs: Sequence[Run], setting: Setting) -> None:
             f"these runs are of different environments, {names[0]} and {other[0]}. Name the one "
             "to play them all in with --env"
         )
-    settings = [run.setting(*setting) for run in runs]
+    chosen = (run.chosen_scenarios(setting.scenarios) for run in runs)
+    judged = [each and [*each.values_of(list(each.parts)[-1])] for each in chosen]
+    if any(each != judged[0] for each in judged):
+        raise OptionError(
+            "these runs differ in their scenarios. List those to play them all in with --scenarios"
+        )
+    settings = [run.setting(setting.env, setting.env_kwargs, setting.conditions) for run in runs]
     of_policies = {part.name for part in fields(GameOptions) if names[0] == DEFAULT_ENV}
     for option in "env_kwargs", "conditions":
         own = [each[option] for each in settings]

@@ -24,6 +24,16 @@ class _EnvironmentOptions:
         "Distributions by name, as plain data. The command line gives them as text.",
         main=True,
     )
+    scenarios: dict[str, Any] | None = option(
+        None,
+        "Recorded data in time order: numbers, strings or dates, or three lists of them.",
+        main=True,
+    )
+    overlap: int | None = option(
+        None,
+        "How many later scenarios share data with each: the gap between parts. None estimates it.",
+        NOT_NEGATIVE,
+    )
     env_kwargs: dict[str, Any] = option({}, "The environment's keyword arguments, as JSON.")
     action_features: bool = option(
         False, "Read a Box of shape (actions, features) as a row of features for each action."

@@ -39,7 +39,7 @@ def with_defaults(given: dict[str, Any]) -> Config:
         chosen |= _evaluation_defaults(own | given, given.get("alpha", game.alpha)) | own
         # A run with no training has no steps to measure its evaluations against.
         trains = given.get("iterations") != 0 or given.get("imitation_steps")
-        if ALGORITHMS[algorithm].limits_evaluations and trains:
+        if (ALGORITHMS[algorithm].limits_evaluations and trains) or given.get("scenarios"):
             for kind in (kind for kind in _EVALUATION_SIZES if not given.get(f"{kind}_steps")):
                 chosen |= {f"{kind}_episodes": given.get(f"{kind}_episodes"), f"{kind}_steps": 0}
             if chosen["eval_episodes"] is None:

@@ -2,14 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torch import nn
 
 from torch_cvar.environments import EnvSource, Vectorization
-from torch_cvar.evaluation import DEFAULT_ALPHA, Comparison, Evaluation, check_tail, comparison_of
+from torch_cvar.evaluation import (
+    DEFAULT_ALPHA,
+    Comparison,
+    Evaluation,
+    check_tail,
+    comparison_of,
+    share_episodes,
+)
 from torch_cvar.policies.outside import is_run, policy_from
 from torch_cvar.risk import checked_alpha, unwarned
 from torch_cvar.runs._candidates import Setting, candidates_of
@@ -24,6 +30,7 @@ def evaluate_policy(
     seed: int = 0,
     *,
     greedy: bool | None = None,
+    scenarios: Any = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
@@ -46,6 +53,10 @@ def evaluate_policy(
         seed: Fixes the episodes. Policies that are judged with one seed meet the same ones.
         greedy: Take the likeliest action, where the policy gives a distribution. That is the
             default, except for a run's result or an exported file that samples.
+        scenarios: Recorded data in time order: numbers, strings or dates. Each is played once, as
+            `options["scenario"]` of `reset`. A run defaults to its "test" part, and also takes
+            "validation" or "training". More `episodes` than scenarios are rounded down to whole
+            passes, and fewer are spread evenly over them.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
         importance_sampling: Draw the conditions toward the tail. By default, a run does as it
             did in training, and another policy does so if there are conditions.
@@ -65,7 +76,7 @@ def evaluate_policy(
     """
     loaded = _loaded(policy, batched=batched, reset=reset, vec_normalize=vec_normalize)
     playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
-    (candidate,) = candidates_of([loaded], Setting(env, env_kwargs, conditions), playing)
+    (candidate,) = candidates_of([loaded], Setting(env, env_kwargs, conditions, scenarios), playing)
     return candidate.evaluate(
         episodes, alpha, seed=seed, greedy=greedy, importance_sampling=importance_sampling
     )
@@ -80,7 +91,9 @@ def compare(
     seed: int = 0,
     *,
     paired: bool | None = None,
+    in_time_order: bool | None = None,
     greedy: bool | None = None,
+    scenarios: Any = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
@@ -95,10 +108,11 @@ def compare(
 
     Args:
         baseline, candidate: Each is a policy as for `evaluate_policy`, an `Evaluation`, or an array
-            of logged returns, one for each of some independent episodes.
+            of logged returns, one for each episode.
         alpha: It defaults to that of an `Evaluation` or of the first run, and otherwise to 0.05.
         paired: Whether both met the same scenario at each position, which narrows the intervals.
             By default, logged returns count as unpaired, and need not be as many.
+        in_time_order: As for `Evaluation.of`, for logged returns.
 
     >>> compare(range(1000), range(200, 1000), alpha=0.1).verdict
     'safer'
@@ -106,10 +120,12 @@ def compare(
     both = [baseline, candidate]
     places = [place for place, each in enumerate(both) if not _is_data(each)]
     playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
-    setting = Setting(env, env_kwargs, conditions)
+    setting = Setting(env, env_kwargs, conditions, scenarios)
     for name, value in (setting._asdict() | playing | {"episodes": episodes}).items():
         if value is not None and not places:
-            raise ValueError(f"{name} is for playing a policy, got {value!r}. Give alpha as alpha=")
+            raise ValueError(
+                f"{name} is for playing a policy, got {value!r:.100}. Give alpha as alpha="
+            )
     if alpha is None and (alphas := {each.alpha for each in both if isinstance(each, Evaluation)}):
         if len(alphas) > 1:
             raise ValueError(
@@ -124,10 +140,9 @@ def compare(
         )
         alpha = both[place].alpha
     alpha = checked_alpha(DEFAULT_ALPHA if alpha is None else alpha)
-    first, second = map(partial(_evaluation_at, alpha), both, ("baseline", "candidate"))
-    if paired is None:
-        played = [each.batch and (each.batch.seed, each.episodes) for each in (first, second)]
-        paired = played[0] is not None and played[0] == played[1]
+    estimate = partial(_evaluation_at, alpha, in_time_order)
+    first, second = map(estimate, both, ("baseline", "candidate"))
+    paired = share_episodes(first, second) if paired is None else paired
     return comparison_of(first, second, paired=paired)
 
 
@@ -146,18 +161,17 @@ def _is_data(value: Any) -> bool:
     return isinstance(value, Evaluation) or (is_array and not isinstance(value, str))
 
 
-def _evaluation_at(alpha: float, data: Any, name: str) -> Evaluation:
+def _evaluation_at(alpha: float, in_time_order: bool | None, data: Any, name: str) -> Evaluation:
     if not isinstance(data, Evaluation):
         try:
             with unwarned():
                 data = Evaluation.of(
-                    list(data) if isinstance(data, Iterator | ValuesView) else data, 1
+                    list(data) if isinstance(data, Iterator | ValuesView) else data,
+                    1,
+                    in_time_order=in_time_order,
                 )
         except (TypeError, ValueError) as error:
             raise ValueError(f"the {name} is no array of returns: {error}") from error
     if data.log_weights is None:
         check_tail(data.episodes, alpha)
-    if data.alpha == alpha:
-        return data
-    again = Evaluation.of(data.returns, alpha, log_weights=data.log_weights)
-    return replace(again, cut=data.cut, lengths=data.lengths, batch=data.batch)
+    return data.at(alpha)

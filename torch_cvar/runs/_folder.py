@@ -33,7 +33,7 @@ FRONTIER = "frontier.png"
 _RUN_FILES, _EARLIER = (CONFIG, POLICY, CHECKPOINT, SUMMARY, FRONTIER), "before-resume"
 _NEEDED_KEYS = {"iteration", "env_steps", "shapes", "policy", "history"}
 # The keys are listed, so that no new part of a checkpoint is shared by accident.
-_POLICY_KEYS = _NEEDED_KEYS | {"statistics", "tail_caps", "best", "result"}
+_POLICY_KEYS = _NEEDED_KEYS | {"statistics", "tail_caps", "best", "result", "split"}
 
 
 def _temporary_beside(path: Path) -> Path:

@@ -15,7 +15,13 @@ _OPTIONS_BEFORE: dict[int, dict[str, Any]] = {
         "eval_steps": 0,
         "final_steps": 0,
     },
-    4: {"default_cut": 1000, "imitation_steps": None, "choice_steps": 0},
+    4: {
+        "default_cut": 1000,
+        "imitation_steps": None,
+        "choice_steps": 0,
+        "scenarios": None,
+        "overlap": None,
+    },
 }
 
 
@@ -63,6 +69,7 @@ def _from_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
     learner = with_new_optimizers(checkpoint["learner"])
     changes = {"shapes": shapes | {"layout": layout}, "learner": learner}
     changes |= {"result": {"best": False, "greedy": True}, "baseline": None, "usage": {}}
+    changes["split"] = None
     # Its best policy was scored in sampled play alone.
     best, untrained = checkpoint["best"], checkpoint["untrained"]
     unknown = {"mean": -math.inf, "median": -math.inf, "worst": math.inf}

@@ -12,17 +12,25 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_cvar._errors import OptionError
-from torch_cvar.environments import Environments, EnvSource, attach_expectations, seeded
+from torch_cvar.environments import (
+    Environments,
+    EnvSource,
+    Scenarios,
+    attach_expectations,
+    scenario_text,
+    seeded,
+)
 from torch_cvar.evaluation import (
     Candidate,
     EpisodeId,
     Evaluation,
     Replay,
+    is_id,
     replay,
     warn_unless_repeated,
 )
 from torch_cvar.policies import plays_greedily
-from torch_cvar.risk import Warner
+from torch_cvar.risk import Warner, unwarned
 from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs import _folder
 from torch_cvar.runs._config import checked_options
@@ -33,6 +41,7 @@ from torch_cvar.runs._frontier import cap_for
 from torch_cvar.runs._keywords import decoded_keywords, is_unstored
 from torch_cvar.runs._models import make_policy, trained_spaces
 from torch_cvar.runs._sources import kwargs_for, make_environments, plain_conditions, stored_kwargs
+from torch_cvar.runs._split import chosen_scenarios, plain_scenarios, scenarios_of
 from torch_cvar.runs._tags import evaluation_tags
 
 _MOST_THREADS = 4096
@@ -66,6 +75,7 @@ class Run:
             finished run, that policy is the result.
         summary: The closing evaluation, or None if the run has not finished. `summary["result"]`
             has the figures of the run's result.
+        scenarios: The "training", "validation" and "test" scenarios, if the run has any.
     """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
@@ -80,6 +90,8 @@ class Run:
         self.history: dict[str, Tensor] = self._stored["history"]
         self.best_iteration: int | None = (self._stored["best"] or {}).get("iteration")
         self.summary: dict[str, Any] | None = None
+        self._scenarios = own = scenarios_of(self._config, self._stored["split"])
+        self.scenarios = own and {name: own.values_of(name) for name in own.parts}
         self._seeded_by_block: bool = self._stored.get("seeded_by_block", False)
         self._env: EnvSource | None = None
         self._module: nn.Module | None = None
@@ -178,25 +190,42 @@ class Run:
         last: bool = False,
         conditions: Mapping[str, Any] | str | None = None,
         for_alpha: float | None = None,
+        scenarios: Any = None,
     ) -> EpisodeSampler:
         """A sampler of the trained policy, in the run's environment or in `env`.
 
         The run's own keywords go to a class or function that takes them, unless a `partial` has
         set them. `env_kwargs` replaces any of them, and `conditions` any of the run's.
+        It draws from the run's training scenarios, unless it is given a part's name or others.
         """
         loaded = self.load_policy(policy, best=best, last=last, for_alpha=for_alpha)
-        envs = self.environments(env, env_kwargs, conditions)
+        envs = self.environments(env, env_kwargs, conditions, scenarios)
         limit = self._config.max_steps
         return EpisodeSampler(envs, loaded, available_threads(threads), max_steps=limit)
 
     def environments(
-        self, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None, conditions: Any
+        self,
+        env: EnvSource | None,
+        env_kwargs: Mapping[str, Any] | None,
+        conditions: Any,
+        scenarios: Any,
     ) -> Environments:
         """Internal: where `sampler` plays, given these of its options."""
         setting = self.setting(env, env_kwargs, conditions)
         config = replace(self._config, conditions=setting["conditions"] or None)
         source = self._env if env is None else env
-        return make_environments(config, source, setting["env_kwargs"], self.directory)
+        chosen = self.chosen_scenarios(scenarios)
+        return make_environments(
+            config, source, setting["env_kwargs"], self.directory, None, chosen
+        )
+
+    def plain_scenarios(self, given: Any) -> Any:
+        """Internal: in a form that can be read again. A file's are read as the run's own kind."""
+        return plain_scenarios(given, self._config)
+
+    def chosen_scenarios(self, given: Any) -> Scenarios | None:
+        """Internal: those that `sampler` has, given this as its option."""
+        return chosen_scenarios(self._scenarios, self.plain_scenarios(given))
 
     def setting(
         self, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None, conditions: Any
@@ -225,6 +254,7 @@ class Run:
         conditions: Mapping[str, Any] | str | None = None,
         importance_sampling: bool | None = None,
         for_alpha: float | None = None,
+        scenarios: Any = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
@@ -232,8 +262,12 @@ class Run:
         closing evaluation, with at least enough episodes for an interval.
         With `for_alpha`, a frontier's policy plays for that
         tail, and `alpha` defaults to it.
+
+        A run with scenarios plays each of its test scenarios once. `scenarios` gives others, or
+        names its "validation" or "training" part.
         """
         where = {"env": env, "env_kwargs": env_kwargs, "conditions": conditions, "threads": threads}
+        where["scenarios"] = self.plain_scenarios(scenarios)
         candidate = self.candidate(
             policy=policy, best=best, last=last, for_alpha=for_alpha, **where
         )
@@ -267,8 +301,32 @@ class Run:
             self._seeded_by_block,
         )
 
-    def replay(self, id: str, **options: Any) -> Replay:
-        """Play an episode that `Evaluation.worst` listed. The options are those of `sampler`."""
+    def episode_in(self, scenario: Any, **options: Any) -> tuple[str, Any]:
+        """Internal: the id of a scenario's episode, and the `scenarios` to replay it with."""
+        given, own = self.plain_scenarios(options.get("scenarios")), self._scenarios
+        if given is None and own and (position := own.position_of(scenario)) is not None:
+            parts = (name for name, part in own.parts.items() if position in part)
+            given = next(parts, [own.values[position]])
+        elif given is None:
+            known = " nor one of the run's scenarios" * bool(own)
+            raise OptionError(
+                f"{scenario_text(scenario)!r} is not an episode's id{known}: "
+                "`evaluate --worst 5` lists some"
+            )
+        with unwarned():  # A proposal is fitted to a tail. Plain episodes need none.
+            alpha = None if self._config.weighs_evaluations else 1
+            return self.evaluate(None, alpha, **options | {"scenarios": given}).id_of(
+                scenario
+            ), given
+
+    def replay(self, id: Any, **options: Any) -> Replay:
+        """Play an episode that `Evaluation.worst` listed, by its id or by its scenario.
+
+        The options are those of `sampler`.
+        """
+        options["scenarios"] = self.plain_scenarios(options.get("scenarios"))
+        if not is_id(id):
+            id, options["scenarios"] = self.episode_in(id, **options)
         episode = episode_id(id)
         options |= {"best": episode.batch.best, "last": not episode.batch.best}
         with self.sampler(**options) as sampler:

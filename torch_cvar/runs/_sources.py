@@ -13,6 +13,7 @@ from torch_cvar._errors import OptionError
 from torch_cvar.environments import (
     Environments,
     EnvSource,
+    Scenarios,
     Statistics,
     declared,
     full_name,
@@ -88,6 +89,7 @@ def make_environments(
     kwargs: Mapping[str, Any],
     folder: Path | None = None,
     statistics: Statistics | None = None,
+    scenarios: Scenarios | None = None,
 ) -> Environments:
     """`env`, or else the one that `config` names, which was read from `folder` if that is given.
 
@@ -106,6 +108,7 @@ def make_environments(
         statistics=statistics or Statistics(as_given=True),
         conditions=config.conditions,
         default_cut=config.default_cut,
+        scenarios=scenarios,
     )
     if not (env is None or isinstance(env, str)):
         return make(env)

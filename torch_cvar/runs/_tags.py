@@ -2,7 +2,10 @@
 
 
 def evaluation_tags(play: str, figure: str) -> tuple[str, str, str]:
-    """The tags of a periodic evaluation's figure, and of its interval's two ends."""
-    group, prefix = ("greedy", "greedy_") if play == "greedy" else ("evaluation", "")
+    """The tags of a periodic evaluation's figure, and of its interval's two ends.
+
+    `play` is "greedy" or "sampled", or "training" for greedy play of the training scenarios.
+    """
+    group, prefix = ("evaluation", "") if play == "sampled" else (play, f"{play}_")
     interval = f"interval/{prefix}{figure}"
     return f"{group}/{figure}", f"{interval}_low", f"{interval}_high"

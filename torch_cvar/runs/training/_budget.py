@@ -9,6 +9,9 @@ from torch_cvar.runs._config import Config
 # Shares of training's steps.
 PERIODIC_SHARE, CHOICE_SHARE, CLOSING_SHARE = 0.2, 0.5, 0.3
 BASELINE_SHARES = 0.13, 0.3  # The usual one, and the most that it may take to get an interval.
+# With scenarios, playing the same ones again adds little to a choice, and the curves need more.
+_CURVES_SHARE, _SCENARIO_CHOICE_SHARE = 0.4, 0.25
+PART_SHARE = 0.08  # For each of up to four closing evaluations outside the test part.
 
 MOST_EPISODES = 200_000  # That an evaluation's steps can buy.
 _CHOICE_TAIL = 5000  # Tail episodes over all contenders, where training's steps are no limit.
@@ -56,10 +59,18 @@ def training_amount(config: Config) -> Amount:
     )
 
 
+def periodic_share(config: Config) -> float:
+    return _CURVES_SHARE if config.scenarios else PERIODIC_SHARE
+
+
+def choice_share(config: Config) -> float:
+    return _SCENARIO_CHOICE_SHARE if config.scenarios else CHOICE_SHARE
+
+
 def periodic_amount(config: Config) -> Amount:
     training = training_amount(config)
     if is_limited(config, "eval"):
-        return training.times(PERIODIC_SHARE)
+        return training.times(periodic_share(config))
     iterations = training.steps / config.batch_steps if config.batch_steps else None
     iterations = config.lead_in + config.iterations if config.iterations else iterations
     count = math.ceil(iterations / config.eval_every) if iterations and config.eval_every else 10
@@ -67,11 +78,16 @@ def periodic_amount(config: Config) -> Amount:
 
 
 def ending_amount(config: Config) -> Amount:
-    """The choice of the result, and the closing evaluations with that of any baseline."""
+    """The choice of the result, and the closing evaluations with that of any baseline.
+
+    Test scenarios come on top, as their number is the user's.
+    """
     training = training_amount(config)
-    choice = training.times(CHOICE_SHARE)
+    choice = training.times(choice_share(config))
     choice = choice._replace(episodes=min(choice.episodes, choice_episodes(config)))
     choice = choice if config.choice_steps is None else Amount(config.choice_steps)
+    if config.scenarios:
+        return choice.plus(training.times(1 - _CURVES_SHARE - _SCENARIO_CHOICE_SHARE))
     if is_limited(config, "final"):
         return choice.plus(training.times(CLOSING_SHARE))
     count = _CLOSING_EVALUATIONS + bool(config.init_from)
@@ -98,7 +114,8 @@ def plan_of(config: Config) -> str:
     imitation = f" ({Amount(config.imitation_steps or 0)} of imitation first)" * config.imitates
     return (
         f"Plan: {training} of training{imitation}, and "
-        f"{'at most' if exact else 'about'} {evaluation} of evaluation."
+        f"{'at most' if exact else 'about'} {evaluation} of evaluation"
+        f"{', besides the test scenarios' * bool(config.scenarios)}."
     )
 
 

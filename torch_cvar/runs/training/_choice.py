@@ -29,7 +29,7 @@ _FEWEST_FOR_A_MEAN = 10  # Episodes.
 
 class Choice(NamedTuple):
     contender: Contender
-    # "objective", "mean" or "bound" for what a contender won by, "unbeaten", "too few" or "off".
+    # What it won by: "objective", "mean", "bound" or "highest". Or "unbeaten", "too few" or "off".
     reason: str
     tried: int = 0  # Contenders.
     steps_needed: float = 0  # To choose at all.
@@ -53,6 +53,9 @@ class Chooser:
             return Choice(self._last, "off")
         defenders, field = [*filter(None, [self._last, self._start])], self._challengers()
         self._judge.measure(self._last, self._steps_left)
+        return self._among(defenders, field)
+
+    def _among(self, defenders: list[Contender], field: list[Contender]) -> Choice:
         wanted = 1 if self._config.bound is None else _BOUNDED_FINALISTS
         finalists = self._screened(field, wanted, defenders)
         # With few steps, the finalists give way to the last policy and the starting one.
@@ -61,9 +64,12 @@ class Chooser:
         players = defenders + finalists
         enough = len(players) > 1 and self._count(players, self._steps_left) > self._fewest
         if not (results := self._final(players) if enough else {}):
-            needed = 4 * self._judge.steps_for(interval_episodes(self._config), self._last)
-            return Choice(defenders[-1], "too few", steps_needed=needed)
+            return self._too_few(defenders)
         return Choice(*self._winner(finalists, results), tried=len(self._played))
+
+    def _too_few(self, defenders: list[Contender]) -> Choice:
+        needed = 4 * self._judge.steps_for(interval_episodes(self._config), self._last)
+        return Choice(defenders[-1], "too few", steps_needed=needed)
 
     @property
     def _steps_left(self) -> float:

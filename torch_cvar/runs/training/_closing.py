@@ -17,7 +17,7 @@ from torch_cvar.runs.training._budget import (
     interval_episodes,
     is_limited,
 )
-from torch_cvar.runs.training._choice import Chooser
+from torch_cvar.runs.training._choice import Choice, Chooser
 from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._session import Session
@@ -40,35 +40,47 @@ class Closing:
         listed: An evaluation of the result whose episodes can be replayed, if there is one.
         frontier: In a run of that objective, the result's evaluations for each tail.
         baseline, comparison: The rule or starting policy, and the result beside it.
+        training: With scenarios, evaluations on the training part: of the "result", of the "last"
+            policy, and of the "baseline" or else the "untrained" policy.
         untrained_error: What kept the untrained policy from playing.
         evaluation_steps: Those of the whole run.
     """
 
     def __init__(self, session: Session, on_chosen: Callable[[], None]) -> None:
-        self._session, self._config, self._judge = session, session.config, Judge(session)
-        self._seed = seed_for(session.config.seed, Purpose.FINAL)
+        self._session, self._config = session, session.config
+        self._judge, self._seed = (
+            Judge(session, part="test"),
+            seed_for(session.config.seed, Purpose.FINAL),
+        )
         self._limited = is_limited(session.config, "final")
         self._allowance, self._done = self._steps_allowed(), dict[Any, Evaluation]()
         self.untrained_error: Exception | None = None
         self.baseline = baseline_of(session)
+        self.others: dict[str, Evaluation] = {}
+        self.training: dict[str, Evaluation] = {}
 
-        self.choice = Chooser(session, self._judge, self._choice_steps()).choose()
+        self.choice = self._choose()
         on_chosen()
         chosen = self.choice.contender
         self.is_last = chosen.iteration == session.iteration and chosen.cap is None
         best = session.best_so_far() if self.choice.reason == "off" else chosen
         self.best = best.stored() if best else None
 
-        wanted = self._minors(best)
-        self._play_result(len({each.key for each in wanted.values()} - {chosen.key}))
-        self.frontier = self._frontier()
-        self.others: dict[str, Evaluation] = {}
-        for place, (name, each) in enumerate(wanted.items()):
-            if result := self._minor(name, each, len(wanted) - place):
-                self.others[name] = result
+        self._evaluate(self._minors(best))
         self.comparison = self._comparison()
         spent = (session.usage.get(name, 0) for name in ("checks", "baseline", "periodic"))
         self.evaluation_steps = int(sum(spent)) + self._judge.steps
+
+    def _choose(self) -> Choice:
+        return Chooser(self._session, self._judge, self._choice_steps()).choose()
+
+    def _evaluate(self, minors: dict[str, Contender]) -> None:
+        others = {each.key for each in minors.values()} - {self.choice.contender.key}
+        self._play_result(len(others))
+        self.frontier = self._frontier()
+        for place, (name, each) in enumerate(minors.items()):
+            if result := self._minor(name, each, len(minors) - place):
+                self.others[name] = result
 
     def _minors(self, best: Contender | None) -> dict[str, Contender]:
         session = self._session
@@ -159,8 +171,6 @@ class Closing:
         """On the first of the result's episodes. `sharing` evaluations have the steps left."""
         if contender.key in self._done:
             return self._done[contender.key]
-        # The untrained policy is only for comparison, so it must not fail a run that has trained.
-        errors = (Exception,) * (name == "untrained" and self._session.ranks.size == 1)
         try:
             with unwarned():
                 count, result = self._minor_count(name, contender, sharing), None
@@ -168,11 +178,15 @@ class Closing:
                     result = self._judge.evaluate_within(
                         self._steps_left, contender, count, self._seed
                     )
-        except errors as error:
+        except self._tolerated(name) as error:
             self.untrained_error = error
             return None
         self._done |= {contender.key: result} if result else {}
         return result
+
+    def _tolerated(self, name: str) -> tuple[type[Exception], ...]:
+        """The untrained policy is only for comparison, so its errors must not fail a run."""
+        return (Exception,) * (name == "untrained" and self._session.ranks.size == 1)
 
     def _minor_count(self, name: str, contender: Contender, sharing: int) -> int:
         judge, count, fewest = self._judge, self.result.episodes, 0

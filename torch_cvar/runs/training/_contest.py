@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_cvar.algorithms import objective_value
-from torch_cvar.evaluation import Evaluation
+from torch_cvar.evaluation import Dependence, Evaluation, joint_dependence
 from torch_cvar.risk import weighted_mean
 from torch_cvar.runs._config import Config
 
 _Z = 1.645  # One-sided, at 5%, for a gain in the objective.
+_Z_OF_THE_BEST = 2.326  # At 1%, for a contender that was picked on the same episodes.
 _Z_OF_MEAN = 2.576  # For a clearly higher mean.
 _MEAN_WORTH = 0.05  # What a unit of mean is worth in units of the objective, where those are close.
 _STEADY_TAIL = 4  # Episodes.
@@ -49,12 +50,15 @@ class Contest:
     def value(self, pool: Pool) -> float:
         return objective_value(self._config, *pool).item()
 
+    def merit(self, pool: Pool) -> float:
+        """The value, with a little for the mean."""
+        return self._steady_value(pool) + _MEAN_WORTH * pool.mean
+
     def order(self, pools: Sequence[Pool], final_count: int) -> list[int]:
         """Their places, with the most promising first. The finalists will play `final_count`."""
-        means = np.array([pool.mean for pool in pools])
         if (bound := self._config.bound) is None:
-            values = np.array([self._steady_value(pool) for pool in pools])
-            return np.argsort(-values - _MEAN_WORTH * means, kind="stable").tolist()
+            return np.argsort([-self.merit(pool) for pool in pools], kind="stable").tolist()
+        means = np.array([pool.mean for pool in pools])
         values = np.array([self.value(pool) for pool in pools])
         errors = np.array([self._resampled(pool)[0].std() for pool in pools]) + 1e-300
         later = errors * np.sqrt([len(pool.returns) / final_count for pool in pools])
@@ -80,14 +84,15 @@ class Contest:
         A higher mean counts if the objective seems no lower, or else cannot be much lower.
         """
         ours, theirs = Pool.of([result]), Pool.of([other])
-        error, mean_error = (self._resampled(ours) - self._resampled(theirs)).std(1)
+        blocks, z = joint_dependence(result, other), _Z_OF_THE_BEST if result.schedule else _Z
+        error, mean_error = (self._resampled(ours, blocks) - self._resampled(theirs, blocks)).std(1)
         gain, mean_gain = self.value(ours) - self.value(theirs), ours.mean - theirs.mean
         least = _NEGLIGIBLE * theirs.returns.std().item() + 1e-6 * abs(theirs.mean)
-        if gain > max(_Z * error, least) and cautious_gain > 0:
+        if gain > max(z * error, least) and cautious_gain > 0:
             return "objective"
         higher = mean_gain > max(_Z_OF_MEAN * mean_error, least) and self._config.bound is None
         close = gain >= -_Z * error - 1e-9 * least
-        affordable = min(gain - _Z * error, cautious_gain) > -2 * _MEAN_WORTH * mean_gain
+        affordable = min(gain - z * error, cautious_gain) > -2 * _MEAN_WORTH * mean_gain
         ahead = min(gain, cautious_gain) >= 0
         return "mean" if higher and (ahead or (close and affordable)) else None
 
@@ -97,11 +102,15 @@ class Contest:
         config = replace(self._config, alpha=max(self._config.alpha, wider))
         return objective_value(config, *pool).item()
 
-    def _resampled(self, pool: Pool) -> np.ndarray:
+    def _resampled(self, pool: Pool, blocks: Dependence | None = None) -> np.ndarray:
         """(2, resamples) of the value and the mean. Pools of one size get the same resamples."""
         count = len(pool.returns)
-        shape = np.clip(_RESAMPLED_RETURNS // count, *_RESAMPLES), count
-        picks = torch.from_numpy(np.random.default_rng(0).integers(count, size=shape))
+        random, times = np.random.default_rng(0), np.clip(_RESAMPLED_RETURNS // count, *_RESAMPLES)
+        picks = torch.from_numpy(
+            blocks.resampled(random, times)
+            if blocks
+            else random.integers(count, size=(times, count))
+        )
         returns, logs = (
             pool.returns[picks],
             None if pool.log_weights is None else pool.log_weights[picks],

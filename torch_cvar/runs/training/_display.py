@@ -20,11 +20,13 @@ from torch_cvar.evaluation import (
     difference_table,
     evaluation_table,
     frontier_table,
+    parts_table,
     short_count,
 )
 from torch_cvar.runs._commands import path_word
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._folder import FRONTIER
+from torch_cvar.runs._split import split_text
 from torch_cvar.runs.training._budget import plan_of
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._outcome import baseline_name
@@ -85,6 +87,8 @@ class Display(ExitStack):
                 f"{'Resuming' if session.iteration else 'Training'} in {directory}: "
                 f"{config.env}, {config.objective}, {config.algorithm}, {config.policy} policy"
             )
+        if session.scenarios and session.split:
+            self.say(split_text(session.scenarios, session.split))
 
     def phase(self, name: str, left: StepsLeft, *, evaluating: bool = False) -> None:
         """An iteration of training has no name."""
@@ -112,12 +116,19 @@ class Display(ExitStack):
         if self._label or self._console.quiet:
             return
         shown, name = {"result": closing.result}, baseline_name(config)
-        if closing.baseline and closing.comparison:
+        pair = {}
+        if closing.comparison:
             pair = {name: closing.comparison.baseline, "result": closing.comparison.candidate}
-            self._console.print(evaluation_table(pair | shown))
-            self._console.print(difference_table({k: [v] for k, v in pair.items()}, None))
+        if closing.training:
+            seen = {
+                row: closing.training["result" if row == "result" else "baseline"]
+                for row in pair | shown
+            }
+            self._console.print(parts_table({"test": pair | shown, "training": seen}))
         else:
-            self._console.print(evaluation_table(shown))
+            self._console.print(evaluation_table(pair | shown))
+        if pair:
+            self._console.print(difference_table({k: [v] for k, v in pair.items()}, None))
         if config.conditions:
             self._console.print(conditions_table(closing.result, "the result"))
         if closing.frontier:

@@ -25,6 +25,7 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
                 f"the policy of --init-from has {flag(name)} {source[name]}, which cannot change"
             )
     names = [*_OF_THE_POLICY, "alpha", "radius"]
+    names += ["scenarios", "overlap"] if given.get("scenarios", True) else []
     if given.get("objective") == source["objective"] in _OF_THE_OBJECTIVE:
         names.append(_OF_THE_OBJECTIVE[source["objective"]])
     if same_environment(given.get("env", source["env"]), source["env"]):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.algorithms import Purpose, seed_for
-from torch_cvar.environments import OutOfSteps, StepMeter
+from torch_cvar.environments import OutOfSteps, StepMeter, whole_passes
 from torch_cvar.evaluation import BatchId, Evaluation, evaluate_episodes
 from torch_cvar.risk import unwarned
 from torch_cvar.rollouts import EpisodeSampler
@@ -27,10 +27,14 @@ class Judge:
     """
     Attributes:
         steps: Those that its evaluations have taken, over all ranks.
+        positions: Those of the scenarios that it plays, if the run has any.
     """
 
-    def __init__(self, session: Session, sampler: EpisodeSampler | None = None) -> None:
-        """By default it plays in the run's own sampler."""
+    def __init__(
+        self, session: Session, sampler: EpisodeSampler | None = None, part: str = "validation"
+    ) -> None:
+        """By default it plays in the run's own sampler. `part` is that of any scenarios."""
+        self.positions = session.scenarios.parts[part] if session.scenarios else None
         self._session, self._sampler = session, sampler or session.sampler
         self._totals: dict[Any, np.ndarray] = defaultdict(lambda: np.zeros(2))  # Steps, episodes.
         self.config, self.steps = session.config, 0
@@ -51,10 +55,9 @@ class Judge:
             self.config.alpha,
             self._weighted and not plain,
         )
-        batch, result = (
-            BatchId(seed, count, contender.greedy, tail=alpha if weighted else None),
-            None,
-        )
+        count = whole_passes(self.positions, count) if self.positions else count
+        tail, result = alpha if weighted else None, None
+        batch = BatchId(seed, count, contender.greedy, tail=tail, positions=self.positions)
         # One rank cannot stop alone, as the others would wait for its episodes.
         with (
             self._session.playing(contender),

@@ -15,6 +15,7 @@ from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._display import Display
 from torch_cvar.runs.training._progress import steps_left
 from torch_cvar.runs.training._recorder import Recorder
+from torch_cvar.runs.training._scenario_closing import ScenarioClosing
 from torch_cvar.runs.training._session import Session
 from torch_cvar.runs.training._start import begin
 from torch_cvar.runs.training._validation import is_due, validate
@@ -107,7 +108,8 @@ def run_loop(
                     recorder.save(at_once=True)
                     break
         display.phase("choosing the result", steps_left(session, ended=True), evaluating=True)
-        closing = Closing(session, lambda: display.rename_phase("closing evaluation"))
+        kind = ScenarioClosing if session.scenarios else Closing
+        closing = kind(session, lambda: display.rename_phase("closing evaluation"))
     except (RunError, MemoryError):
         raise
     except BaseException as error:

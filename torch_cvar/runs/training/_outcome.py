@@ -18,11 +18,47 @@ from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
 
+_NEGLIGIBLE = 0.02  # Of the returns' standard deviation, for a gain on the training scenarios.
+_MOSTLY = 0.75  # The share of that gain at which it counts as holding.
 _OBJECTIVES = {"mean": "mean", "mean-cvar": "objective", "wang": "objective"}
 
 
 def baseline_name(config: Config) -> str:
     return "your rule" if config.imitates else "the starting policy"
+
+
+def unseen_sentence(config: Config, closing: Closing) -> str | None:
+    """With scenarios, where what training gained does not hold on the test part."""
+    name, seen = "baseline" if closing.baseline else "untrained", closing.training
+    if name not in seen:
+        return None
+    figure = "mean" if config.bound is not None or config.tail_weight < 0.5 else "cvar"
+    best = max(("result", "last"), key=lambda each: getattr(seen[each], figure))
+    before = closing.baseline or closing.others[name]
+    promised = getattr(seen[best], figure) - getattr(seen[name], figure)
+    gain, interval = estimate_of(difference(closing.result, before), figure)
+    if promised <= _NEGLIGIBLE * max(seen[each].returns.std(correction=0) for each in (best, name)):
+        return None
+    short = interval is not None and interval[1] < promised
+    reference = baseline_name(config) if closing.baseline else "the untrained policy"
+    if sign_of(interval) > 0:
+        if not short or gain > _MOSTLY * promised:
+            return None
+        lead = "Only part of training's gain holds on unseen data"
+    elif gain <= 0 or short:
+        lead = "Training's gain does not hold on unseen data"
+        lead += f", where {reference} is better" * (sign_of(interval) < 0)
+    else:
+        lead = "Training's gain is not confirmed on unseen data"
+    ours, theirs, ours_later, theirs_later = (
+        rounded(*estimate_of(each, figure))
+        for each in (seen[best], seen[name], closing.result, before)
+    )
+    return (
+        f"{lead}. On the training scenarios, the {'result' if best == 'result' else 'last policy'} "
+        f"has a {'CVaR' if figure == 'cvar' else 'mean'} of {ours}, against {theirs} for "
+        f"{reference}. On the test scenarios, the result has {ours_later}, against {theirs_later}."
+    )
 
 
 def result_sentences(session: Session, closing: Closing) -> list[str]:
@@ -33,7 +69,8 @@ def result_sentences(session: Session, closing: Closing) -> list[str]:
             "These figures do not say whether it beats what you use today. To find out, give both "
             "to `compare`, or train from your rule with --init-from."
         )
-        return [f"The result has {figures}.", chosen, hint]
+        where = " on the test scenarios" * bool(session.scenarios)
+        return [f"The result has {figures}{where}.", chosen, hint]
     return [
         _compared(session.config, closing.comparison, closing.result),
         chosen,
@@ -51,7 +88,7 @@ def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str
     both = f"The result has {_figures(result)}, and {name} {_figures(theirs)}."
     if theirs.episodes < result.episodes:
         both += f" The comparison is on the {theirs.episodes:,} episodes that both played."
-    if result.cvar_interval and not comparison.cvar_interval:
+    if result.cvar_interval and not (comparison.cvar_interval or config.scenarios):
         both += f" For a verdict, `compare` them on {interval_episodes(config):,} episodes or more."
     if torch.allclose(ours.returns, theirs.returns, 1e-7, 0):
         return (
@@ -68,13 +105,16 @@ def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str
     if config.objective != "mean" and sign_of(comparison.mean_interval) < 0:
         higher = f"{name.capitalize()} has a higher mean than the result"
         return f"{higher}, and the result is not shown to be safer. {both}"
-    return f"These episodes cannot tell whether the result is {word} than {name}. {both}"
+    episodes = "The test scenarios" if config.scenarios else "These episodes"
+    return f"{episodes} cannot tell whether the result is {word} than {name}. {both}"
 
 
 def _chosen(session: Session, closing: Closing) -> str:
     choice, config = closing.choice, session.config
     contender, others = choice.contender, choice.tried - 1
-    if contender.iteration == 0 and config.init_from:
+    if contender.iteration == 0 < session.iteration and not config.init_from:
+        policy = "the untrained policy"
+    elif contender.iteration == 0 and config.init_from:
         policy = "the imitation of your rule" if config.imitates else "the starting policy"
     elif contender.iteration == session.iteration:
         policy = "the last policy"
@@ -95,9 +135,11 @@ def _chosen(session: Session, closing: Closing) -> str:
         "unbeaten": f"{rivals} clearly better",
         "objective": f"its {objective} was clearly higher",
         "mean": f"its {objective} could not be told apart, and its mean was clearly higher",
+        "highest": f"it did best of {choice.tried} candidates",
         "bound": "it had the best mean of those that met the bound",
     }
-    return f"{chosen}: on validation episodes, {reasons[choice.reason]}."
+    episodes = "the validation scenarios" if config.scenarios else "validation episodes"
+    return f"{chosen}: on {episodes}, {reasons[choice.reason]}."
 
 
 def _poor_imitation(config: Config, closing: Closing) -> list[str]:

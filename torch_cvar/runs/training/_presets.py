@@ -11,6 +11,7 @@ import numpy as np
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag, rules_of
 from torch_cvar.algorithms import check_algorithm
+from torch_cvar.environments import declared_scenarios, described_scenarios, scenario_values
 from torch_cvar.policies.outside import is_run
 from torch_cvar.runs._config import Config, checked_options
 from torch_cvar.runs._defaults import with_defaults, with_implied
@@ -29,6 +30,8 @@ _ZERO_IS_OFF = rules_of(Config, "zero_is_off")
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     if "conditions" in options:
         options = {**options, "conditions": plain_conditions(options["conditions"])}
+    if "scenarios" in options:
+        options = {**options, "scenarios": declared_scenarios(options["scenarios"])}
     given = checked_options(options)
     if given.get("init_from"):
         given["init_from"] = os.path.expanduser(given["init_from"])
@@ -50,6 +53,8 @@ def _check_together(config: Config, given: dict[str, Any]) -> Config:
                 f"{flag(name)} is for an environment's own tilt. The proposal of --conditions is "
                 "fitted to the training episodes"
             )
+    if given.get("overlap") is not None and not config.scenarios:
+        raise OptionError("--overlap needs --scenarios")
     check_algorithm(config)
     if config.iterations is None and config.max_env_steps is None:
         raise OptionError("the run needs a length: give --iterations or --max-env-steps")
@@ -93,6 +98,17 @@ def given_again(config: Config) -> dict[str, Any]:
     return {k: v for k, v in asdict(config).items() if k not in idle and v not in (None, {})}
 
 
+def _check_shortened(stored: Config, scenarios: dict[str, Any] | None) -> None:
+    """The last ones may turn out to run past the end of the data, which only the test shows."""
+    before, now = (list(scenario_values(x)) if x else [] for x in (stored.scenarios, scenarios))
+    if not now or before[: len(now)] != now or stored.init_from:
+        has = f"the scenarios {described_scenarios(before)}" if before else "no scenarios"
+        raise OptionError(
+            f"the run has {has}, and cannot resume with others. Leave the option out, or start a "
+            "new run"
+        )
+
+
 def resumed_config(
     stored: Config, options: Mapping[str, Any], iterations: int, steps: int
 ) -> Config:
@@ -103,6 +119,9 @@ def resumed_config(
     given["env_kwargs"] = stored.env_kwargs | given.get("env_kwargs", {})
     # A run that an endless episode has stopped needs a limit to go on.
     adjustable = [*_ADJUSTABLE, *["max_steps"] * (stored.max_steps is None)]
+    if given.get("scenarios", stored.scenarios) != stored.scenarios:
+        _check_shortened(stored, given["scenarios"])
+        adjustable.append("scenarios")
     for name, value in given.items():
         if name not in adjustable and value != before[name]:
             raise OptionError(

@@ -16,6 +16,10 @@ from torch_cvar.runs.training._session import Session
 # Of a run, between two lines of a log: after a new evaluation, and in any case.
 _LEAST_GAP, _MOST_GAP = 0.08, 0.15
 _AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
+_PERIODIC_PASSES, _ENDING_PASSES = (
+    39,
+    18,
+)  # About the most that a run makes over the validation part.
 
 _Interval = tuple[float, float] | None
 
@@ -30,6 +34,10 @@ def steps_left(session: Session, *, ended: bool = False) -> StepsLeft:
     share = 0 if ended else 1 - share_done(config, session.iteration, session.env_steps)
     periodic, ending = (each(config).in_steps(length) for each in (periodic_amount, ending_amount))
     training = training_amount(config).in_steps(length)
+    if session.scenarios:  # Few scenarios leave most of the steps unused.
+        passes = [len(session.scenarios.parts[name]) * length for name in ("validation", "test")]
+        periodic = min(periodic, _PERIODIC_PASSES * passes[0])
+        ending = min(ending, _ENDING_PASSES * passes[0]) + 2 * passes[1]
     ending = max(ending - session.usage.get("baseline", 0), 0)
     return StepsLeft(share * training, share * periodic + ending)
 
@@ -100,7 +108,8 @@ class ProgressLine:
             self._batches.append((figures["batch/mean"], figures["batch/cvar"]))
         if fresh := "greedy/mean" in figures:
             mean, cvar = _greedy(figures, "mean"), _greedy(figures, "cvar")
-            self._evaluated = f"greedy mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
+            name = "validation" if self._config.scenarios else "greedy"
+            self._evaluated = f"{name} mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
         self._stage = "warm start  " * (figures["iteration"] <= self._config.warm_start)
         if due := self.done - self._logged >= (_LEAST_GAP if fresh else _MOST_GAP):
             self._logged = self.done

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch_cvar.algorithms import Report
 from torch_cvar.evaluation import Evaluation, frontier_figure, tail_figure, tail_shares
 from torch_cvar.risk import Warner
-from torch_cvar.runs._board import BASELINE_LOG, HEADLINE, Board
+from torch_cvar.runs._board import BASELINE_LOG, HEADLINE, PART_LOGS, Board
 from torch_cvar.runs._folder import FRONTIER, SUMMARY, write_checkpoint, write_figure, write_json
 from torch_cvar.runs._tags import evaluation_tags
 from torch_cvar.runs.training._claim import store_options
@@ -28,7 +28,7 @@ class Recorder:
         self._session.history.add(self._session.iteration, scalars)
 
     def record_evaluation(self, results: dict[str, Evaluation]) -> dict[str, float]:
-        """`results` are of greedy and of sampled play."""
+        """`results` are those of `validate`."""
         scalars: dict[str, float] = {}
         for play, result in results.items():
             for figure in "mean", "var", "cvar", *["cut"] * bool(result.cut):
@@ -65,6 +65,11 @@ class FolderRecorder(Recorder):
         self.earlier = store_options(directory, session.config, finished=session.finished)
         self._write_checkpoint()
         self._board = cleanup.enter_context(Board(directory, session.config, session.log_step))
+        # As runs of their own, since TensorBoard draws one line of each run in a chart.
+        self._parts = {
+            name: cleanup.enter_context(Board(directory / name, None, session.log_step))
+            for name in PART_LOGS * bool(session.scenarios)
+        }
         self._cleanup, self._baseline = cleanup, list[tuple[Board, Evaluation]]()
 
     def record(self, scalars: dict[str, float], report: Report) -> None:
@@ -76,8 +81,9 @@ class FolderRecorder(Recorder):
     def record_evaluation(self, results: dict[str, Evaluation]) -> dict[str, float]:
         scalars, step = super().record_evaluation(results), self._session.log_step
         self._board.add_scalars(scalars, step)
-        for play, result in results.items():
-            self._board.add_headline(play, result, step)
+        for result in results.values():
+            board = self._parts.get(result.part or "", self._board)
+            board.add_headline(result.play(), result, step)
         self.record_baseline()
         greedy, result = results["greedy"], results["sampled"]
         self._board.add_histogram("returns/greedy", greedy.returns, step, greedy.weights())
@@ -91,8 +97,7 @@ class FolderRecorder(Recorder):
 
     def record_baseline(self) -> None:
         session = self._session
-        if not self._baseline and (result := baseline_of(session)):
-            # As a run of its own, since TensorBoard draws one line of each run in a chart.
+        if not self._baseline and (result := baseline_of(session, "validation")):
             board = Board(self._directory / BASELINE_LOG, None, session.log_step - 1)
             self._baseline.append((self._cleanup.enter_context(board), result))
         for board, result in self._baseline:
@@ -100,7 +105,9 @@ class FolderRecorder(Recorder):
 
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
-            self._board.flush()  # First, so that no crash can leave a gap before the checkpoint.
+            # First, so that no crash can leave a gap before the checkpoint.
+            for board in self._board, *self._parts.values():
+                board.flush()
             self._write_checkpoint()
 
     def how_to_resume(self) -> str:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,23 +22,32 @@ from torch_cvar.algorithms import (
     seed_for,
     setup_of,
 )
-from torch_cvar.environments import Environments, EnvSource, Statistics, StepMeter, seeded
+from torch_cvar.environments import (
+    Environments,
+    EnvSource,
+    Scenarios,
+    Statistics,
+    StepMeter,
+    seeded,
+)
 from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
 from torch_cvar.policies.outside import plays_alone
 from torch_cvar.rollouts import EpisodeSampler, check_episodes_end
 from torch_cvar.runs._commands import resume_command
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
-from torch_cvar.runs._folder import read_policy
+from torch_cvar.runs._folder import read_config, read_policy
 from torch_cvar.runs._keywords import is_unstored
 from torch_cvar.runs._models import action_bounds, describe, layout_of, make_policy, trained_spaces
 from torch_cvar.runs._seeds import seed_folder
 from torch_cvar.runs._sources import CUSTOM, make_environments, stored_kwargs
+from torch_cvar.runs._split import Split, check_unseen, new_split, scenarios_of
 from torch_cvar.runs.training._contenders import Contender, ranked, worth_keeping
 from torch_cvar.runs.training._history import History
 from torch_cvar.runs.training._presets import RULE_FROM_PYTHON
 
 _LENGTH_MEMORY = 0.8  # For each iteration, in the average length of training's episodes.
+_OVERLAP_SHARE = 0.05  # Of training's steps, to measure how far scenarios overlap.
 _LAST_GREEDY = {"best": False, "greedy": True}
 _USUAL_LENGTH = 1000  # Until an episode has ended, where no limit is declared.
 
@@ -63,6 +72,7 @@ class Session:
         result: Whether the result is the `best` policy or the last, and whether it is `greedy`.
         untrained: The policy before training, which after imitation is the imitation.
         baseline: The closing episodes of the rule or the run of `init_from`.
+        split, scenarios: How any scenarios are divided, and those with their parts.
         usage: Counts of steps and episodes, by which the evaluations are sized.
     """
 
@@ -86,6 +96,8 @@ class Session:
         self.result, self._logs_steps = _LAST_GREEDY, True
         trained = read_policy(config.starting_run) if config.starting_run and not stored else None
         with StepMeter() as checks:
+            self.split = stored["split"] if stored else ranks.from_first(self._new_split)
+            self.scenarios = scenarios_of(config, self.split)
             self._build((stored or trained or {}).get("shapes"), resuming=bool(stored))
         self.usage: dict[str, float] = {"checks": checks.steps}
         if stored:
@@ -185,6 +197,7 @@ class Session:
             "env_steps": self.env_steps,
             "seconds": self.seconds,
             "shapes": self._shapes,
+            "split": self.split,
             "learner": self.learner.state_dict(),
             "kept": self.kept,
             "best": self.best,
@@ -238,7 +251,7 @@ class Session:
         """With copies of its own. `single` rules out a native vector environment."""
         config = replace(self.config, vectorization="sync") if single else self.config
         own = policy is self.policy
-        envs = self._environments(config, self._statistics if own else None)
+        envs = self._environments(config, self._statistics if own else None, self.scenarios)
         sampler = EpisodeSampler(
             envs, policy, self._launch.threads, max_steps=config.max_steps, compiled=own
         )
@@ -260,7 +273,7 @@ class Session:
     def _build(self, shapes: dict[str, Any] | None, *, resuming: bool) -> None:
         """`shapes` are those of a policy that was trained before."""
         config, launch = self.config, self._launch
-        more_envs = partial(self._environments, config, self._statistics)
+        more_envs = partial(self._environments, config, self._statistics, self.scenarios)
         envs = more_envs()
         self._shapes = (
             self._adapted(shapes, envs, new_bounds=not resuming)
@@ -278,9 +291,18 @@ class Session:
         )
         self.learner, self.sampler = setup_of(config.algorithm).make_learner(config, parts)
 
-    def _environments(self, config: Config, statistics: Statistics | None) -> Environments:
+    def _new_split(self) -> Split | None:
+        def measure(tried: Scenarios) -> tuple[int, int]:
+            with closing(self._environments(self.config, Statistics(), tried)) as envs:
+                return envs.overlap_of_scenarios(_OVERLAP_SHARE * self.config.most_steps)
+
+        return new_split(self.config, measure)
+
+    def _environments(
+        self, config: Config, statistics: Statistics | None, scenarios: Scenarios | None
+    ) -> Environments:
         launch, kwargs = self._launch, stored_kwargs(config) | self._launch.kwargs
-        envs = make_environments(config, launch.env, kwargs, launch.folder, statistics)
+        envs = make_environments(config, launch.env, kwargs, launch.folder, statistics, scenarios)
         self._cleanup.callback(envs.close)
         return envs
 
@@ -304,6 +326,8 @@ class Session:
             self._statistics.load_state_dict(kept["statistics"])
 
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
+        if self.scenarios and (folder := self.config.starting_run):
+            check_unseen(self.scenarios, scenarios_of(read_config(folder), checkpoint["split"]))
         try:
             with own_bounds(self.policy):
                 self._take(checkpoint["best"] if checkpoint["result"]["best"] else checkpoint)

@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_cvar._errors import OptionError
 from torch_cvar.algorithms import Imitation, Purpose, seed_for, setup_of
-from torch_cvar.environments import StepMeter
+from torch_cvar.environments import PARTS, Schedule, StepMeter
 from torch_cvar.evaluation import Evaluation
 from torch_cvar.policies import plays_greedily
 from torch_cvar.policies.outside import plays_alone
@@ -18,6 +18,7 @@ from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs._config import MOST_JUDGED
 from torch_cvar.runs.training._budget import (
     BASELINE_SHARES,
+    PART_SHARE,
     interval_episodes,
     is_limited,
     training_amount,
@@ -27,6 +28,7 @@ from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._progress import steps_left
 from torch_cvar.runs.training._session import Session
 
+_STORED = "returns", "log_weights", "lengths", "cut"
 _SLOW_TAIL = 1000  # The most tail episodes of a rule that cannot use the native vector environment.
 
 
@@ -53,28 +55,47 @@ def begin(
     greedy = (
         plays_greedily(rule, None) if rule is not None else session.untrained.get("greedy", True)
     )
-    judge, contender = Judge(session, sampler), Contender(session.untrained, greedy)
-    count = min(
-        _count(session, judge, contender),
-        int(_SLOW_TAIL / config.alpha) if alone and config.final_episodes is None else MOST_JUDGED,
-    )
-    seed = seed_for(config.seed, Purpose.FINAL)
-    with unwarned():
-        result = judge.evaluate(contender, count or 1, seed, plain=not count)
-    session.usage["baseline"] = checks.steps + judge.steps
-    parts = "returns", "log_weights", "lengths", "cut"
-    session.baseline = {name: getattr(result, name) for name in parts} | {"alone": alone}
+    contender, seed = Contender(session.untrained, greedy), seed_for(config.seed, Purpose.FINAL)
+    steps, played = checks.steps, {}
+    for part in reversed(PARTS) if session.scenarios else ["test"]:
+        judge = Judge(session, sampler, part)
+        if session.scenarios:
+            count = part_count(session, part, judge, contender)
+        else:
+            slow = alone and config.final_episodes is None
+            count = min(
+                _count(session, judge, contender),
+                int(_SLOW_TAIL / config.alpha) if slow else MOST_JUDGED,
+            )
+        with unwarned():
+            result = judge.evaluate(contender, count or 1, seed, plain=not count)
+        steps, played[part] = steps + judge.steps, {name: getattr(result, name) for name in _STORED}
+    session.usage["baseline"], session.baseline = steps, played | {"alone": alone}
     save()
 
 
-def baseline_of(session: Session) -> Evaluation | None:
-    if (stored := session.baseline) is None:
+def baseline_of(session: Session, part: str = "test") -> Evaluation | None:
+    """`part` is that of any scenarios."""
+    if session.baseline is None:
         return None
+    scenarios = session.scenarios
+    returns, log_weights, lengths, cut = map(
+        session.baseline[part if scenarios else "test"].get, _STORED
+    )
+    schedule = Schedule(scenarios, scenarios.parts[part], len(returns)) if scenarios else None
     with unwarned():
-        result = Evaluation.of(
-            stored["returns"], session.config.alpha, log_weights=stored["log_weights"]
-        )
-    return replace(result, lengths=stored["lengths"], cut=stored["cut"])
+        result = Evaluation.of_episodes(returns, session.config.alpha, log_weights, schedule)
+    return replace(result, lengths=lengths, cut=cut)
+
+
+def part_count(session: Session, part: str, judge: Judge, contender: Contender) -> int:
+    """The episodes of a closing evaluation on a part of the scenarios. The test part is whole."""
+    config, scenarios = session.config, len(judge.positions or ())
+    if part == "test":
+        return scenarios if is_limited(config, "final") else judge.given_count("final", contender)
+    steps = PART_SHARE * training_amount(config).in_steps(session.mean_length)
+    judge.measure(contender, steps)
+    return min(max(judge.count_within(steps - judge.steps, contender, plain=True), 1), scenarios)
 
 
 def _count(session: Session, judge: Judge, contender: Contender) -> int:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from torch_cvar.evaluation import frontier_points
+from torch_cvar.evaluation import frontier_points, plain_rows
+from torch_cvar.runs._split import split_summary
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
 
@@ -20,7 +21,7 @@ def summary_of(session: Session, closing: Closing, verdict: list[str]) -> dict[s
         "verdict": verdict,
         "result": about | result.as_dict(),
         "weights": session.weights(),
-        "worst": closing.listed.worst(_WORST) if closing.listed else [],
+        "worst": plain_rows(closing.listed.worst(_WORST)) if closing.listed else [],
         "stopped_early": not session.finished,
     }
     summary |= {name: each.as_dict() for name, each in others.items() if name != "best"}
@@ -32,6 +33,9 @@ def summary_of(session: Session, closing: Closing, verdict: list[str]) -> dict[s
     if closing.comparison:
         summary["baseline"] = closing.comparison.baseline.as_dict()
         summary["comparison"] = closing.comparison.as_dict()
+    if session.scenarios and session.split:
+        summary["split"] = split_summary(session.scenarios, session.split)
+        summary["training"] = {name: each.as_dict() for name, each in closing.training.items()}
     if causes := result.tail_conditions():
         summary["tail_conditions"] = causes
     if session.config.bound is not None:

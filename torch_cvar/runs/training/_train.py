@@ -11,7 +11,7 @@ from torch import nn
 
 from torch_cvar._errors import OptionError
 from torch_cvar.algorithms import joined_ranks
-from torch_cvar.environments import EnvSource
+from torch_cvar.environments import EnvSource, declared_scenarios
 from torch_cvar.policies.outside import policy_from
 from torch_cvar.risk import Warner, warn_if_confidence_level
 from torch_cvar.runs._config import Config
@@ -60,7 +60,8 @@ def train(
             and `env_steps`. If it returns True, the run stops, is evaluated, and can be resumed.
         batched, reset, vec_normalize: As for `evaluate_policy`, for the rule of `init_from`.
         **options: The command's other flags, with underscores: `alpha=0.1, iterations=50`.
-            `init_from` takes any policy that `evaluate_policy` does.
+            `init_from` takes any policy that `evaluate_policy` does. `scenarios` takes a sequence
+            in time order, or three of them: for training, validation and the test.
     """
     launch: dict[str, Any] = {
         "run_dir": run_dir,
@@ -88,6 +89,8 @@ def run_training(
     for name, value in ("env", env), ("policy", policy):
         if value is not None:
             options[name] = value if isinstance(value, str) else CUSTOM
+    if "scenarios" in options:  # An iterator can be read only once.
+        options["scenarios"] = declared_scenarios(options["scenarios"])
     if source is not None:
         options["init_from"] = _name_of(source)
     folder = None if where["run_dir"] is None else Path(os.path.expanduser(where["run_dir"]))

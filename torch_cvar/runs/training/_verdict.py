@@ -7,10 +7,19 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.algorithms import ALGORITHMS
-from torch_cvar.evaluation import Evaluation, difference, estimate_of, number, rounded, shows_a_tail
+from torch_cvar.evaluation import (
+    Evaluation,
+    difference,
+    estimate_of,
+    number,
+    repeats_advice,
+    rounded,
+    shows_a_tail,
+)
+from torch_cvar.runs._games import GAMES
 from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
-from torch_cvar.runs.training._outcome import result_sentences
+from torch_cvar.runs.training._outcome import result_sentences, unseen_sentence
 from torch_cvar.runs.training._session import Session
 
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
@@ -50,9 +59,12 @@ class Verdict:
         self._untrained = None if closing.baseline else closing.others.get("untrained")
 
     def sentences(self) -> list[str]:
-        found = [*result_sentences(self._session, self._closing), self._untrained_error()]
+        unseen = unseen_sentence(self._config, self._closing)
+        found = [unseen, *result_sentences(self._session, self._closing), self._untrained_error()]
         found += [self._bound(), self._no_interval()]
-        if self._session.iteration:
+        if self._config.env not in GAMES:  # Ours have no recorded data.
+            found += [repeats_advice([self._result.as_dict()])]
+        if self._session.iteration and not unseen:  # More training would not help it.
             found += [self._flat_tail() or self._no_gain(), self._few_tail_episodes()]
             found += [self._still_improving()]
         return [sentence for sentence in found if sentence]
@@ -98,6 +110,8 @@ class Verdict:
     def _no_interval(self) -> str | None:
         if (result := self._result).cvar_interval:
             return None
+        if self._config.scenarios:
+            return result.why_no_interval() or "The test scenarios are too few to hold a tail."
         needed = interval_episodes(self._config)
         needed = needed if needed > result.episodes else 2 * result.episodes
         return (
@@ -151,8 +165,9 @@ class Verdict:
             return (
                 f"The {name} is higher than the {start}'s, but {untrained.episodes:,} episodes "
                 f"cannot tell that from chance: the gain's 95% interval is from "
-                f"{' to '.join(rounded(end, interval) for end in interval)}. For a closer look, "
-                "resume with more --final-episodes."
+                f"{' to '.join(rounded(end, interval) for end in interval)}."
+            ) + " For a closer look, resume with more --final-episodes." * (
+                not self._config.scenarios
             )
         return (
             f"The gain over the {start} is under {_NEGLIGIBLE:.0%} of the range that the {name} "
