@@ -12,6 +12,7 @@ from torch_cvar.algorithms import _imitation
 from torch_cvar.cli import main
 from torch_cvar.policies import gaussian_heads
 from toy_envs import Gamble, Scripted
+from toy_markets import DrawingMarket
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +50,7 @@ def test_a_run_that_training_wrecks_still_ends_as_good_as_the_rule(tmp_path, alg
         "final_episodes": 200,
     }
     run = train(
-        Depot, init_from=forecast, alpha=0.2, lr=0.3, algorithm=algorithm, run_dir=tmp_path, **sizes
+        Depot, init_from=forecast, alpha=0.2, lr=0.5, algorithm=algorithm, run_dir=tmp_path, **sizes
     )
     assert "The result is the imitation of your rule" in printed(capsys)
     rule = evaluate_policy(forecast, Depot, 0.2, 200)
@@ -204,3 +205,11 @@ def test_a_starting_run_plays_as_many_closing_episodes_as_the_result(tmp_path):
     summary = train(Depot, init_from=first, run_dir=tmp_path / "b", **options).summary
     assert summary["baseline"]["episodes"] == summary["result"]["episodes"] >= 20
     assert train(Depot, run_dir=tmp_path / "b", resume=True, max_env_steps=2500).env_steps > 2000
+
+
+@pytest.mark.parametrize("position", [1.0, 0.5])
+def test_training_can_leave_a_constant_rule_even_on_a_bound(tmp_path, position):
+    options = {"init_from": lambda _: [position], "imitation_steps": 3000, "max_env_steps": 20_000}
+    options |= {"env_kwargs": {"signal": 2, "clues": 2}, "alpha": 0.2, "quiet": True}
+    # No constant position has a CVaR over zero.
+    assert train(DrawingMarket, run_dir=tmp_path, **options).summary["result"]["cvar"] > 2

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torch_cvar.policies import (
     distribution_of,
     evaluating,
     gaussian_heads,
+    kept_near_bounds,
     like_policy,
     on_device,
     trainable,
@@ -27,6 +29,7 @@ from torch_cvar.rollouts import EpisodeSampler
 _RANDOM_CHOICES = 0.2  # The share of perturbed steps at which a choice is made at random.
 _PERTURBATIONS = 0.1, 0.5  # The least and the most noise on a quantity, in `_units_of`.
 _START_NOISE = 0.25  # Of training, in the same units.
+_PAST_BOUND = 0.1  # How far past a bound a mean may lie, in the same units.
 _NARROW = 1 / 8  # Of the action space's unit. The network takes our unit only if it is under this.
 _BUDGET_SPREAD = 2.0  # Of the random budgets, in standard deviations of real ones.
 _BATCH, _LR, _EPOCHS, _UPDATES = 256, 5e-3, 50, (150, 2500)
@@ -111,7 +114,9 @@ class Imitation:
         count, random = len(shown.actions), self._random
         updates = math.ceil(share * np.clip(_EPOCHS * count / _BATCH, *_UPDATES))
         adam = torch.optim.Adam(params := trainable(self._policy), fused=True)
-        with torch_seeded(self._seed, params[0].device), torch.enable_grad():
+        with torch_seeded(self._seed, params[0].device), torch.enable_grad(), ExitStack() as stack:
+            for head in self._heads:
+                stack.enter_context(kept_near_bounds(head, _PAST_BOUND * self._reach))
             for update in range(updates):
                 if update % _STRETCH == 0:
                     chances = self._chances(shown)
@@ -155,12 +160,12 @@ class Imitation:
 def _units_of(rows: np.ndarray, actions: Actions) -> tuple[np.ndarray, np.ndarray]:
     """The centre of the rule's quantities, and how far from it to look for better ones.
 
-    That is twice their standard deviation. A quantity that hardly varies gets a quarter of its
-    distance from zero or from a bound, or failing that a quarter of the action space's own unit.
+    That is twice their standard deviation, and at least a quarter of their distance from zero or
+    from a bound. A constant gets that whole distance, or failing that the action space's own unit.
     """
     values, low, high = rows[:, len(actions.sizes) :], actions.low.ravel(), actions.high.ravel()
     centre, widest = values.mean(0), action_units(torch.tensor(low), torch.tensor(high))[1].numpy()
     room = np.min([np.abs(centre), centre - low, high - centre], 0)
-    reach = np.maximum(2 * values.std(0), room / 4)
-    reach = np.where(reach > 1e-6 * widest, reach, widest / 4)
+    reach = np.where(np.ptp(values, axis=0) > 0, np.maximum(2 * values.std(0), room / 4), room)
+    reach = np.where(reach > 1e-6 * widest, reach, widest)
     return centre, np.where(np.isfinite(high - low), np.minimum(reach, widest), reach)

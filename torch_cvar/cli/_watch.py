@@ -74,7 +74,7 @@ def run(arguments: list[str]) -> None:
             write_atomically(trace, lambda file: file.write(shown.as_csv().encode()))
         if schedule := schedule_of(sampler, parsed[title].batch):
             scenario = scenario_text(schedule.value(parsed[title].position))
-            print(f"Scenario {scenario}, one of {scenarios_text(schedule.as_dict())}")
+            print(f"Scenario {scenario}, from {scenarios_text(schedule.as_dict())}")
         output = _draw(sampler, played, output, flags)
     totals = {name: number(each.returns_so_far[-1]) for name, (_, each) in played.items()}
     print(f"Episode {ids[title]}: {len(shown.steps)} steps", *[f"in {trace}"] * bool(trace))

@@ -37,8 +37,10 @@ def scenarios_text(about: Mapping[str, Any], dated: bool = True) -> str:
     """From a `Schedule`'s `as_dict`."""
     count = f"{about['played']:,}" + f" of the {about['of']:,}" * (about["played"] < about["of"])
     repeats = f"{about['repeats']:,} episodes of each of " * (about["repeats"] > 1)
-    span = f" ({about['first']} to {about['last']})" * dated
-    return f"{repeats}{count} {_PARTS.get(about['part'], 'scenarios')}{span}"
+    name = _PARTS.get(about["part"], "scenarios")
+    if about["of"] == 1:
+        return f"{repeats}1 {name.replace('scenarios', 'scenario')}"
+    return f"{repeats}{count} {name}" + f" ({about['first']} to {about['last']})" * dated
 
 
 def repeats_advice(results: Figures) -> str | None:

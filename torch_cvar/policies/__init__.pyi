@@ -28,6 +28,7 @@ from ._gaussian import (
     GaussianPolicy as GaussianPolicy,
     action_units as action_units,
     gaussian_heads as gaussian_heads,
+    kept_near_bounds as kept_near_bounds,
     limit_noise as limit_noise,
     own_bounds as own_bounds,
     pulled_inside as pulled_inside,

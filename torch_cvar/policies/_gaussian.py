@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal
 from torch.special import log_ndtr
+from torch.utils.hooks import RemovableHandle
 
 from torch_cvar.policies._layers import network, with_tanh
 from torch_cvar.risk import Values
@@ -166,6 +168,19 @@ def limit_noise(policy: nn.Module, most_log_std: float) -> None:
         _, log_std, low, high = head.parts()
         if log_std.requires_grad and log_std.max().item() > most_log_std:
             log_std.data.clamp_(max=torch.where(high - low < _UNBOUNDED, most_log_std, torch.inf))
+
+
+def kept_near_bounds(head: GaussianPolicy, margin: np.ndarray) -> RemovableHandle:
+    """While the handle is open, a mean that is over `margin` past a bound is pulled back.
+
+    An action on a bound is the likelier the further the mean lies past it. So a fit to such actions
+    would leave the mean where no noise brings an action back inside.
+    """
+    _, unit, least, most = (part.flatten() for part in head.units())
+    slack = torch.from_numpy(margin).to(unit) / unit
+    return head.parts()[0].register_forward_hook(
+        lambda _, __, means: pulled_inside(means, (slack / 4).log(), least - slack, most + slack)
+    )
 
 
 @contextmanager

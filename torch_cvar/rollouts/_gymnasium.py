@@ -43,7 +43,7 @@ from torch_cvar.rollouts._collector import Act, Step, collect, copies_of
 from torch_cvar.rollouts._copies import SEEDS, Copies
 from torch_cvar.rollouts._cuts import Cuts
 from torch_cvar.rollouts._episodes import Episodes
-from torch_cvar.rollouts._fingerprints import extended
+from torch_cvar.rollouts._fingerprints import despite_rounding, extended
 from torch_cvar.rollouts._independence import copies_move_together
 from torch_cvar.rollouts._request import PlayedBatch, Request, TracedStep, share
 from torch_cvar.rollouts._single_copies import SingleCopies
@@ -71,6 +71,7 @@ class _Batch:
         # Only an evaluation counts its distinct episodes, and scenarios already tell them apart.
         counted = request.only_returns and request.positions is None
         self.fingerprints = np.zeros(count, np.uint64) if counted else None
+        self.starts = np.zeros(count, np.uint64)  # The fingerprints of the first observations.
         self.step_draws: list[tuple[int, np.ndarray]] = []
 
     def add_step(self, first: int, step: Step) -> None:
@@ -78,6 +79,8 @@ class _Batch:
         inputs, decision, outcome = step
         rows = first + inputs.copies
         if (known := self.fingerprints) is not None:
+            if not known[rows].any():
+                self.starts[rows] = extended(known[rows], inputs.encoded)
             known[rows] = extended(known[rows], inputs.encoded, outcome.rewards)
         if decision.tensors:
             self.log_probs[rows] += decision.log_probs
@@ -141,9 +144,10 @@ class GymnasiumPlayer:
                 "self.np_random, after super().reset(seed=seed), or play one copy with num_envs=1"
             )
         of_tilt = partial(log_weights_of, batch.step_draws, envs.method("log_ratio"))
-        return PlayedBatch(
-            self._episodes(batch, like), steps, of_tilt, batch.draws, batch.fingerprints
-        )
+        episodes, fingerprints = self._episodes(batch, like), batch.fingerprints
+        if fingerprints is not None and batch.starts.any():
+            fingerprints = despite_rounding(fingerprints, batch.starts, batch.returns)
+        return PlayedBatch(episodes, steps, of_tilt, batch.draws, fingerprints)
 
     def recorded(self, request: Request) -> Transitions:
         """Every step of these episodes."""
