@@ -60,7 +60,7 @@ def test_the_worst_episode_replays_and_the_result_plots_and_pickles():
     steps = result.replay(worst["id"]).steps
     assert worst["return"] == -20
     assert [(step["observation.die"], step["action"]) for step in steps] == [(6, 5)] * 2
-    assert result.plot().axes[0].get_title("left") == "300 episodes"
+    assert result.plot().axes[0].get_title("left").startswith("Returns, 300 episodes (")
     other = evaluate_policy(lambda _: 1, Guess, 0.1, 300, seed=1)
     with pytest.raises(ValueError, match="not an episode of this evaluation"):
         other.replay(worst["id"])

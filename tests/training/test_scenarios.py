@@ -14,6 +14,11 @@ from toy_markets import DAYS, DatedMarket, Market, long, plain_returns
 TINY = {"alpha": 0.5, "max_env_steps": 3000, "scenarios": "0:300", "env": "toy_markets:Market"}
 
 
+class Steady(Market):
+    def step(self, action):
+        return super().step([1])
+
+
 def agent_returns(run, env, scenarios):
     agent, returns = Agent(run.load_policy(), env), []
     for scenario in scenarios:
@@ -48,6 +53,17 @@ def test_the_closing_figures_are_those_of_a_plain_loop_over_the_test_part(noise)
     cvar = conditional_value_at_risk(returns, 0.2).item()
     assert noise.summary["result"]["cvar"] == pytest.approx(cvar, rel=1e-4)
     assert Run(noise.directory).evaluate().cvar == pytest.approx(cvar, rel=1e-4)
+
+
+def test_the_curves_and_the_rules_line_keep_to_the_same_scenarios(tmp_path):
+    options = {"scenarios": range(3000), "max_env_steps": 10_000, "alpha": 0.5}
+    options |= {"env_kwargs": {"signal": 0, "clues": 1}, "quiet": True, "run_dir": tmp_path}
+    run = train(Steady, init_from=long, imitation_steps=100, **options)
+    means, line = run.history["greedy/mean"][:, 1], board(tmp_path / "baseline")
+    assert len(means) > 5
+    assert means.tolist() == pytest.approx(
+        [line.Tensors("Greedy play/mean")[-1].tensor_proto.float_val[0]] * len(means)
+    )
 
 
 def test_tensorboard_has_both_curves(noise):

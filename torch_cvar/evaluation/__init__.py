@@ -25,7 +25,7 @@ from torch_cvar.evaluation._judging import (
     pilot_episodes,
     schedule_of,
 )
-from torch_cvar.evaluation._layout import number, rounded, short_count, with_interval
+from torch_cvar.evaluation._layout import contrasted, number, rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
     draw_curves,

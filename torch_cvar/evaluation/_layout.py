@@ -46,6 +46,11 @@ def rounded(value: float, interval: Interval) -> str:
     return f"{value:z.{max(own - place, 0)}e}" if value else "0"
 
 
+def contrasted(value: float, interval: Interval) -> str:
+    """For a figure beside another of the same episodes, whose difference is known more closely."""
+    return max(number(value, 3), rounded(value, interval), key=len)
+
+
 def short_count(count: float) -> str:
     """To three digits, as in 950, 12.5k and 3M."""
     count = float(f"{count:.3g}")

@@ -1,10 +1,13 @@
 """The sentences that say what a run's result is, and how it compares with what the user had."""
 
+from collections.abc import Callable
+
 import torch
 
 from torch_cvar.evaluation import (
     Comparison,
     Evaluation,
+    contrasted,
     difference,
     estimate_of,
     number,
@@ -51,7 +54,7 @@ def unseen_sentence(config: Config, closing: Closing) -> str | None:
     else:
         lead = "Training's gain is not confirmed on unseen data"
     ours, theirs, ours_later, theirs_later = (
-        rounded(*estimate_of(each, figure))
+        contrasted(*estimate_of(each, figure))
         for each in (seen[best], seen[name], closing.result, before)
     )
     return (
@@ -78,14 +81,16 @@ def result_sentences(session: Session, closing: Closing) -> list[str]:
     ]
 
 
-def _figures(result: Evaluation) -> str:
-    mean, cvar = (rounded(*estimate_of(result, figure)) for figure in ("mean", "cvar"))
+def _figures(result: Evaluation, text: Callable[..., str] = rounded) -> str:
+    mean, cvar = (text(*estimate_of(result, figure)) for figure in ("mean", "cvar"))
     return f"a CVaR of {cvar} and " * shows_a_tail(result) + f"a mean of {mean}"
 
 
 def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str:
     name, ours, theirs = baseline_name(config), comparison.candidate, comparison.baseline
-    both = f"The result has {_figures(result)}, and {name} {_figures(theirs)}."
+    both = (
+        f"The result has {_figures(result, contrasted)}, and {name} {_figures(theirs, contrasted)}."
+    )
     if theirs.episodes < result.episodes:
         both += f" The comparison is on the {theirs.episodes:,} episodes that both played."
     if result.cvar_interval and not (comparison.cvar_interval or config.scenarios):

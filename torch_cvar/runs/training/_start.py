@@ -27,6 +27,7 @@ from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._progress import steps_left
 from torch_cvar.runs.training._session import Session
+from torch_cvar.runs.training._validation import curve_episodes
 
 _STORED = "returns", "log_weights", "lengths", "cut"
 _SLOW_TAIL = 1000  # The most tail episodes of a rule that cannot use the native vector environment.
@@ -59,7 +60,9 @@ def begin(
     steps, played = checks.steps, {}
     for part in reversed(PARTS) if session.scenarios else ["test"]:
         judge = Judge(session, sampler, part)
-        if session.scenarios:
+        if part == "validation":
+            count = curve_episodes(session, judge, contender)
+        elif session.scenarios:
             count = part_count(session, part, judge, contender)
         else:
             slow = alone and config.final_episodes is None

@@ -17,6 +17,7 @@ from torch_cvar.runs.training._session import Session
 
 _CHECKPOINTS = 10  # Evenly spaced ones, in a run.
 _EARLY = 1 / 80, 1 / 40, 1 / 20  # Shares of a run with scenarios, which may soon overfit.
+_CURVES = 3  # With scenarios: greedy and sampled play, and the training part.
 _MARGIN = 0.9  # Of the steps that an evaluation may take, since episodes vary in length.
 
 
@@ -62,6 +63,23 @@ def validate(session: Session) -> dict[str, Evaluation]:
     return results if complete else {}
 
 
+def curve_episodes(session: Session, judge: Judge, contender: Contender) -> int:
+    """How many validation scenarios each point of the curves plays, where the steps allow it.
+
+    It is settled once, since another number would take other scenarios, and make a curve jump.
+    """
+    config, usage = session.config, session.usage
+    if not is_limited(config, "eval"):
+        return judge.given_count("eval", contender)
+    if "curve_episodes" not in usage:
+        steps = periodic_share(config) * training_amount(config).in_steps(session.mean_length)
+        count = judge.count_within(
+            _MARGIN * steps / _checkpoints_by(1, session) / _CURVES, contender
+        )
+        usage["curve_episodes"] = min(max(count, tail_episodes(config)), len(judge.positions or ()))
+    return int(usage["curve_episodes"])
+
+
 def _sizes(session: Session, judge: Judge, both: Sequence[Contender]) -> tuple[list[int], float]:
     """The episodes for each way of playing, if any, and the most steps that they may take."""
     config, spent = session.config, session.usage.get("periodic", 0)
@@ -74,7 +92,8 @@ def _sizes(session: Session, judge: Judge, both: Sequence[Contender]) -> tuple[l
         earned = planned * _checkpoints_by(done, session) / _checkpoints_by(1, session)
         both, fewest = [*both, both[1]], min(fewest, len(judge.positions))
     count = judge.count_within(_MARGIN * (share * earned - spent), *both)
-    count = min(count, len(judge.positions)) if judge.positions else count
+    if judge.positions:
+        count = min(count, curve_episodes(session, judge, both[1]))
     if config.eval_every is not None:
         return [max(count, fewest)] * 2, math.inf
     # Steps that are too few for a tail are saved for the next time.
