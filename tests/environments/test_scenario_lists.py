@@ -1,5 +1,5 @@
 import json
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -90,3 +90,11 @@ def test_a_refusal_names_its_cause(tmp_path, scenarios, cause):
         declared_scenarios(
             in_a_file(tmp_path, scenarios) if isinstance(scenarios, bytes) else scenarios
         )
+
+
+@pytest.mark.parametrize("form", ["%Y/%m/%d", "%d.%m.%Y", "%m/%d/%y %H:%M", "%d %b %Y"])
+def test_dates_in_other_forms_must_be_in_order_too(form):
+    texts = [(date(2019, 12, 1) + timedelta(5 * day)).strftime(form) for day in range(20)]
+    assert scenario_values(declared_scenarios(texts)) == texts
+    with pytest.raises(OptionError, match="oldest first"):
+        declared_scenarios(texts[::-1])

@@ -157,3 +157,14 @@ def test_repeated_episodes_are_counted_and_listed_once(policy, capsys):
 
 def test_episodes_that_only_share_a_return_are_distinct():
     assert evaluate_policy(lambda x: 0, "CartPole-v1", 0.1, 200).distinct == 200
+
+
+@pytest.mark.filterwarnings("ignore:The CVaR has no interval")
+def test_a_slow_trend_does_not_group_episodes_that_share_no_days():
+    market = Market()
+    market.moves += 5 * np.sin(np.arange(len(market.moves)) / 50)
+    rows = evaluate_policy(long, market, 0.2, scenarios=range(600)).worst(3)
+    assert (
+        max(max(row["scenario"] - row["from"], row["to"] - row["scenario"]) for row in rows)
+        == DAYS - 1
+    )

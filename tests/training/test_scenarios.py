@@ -6,7 +6,7 @@ import pytest
 
 from processes import run_ranks
 from runs import ROOT, assert_same_weights, board, flags
-from torch_cvar import Agent, Run, conditional_value_at_risk, train
+from torch_cvar import Agent, Run, RunError, conditional_value_at_risk, train
 from torch_cvar._errors import OptionError
 from torch_cvar.cli import main
 from toy_markets import DAYS, DatedMarket, Market, long, plain_returns
@@ -157,6 +157,51 @@ def test_given_parts_lose_only_what_overlaps(tmp_path):
     ]
 
 
+class Hourly(Market):
+    """Each step uses up eight scenarios."""
+
+    def step(self, action):
+        self.day, self.start = self.day + 7, self.start + 7
+        return super().step(action)
+
+
+@pytest.mark.parametrize(
+    "scenarios", [range(2000), (range(1200), range(1200, 1600), range(1600, 2000))]
+)
+def test_the_gap_covers_steps_that_span_several_scenarios_at_any_length(tmp_path, scenarios):
+    options = {"scenarios": scenarios, "alpha": 0.5, "quiet": True}
+    short, longer = (
+        train(Hourly, max_env_steps=steps, run_dir=tmp_path / str(steps), **options).scenarios
+        for steps in (300, 3000)
+    )
+    training, validation, test = short.values()
+    assert min(validation[0] - training[-1], test[0] - validation[-1]) > 8 * DAYS
+    assert short == longer
+
+
+def test_a_gain_that_holds_is_not_denied_because_the_choice_missed_it(tmp_path):
+    def misleading():
+        market = Market(signal=2, clues=2)
+        market.moves[400:500] *= -1
+        return market
+
+    parts = range(380), range(400, 490), range(510, 800)
+    options = {"scenarios": parts, "alpha": 0.5, "max_env_steps": 8000, "quiet": True}
+    summary = train(misleading, run_dir=tmp_path, choice_steps=20_000, **options).summary
+    assert summary["result"]["iteration"] == 0
+    assert summary["verdict"][0].startswith("The result has")
+
+
+def test_a_missing_observation_names_its_scenario(tmp_path):
+    def with_a_hole():
+        market = Market()
+        market.clues[299 + DAYS - 1] = np.nan
+        return market
+
+    with pytest.raises(RunError, match=r"after training.* in the scenario 299"):
+        train(run_dir=tmp_path, quiet=True, **TINY | {"env": with_a_hole})
+
+
 def test_too_few_scenarios_are_refused(tmp_path):
     with pytest.raises(OptionError, match="too few for three parts"):
         train(run_dir=tmp_path, **TINY | {"scenarios": range(20)})
@@ -172,6 +217,8 @@ def test_dates_survive_a_resume_and_a_file_of_options(tmp_path, capsys):
     assert main(["train", *flags({"config": tmp_path / "a.toml", "run_dir": tmp_path / "b"})]) == 0
     assert_same_weights(resumed, Run(tmp_path / "b"))
     assert resumed.summary["result"] == Run(tmp_path / "b").summary["result"]
+    by_row = resumed.evaluate(env=Market, scenarios=range(200))
+    assert by_row.part == "possibly seen"
     assert resumed.scenarios["test"] == options["scenarios"][240:]
     (expected,) = agent_returns(resumed, DatedMarket(), [date(2000, 2, 1)])
     assert resumed.replay("2000-02-01").returns_so_far[-1] == pytest.approx(expected, abs=1e-5)

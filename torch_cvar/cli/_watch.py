@@ -107,7 +107,8 @@ def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
     else:
         chosen = {f"worst of {len(order):,}": order[0]}
         others = (group[0] for group in result.worst_groups(1 + len(_RANKS))[1:])
-        chosen |= {f"{rank} worst": index for rank, index in zip(_RANKS, others, strict=False)}
+        kind = "worst group" if result.schedule else "worst"
+        chosen |= {f"{rank} {kind}": index for rank, index in zip(_RANKS, others, strict=False)}
     if result.schedule:
         chosen = {f"{k}: {scenario_text(result.schedule.value(v))}": v for k, v in chosen.items()}
     chosen["typical"] = at(0.5)

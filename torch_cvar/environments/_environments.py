@@ -195,11 +195,13 @@ class Environments:
                 )
             self.in_order, self._probed = repeats, episodes
 
-    def overlap_of_scenarios(self, steps: float) -> tuple[int, int]:
+    def overlap_of_scenarios(self, steps: float, harmless: int) -> int:
         """As `measured_overlap` gives it, from the scenarios that episodes draw."""
         assert self.scenarios is not None
         values = self.scenarios.drawn_values
-        return measured_overlap(self._trials, self._tried_env, values, self.time_limit, steps)
+        return measured_overlap(
+            self._trials, self._tried_env, values, self.time_limit, steps, harmless
+        )
 
     def trial_reader(self) -> SingleEnvsReader | VectorReader:
         """One copy, which is a single environment wherever there is one."""

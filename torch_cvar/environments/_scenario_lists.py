@@ -25,6 +25,9 @@ MOST_SCENARIOS = 1_000_000
 _RANGE = re.compile(r"(-?[0-9]+):(-?[0-9]+)(?::([1-9][0-9]*))?")
 _NUMBER = re.compile(r"[+-]?(?:0|[1-9][0-9]*|(?=\.[0-9]))(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+# Other ways to write a date at the start of a text, and what their three parts may mean.
+_OTHER_DATE = re.compile(r"([0-9]{1,4})[-./ ]([0-9]{1,2}|[A-Za-z]{3})[-./ ]([0-9]{1,4})(?![0-9])")
+_READINGS = "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %m %y", "%m %d %y", "%d %b %y"
 _DATE_READERS: dict[str, Any] = {
     "date": date.fromisoformat,
     "datetime": datetime.fromisoformat,
@@ -168,16 +171,35 @@ def _check_order(values: Sequence[Any]) -> None:
         if value in seen:
             raise OptionError(f"the scenario {scenario_text(value)} is listed twice")
         seen.add(value)
+    if isinstance(values[0], str) and not times_of(values):
+        _check_other_dates(values)
     for place, (earlier, later) in enumerate(pairwise(times_of(values) or ())):
         try:
             in_order = earlier < later
         except TypeError:
             raise OptionError("some scenarios have a time zone, and others have none") from None
         if not in_order:
-            first, second = map(scenario_text, values[place : place + 2])
-            raise OptionError(
-                f"the scenarios must be in time order, oldest first, but {second} follows {first}"
-            )
+            raise _out_of_order(*values[place : place + 2])
+
+
+def _check_other_dates(texts: Sequence[str]) -> None:
+    """Dates such as 01/02/2024 must be in order by some reading of them."""
+    found, refusal = [*map(_OTHER_DATE.match, texts)], None
+    for reading in _READINGS * all(found):
+        with suppress(ValueError):
+            days = [datetime.strptime(" ".join(x.groups()), reading) for x in found if x]
+            if (at := next((i for i, (a, b) in enumerate(pairwise(days)) if a > b), None)) is None:
+                return
+            refusal = _out_of_order(*texts[at : at + 2])
+    if refusal:
+        raise refusal
+
+
+def _out_of_order(earlier: Any, later: Any) -> OptionError:
+    first, second = scenario_text(earlier), scenario_text(later)
+    return OptionError(
+        f"the scenarios must be in time order, oldest first, but {second} follows {first}"
+    )
 
 
 def _read(path: Path, like: str | None) -> list[Any]:

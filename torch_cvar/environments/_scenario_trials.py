@@ -46,16 +46,21 @@ def _same(trials: Trials, env: gym.Env[Any, Any], seed: int, scenario: Any) -> b
 
 
 def measured_overlap(
-    trials: Trials, env: gym.Env[Any, Any], values: Sequence[Any], limit: int | None, steps: float
-) -> tuple[int, int]:
-    """How many later scenarios seem to share data with each, and the longest episode's steps.
+    trials: Trials,
+    env: gym.Env[Any, Any],
+    values: Sequence[Any],
+    limit: int | None,
+    steps: float,
+    harmless: int,
+) -> int:
+    """How many later scenarios seem to share data with each, if each step uses up at most one.
 
-    It plays pairs of neighbours with one seed and a steady action, for about this many `steps`.
-    Where that cannot tell, each step is taken to use up one scenario's worth of data.
+    Where that could be more than is `harmless`, it plays pairs of neighbours with one seed and a
+    steady action, for about this many `steps`.
     """
     longest = max(len(trials.play(env, steady=True).actions), limit or 1)
     pairs = int(min(steps / (2 * longest), _PAIRS[1], len(values) // 2))
-    for seed in range(_ACTIONS * (pairs >= _PAIRS[0])):
+    for seed in range(_ACTIONS * (pairs >= _PAIRS[0] and longest - 1 > harmless)):
         played = [
             trials.play(env, seed, trials.options(seed) | {SCENARIO: values[at]}, steady=True)
             for start in np.linspace(0, len(values) - 2, pairs).astype(int).tolist()
@@ -64,5 +69,5 @@ def measured_overlap(
         longest = max(longest, *(len(each.actions) for each in played))
         returns, next_returns = np.reshape([each.total for each in played], (-1, 2)).T
         if (overlap := estimated_overlap(returns, next_returns, longest)) is not None:
-            return overlap, longest
-    return longest - 1, longest
+            return overlap
+    return longest - 1

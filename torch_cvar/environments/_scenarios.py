@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from torch_cvar._errors import OptionError
+from torch_cvar.environments._observations import check_finite
 from torch_cvar.environments._scenario_lists import (
     declared_scenarios,
     plain_scenario,
@@ -151,7 +152,11 @@ class InScenarios(gym.Wrapper[Any, Any, Any, Any]):
 
     def _noting(self, call: Any, *arguments: Any, **keywords: Any) -> Any:
         try:
-            return call(*arguments, **keywords)
+            observation, *rest = call(*arguments, **keywords)
+            is_array = isinstance(observation, np.ndarray) and observation.dtype.kind == "f"
+            if is_array and not any(rest[1:3]):  # A last observation is never read.
+                check_finite(observation)
+            return observation, *rest
         except Exception as error:
             error.add_note(f"That was in the scenario {scenario_text(self._scenario)}")
             raise
@@ -161,13 +166,13 @@ def estimated_overlap(returns: np.ndarray, next_returns: np.ndarray, longest: in
     """How many later scenarios share data with each, from the returns of pairs of neighbours.
 
     Sums over windows of w independent days have a correlation of 1 - 1 / w with the next. Chance
-    of the environment's own lowers that, so correlated scenarios are taken to overlap for the
-    `longest` episode's steps, unless that is far more. It is None if the returns do not vary.
+    of the environment's own lowers that, and slow trends raise it. So correlated scenarios are
+    taken to overlap for the `longest` episode's steps, unless that is far more than w. It is None
+    if the returns do not vary.
     """
     if len(returns) < 2 or not (spread := np.var([returns, next_returns])):
         return None
     unshared = max(np.mean(np.square(next_returns - returns)) / (2 * spread), 1e-9)
     if 1 - unshared < max(_LEAST_CORRELATION, 2 / np.sqrt(len(returns))):
         return 0
-    width = 1 / unshared
-    return round(max(width - 1, min(longest - 1, _MOST_STEPS_A_SCENARIO * width)))
+    return round(min(max(longest - 1, 0), _MOST_STEPS_A_SCENARIO / unshared))

@@ -71,6 +71,8 @@ def warn_unless_repeated(played: Replay) -> None:
 def running_returns(sampler: EpisodeSampler, batch: BatchId, count: int) -> np.ndarray:
     """(steps + 1, episodes) for a batch's first `count` episodes or more. Ended ones stay level."""
     paths: list[np.ndarray] = []
+    if batch.positions:  # The first scenarios would be of one period.
+        batch = batch._replace(episodes=min(count, len(batch.positions)))
     while len(paths) < min(count, batch.episodes):  # Untilted, so that they are typical.
         paths += sampler.player.rewards(batch.request(), len(paths))
     longest = max(map(len, paths))

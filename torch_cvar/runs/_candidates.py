@@ -94,7 +94,8 @@ def check_one_environment(runs: Sequence[Run], setting: Setting) -> None:
     judged = [each and [*each.values_of(list(each.parts)[-1])] for each in chosen]
     if any(each != judged[0] for each in judged):
         raise OptionError(
-            "these runs differ in their scenarios. List those to play them all in with --scenarios"
+            "these runs differ in their scenarios. Give --scenarios a range or a file of those to "
+            "play them all in"
         )
     settings = [run.setting(setting.env, setting.env_kwargs, setting.conditions) for run in runs]
     of_policies = {part.name for part in fields(GameOptions) if names[0] == DEFAULT_ENV}

@@ -25,25 +25,35 @@ from torch_cvar.runs._config import Config
 
 HELD_OUT_SHARE = 0.2  # Of the scenarios, for validation and again for the test.
 _TRIED_SHARE = 0.4  # The first ones, on which the overlap is measured.
-_SPARE_SHARE = 0.05  # The most that a gap takes, unless the overlap itself needs more.
+_GAP_SHARE = 0.05  # With a wider overlap, the test part would be too small for an interval.
 
 Split = dict[str, Any]
 
 
-def new_split(config: Config, measure: Callable[[Scenarios], tuple[int, int]]) -> Split | None:
-    """`measure` gives the overlap of some scenarios, and the steps of their longest episode."""
+def new_split(config: Config, measure: Callable[[Scenarios, int], int]) -> Split | None:
+    """`measure` gives the overlap of some scenarios. It may overstate one within a given gap.
+
+    No trial can show all the data that an episode reads, so the default gap is a wide one.
+    """
     if config.scenarios is None:
         return None
     values, sizes = scenario_values(config.scenarios), config.scenarios.get("sizes")
-    count, gap = len(values), config.overlap
-    if gap is None:
+    count = len(values)
+    if config.overlap is None:
         tried = range(sizes[0] if sizes else max(int(_TRIED_SHARE * count), min(count, 2)))
-        gap, longest = measure(Scenarios(values, {None: tried}))
-        if not sizes:  # The estimate is rough, and an observation may look back too.
-            gap = max(gap, min(2 * max(gap, longest), int(_SPARE_SHARE * count)))
+        overlap = measure(Scenarios(values, {None: tried}), usual := int(_GAP_SHARE * count))
+        gap = max(overlap, usual)
+    else:
+        gap = overlap = config.overlap
     if sizes:
         starts = [0, *accumulate(sizes[:-1])]
-        stops = [_stop_before(values, start, gap) for start in starts[1:]]
+        rooms = [_room_before(values, start) for start in starts[1:]]
+        # Room that the user has left is kept as it is, unless it is plainly too little.
+        gaps = [room if room >= max(overlap, 1) else gap for room in rooms]
+        stops = [
+            at - (wanted - room) for at, wanted, room in zip(starts[1:], gaps, rooms, strict=True)
+        ]
+        gap = min(gaps)
     else:
         held = round(HELD_OUT_SHARE * count)
         starts = [0, count - 2 * held - gap, count - held]
@@ -52,18 +62,18 @@ def new_split(config: Config, measure: Callable[[Scenarios], tuple[int, int]]) -
     least = (count - starts[-1]) * (not sizes)  # Training should have no fewer than the test.
     if stops[0] < least or any(start >= stop for start, stop in parts.values()):
         raise OptionError(
-            f"{count:,} scenarios are too few for three parts, if each overlaps with the next "
-            f"{gap:,}. Give more of them, or a smaller --overlap if they share less data than that"
+            f"{count:,} scenarios are too few for three parts, with gaps of {gap:,} between them. "
+            "Give more of them, or a smaller --overlap if they share less data than that"
         )
     return parts | {"gap": gap}
 
 
-def _stop_before(values: Sequence[Any], start: int, gap: int) -> int:
-    """Where a user's part must end, given any room that they have left before the next."""
+def _room_before(values: Sequence[Any], start: int) -> int:
+    """About how many scenarios the user has left out before the part that begins here."""
     if start < 2 or (times := times_of(values)) is None:
-        return start - gap
+        return 0
     steps = (times[start] - times[start - 1]) / (times[start - 1] - times[0]) * (start - 1)
-    return start - max(gap - max(int(steps + 1e-6) - 1, 0), 0)
+    return max(int(steps + 1e-6) - 1, 0)
 
 
 def scenarios_of(config: Config, split: Split | None) -> Scenarios | None:
@@ -79,10 +89,9 @@ def scenarios_of(config: Config, split: Split | None) -> Scenarios | None:
 
 def split_text(scenarios: Scenarios, split: Split) -> str:
     lines = [f"  {name:10}  {described_scenarios(scenarios.values_of(name))}" for name in PARTS]
-    how = "--overlap" if scenarios.overlap is not None else "an estimate, which --overlap replaces"
-    return "\n".join(
-        [f"The parts of the scenarios are {split['gap']:,} or more apart ({how}):", *lines]
-    )
+    advice = ["If an episode's data reach further than that, give --overlap."]
+    heading = f"The parts of the scenarios are {split['gap']:,} or more apart:"
+    return "\n".join([heading, *lines, *advice * (scenarios.overlap is None)])
 
 
 def split_summary(scenarios: Scenarios, split: Split) -> dict[str, Any]:
@@ -120,26 +129,31 @@ def chosen_scenarios(own: Scenarios | None, given: Any) -> Scenarios | None:
     label = "possibly seen"
     if own is not None:
         names = parts_among(other.values, own)
-        label = "partly seen" if names & set(PARTS[:2]) else "unseen"
+        label = label if label in names else "unseen"
+        label = "partly seen" if names & set(PARTS[:2]) else label
         label = names.pop() if len(names) == 1 else label
     return Scenarios(other.values, {label: other.judged})
 
 
 def parts_among(values: Sequence[Any], own: Scenarios) -> set[str]:
-    """The parts in whose periods they lie, or "unseen". A gap goes with the part before it."""
+    """The parts in whose periods they lie, "unseen", or "possibly seen".
+
+    A gap goes with the part before it.
+    """
     starts = [part.start for part in own.parts.values()]
     names = ["unseen", *own.parts]
-    return {names[bisect.bisect(starts, position)] for position in _positions(values, own.values)}
+    positions = _positions(values, own.values)
+    return {"possibly seen" if at is None else names[bisect.bisect(starts, at)] for at in positions}
 
 
-def _positions(values: Sequence[Any], own: Sequence[Any]) -> list[int]:
-    """Of the latest own scenario at each one's time, or -1."""
+def _positions(values: Sequence[Any], own: Sequence[Any]) -> list[int | None]:
+    """Of the latest own scenario at each one's time, or -1. None where their kinds hide that."""
     times, own_times = times_of(values), times_of(own)
     with suppress(TypeError):  # They may be of another kind.
         if times and own_times:
             return [(bisect.bisect(own_times, x) if x <= own_times[-1] else 0) - 1 for x in times]
     known = {scenario_text(value): position for position, value in enumerate(own)}
-    return [known.get(scenario_text(value), -1) for value in values]
+    return [known.get(scenario_text(x), None if times or own_times else -1) for x in values]
 
 
 def check_unseen(scenarios: Scenarios, earlier: Scenarios | None) -> None:

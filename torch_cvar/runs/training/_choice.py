@@ -33,6 +33,8 @@ class Choice(NamedTuple):
     reason: str
     tried: int = 0  # Contenders.
     steps_needed: float = 0  # To choose at all.
+    over_start: bool = False  # Whether it had to beat the starting policy, and not the last.
+    scenarios: int = 0  # Those that each contender played.
 
 
 class Chooser:
@@ -65,7 +67,12 @@ class Chooser:
         enough = len(players) > 1 and self._count(players, self._steps_left) > self._fewest
         if not (results := self._final(players) if enough else {}):
             return self._too_few(defenders)
-        return Choice(*self._winner(finalists, results), tried=len(self._played))
+        holder = self._last
+        # The burden of proof is not on the policy that the user began with.
+        if self._start and self._cautious_gain(self._last, self._start) < 0:
+            holder = self._start
+        winner = self._winner(holder, finalists, results)
+        return Choice(*winner, tried=len(self._played), over_start=holder is self._start)
 
     def _too_few(self, defenders: list[Contender]) -> Choice:
         needed = 4 * self._judge.steps_for(interval_episodes(self._config), self._last)
@@ -152,12 +159,8 @@ class Chooser:
         return Pool.of(self._played[contender.key])
 
     def _winner(
-        self, finalists: list[Contender], results: dict[Any, Evaluation]
+        self, holder: Contender, finalists: list[Contender], results: dict[Any, Evaluation]
     ) -> tuple[Contender, str]:
-        holder = self._last
-        # The burden of proof is not on the policy that the user began with.
-        if self._start and self._cautious_gain(self._last, self._start) < 0:
-            holder = self._start
         if self._config.bound is not None:
             players = [*filter(None, [self._last, self._start]), *finalists]
             if passed := [each for each in players if self._meets_bound(each, results)]:

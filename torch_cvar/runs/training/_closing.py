@@ -42,6 +42,7 @@ class Closing:
         baseline, comparison: The rule or starting policy, and the result beside it.
         training: With scenarios, evaluations on the training part: of the "result", of the "last"
             policy, and of the "baseline" or else the "untrained" policy.
+        last_on_test: With scenarios, that of the last policy on the test part.
         untrained_error: What kept the untrained policy from playing.
         evaluation_steps: Those of the whole run.
     """
@@ -58,6 +59,7 @@ class Closing:
         self.baseline = baseline_of(session)
         self.others: dict[str, Evaluation] = {}
         self.training: dict[str, Evaluation] = {}
+        self.last_on_test: Evaluation | None = None
 
         self.choice = self._choose()
         on_chosen()

@@ -92,11 +92,12 @@ class Display(ExitStack):
 
     def phase(self, name: str, left: StepsLeft, *, evaluating: bool = False) -> None:
         """An iteration of training has no name."""
-        if self._training and self._phase:  # Imitation, whose speed says little about training's.
+        if self._training and self._phase:
             self._line.steps += self._pace.steps_in_phase
-            self._pace.skip()
         self._pace.begin(left, evaluating=evaluating)
         self._phase, self._training = name, not evaluating
+        if self._training and name:  # Imitation, whose speed says little about training's.
+            self._pace.skip()
 
     def rename_phase(self, name: str) -> None:
         self._phase = name

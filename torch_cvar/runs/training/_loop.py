@@ -126,7 +126,9 @@ def run_loop(
                 "" if isinstance(error, EnvError) else "If the step size is the cause, lower --lr. "
             )
             kept = advice and f"The last good checkpoint is kept. {advice}"
-            message = f"stopped in iteration {session.iteration + 1}: {error}. {hint}{kept}"
+            when = "after training" if session.finished else f"in iteration {session.iteration + 1}"
+            cause = ". ".join([str(error), *getattr(error, "__notes__", ())])
+            message = f"stopped {when}: {cause}. {hint}{kept}"
             raise RunError(message.strip()) from error
         if advice:
             error.add_note(advice)

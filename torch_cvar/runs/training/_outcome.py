@@ -38,8 +38,9 @@ def unseen_sentence(config: Config, closing: Closing) -> str | None:
     figure = "mean" if config.bound is not None or config.tail_weight < 0.5 else "cvar"
     best = max(("result", "last"), key=lambda each: getattr(seen[each], figure))
     before = closing.baseline or closing.others[name]
+    later = closing.last_on_test if best == "last" and closing.last_on_test else closing.result
     promised = getattr(seen[best], figure) - getattr(seen[name], figure)
-    gain, interval = estimate_of(difference(closing.result, before), figure)
+    gain, interval = estimate_of(difference(later, before), figure)
     if promised <= _NEGLIGIBLE * max(seen[each].returns.std(correction=0) for each in (best, name)):
         return None
     short = interval is not None and interval[1] < promised
@@ -54,19 +55,19 @@ def unseen_sentence(config: Config, closing: Closing) -> str | None:
     else:
         lead = "Training's gain is not confirmed on unseen data"
     ours, theirs, ours_later, theirs_later = (
-        contrasted(*estimate_of(each, figure))
-        for each in (seen[best], seen[name], closing.result, before)
+        contrasted(*estimate_of(each, figure)) for each in (seen[best], seen[name], later, before)
     )
     return (
         f"{lead}. On the training scenarios, the {'result' if best == 'result' else 'last policy'} "
         f"has a {'CVaR' if figure == 'cvar' else 'mean'} of {ours}, against {theirs} for "
-        f"{reference}. On the test scenarios, the result has {ours_later}, against {theirs_later}."
+        f"{reference}. On the test scenarios, it has {ours_later}, against {theirs_later}."
     )
 
 
 def result_sentences(session: Session, closing: Closing) -> list[str]:
     """Where the baseline is better, that comes first."""
-    figures, chosen = _figures(closing.result), _chosen(session, closing)
+    figures = _figures(closing.result, contrasted if session.scenarios else rounded)
+    chosen = _chosen(session, closing)
     if closing.comparison is None:
         hint = (
             "These figures do not say whether it beats what you use today. To find out, give both "
@@ -136,14 +137,18 @@ def _chosen(session: Session, closing: Closing) -> str:
         steps = short_count(choice.steps_needed)
         return f"{chosen}. Steps were too few to try others, which needs --choice-steps {steps}."
     rivals = f"none of {others} others was" if others > 1 else "the other candidate was not"
+    start = "the imitation's" if config.imitates else "the starting policy's"
+    than = start if choice.over_start else "the last greedy policy's"
     reasons = {
         "unbeaten": f"{rivals} clearly better",
-        "objective": f"its {objective} was clearly higher",
-        "mean": f"its {objective} could not be told apart, and its mean was clearly higher",
+        "objective": f"its {objective} was clearly higher than {than}",
+        "mean": f"its {objective} could not be told from {than}, and its mean was clearly higher",
         "highest": f"it did best of {choice.tried} candidates",
         "bound": "it had the best mean of those that met the bound",
     }
-    episodes = "the validation scenarios" if config.scenarios else "validation episodes"
+    episodes = (
+        f"{choice.scenarios:,} validation scenarios" if config.scenarios else "validation episodes"
+    )
     return f"{chosen}: on {episodes}, {reasons[choice.reason]}."
 
 

@@ -15,6 +15,7 @@ from torch_cvar.runs.training._choice import Choice, Chooser
 from torch_cvar.runs.training._contenders import Contender
 
 _TRIED_FOR_CHANCE = 16  # Scenarios.
+_STEADY_TAIL = 4  # Episodes.
 
 
 class ScenarioChooser(Chooser):
@@ -26,9 +27,12 @@ class ScenarioChooser(Chooser):
         scenarios = len(self._judge.positions or ())
         if not self._start and self._session.untrained:  # It may be that nothing learned holds.
             field.insert(2, Contender(self._session.untrained))
-        players, fewest = defenders + field, min(self._fewest, scenarios)
-        while players and self._count(players, self._steps_left) < fewest:
-            players.pop()
+        players = defenders + field
+        # The best of many on a few scenarios is only the luckiest, so the field gives way first.
+        for least, tail in (len(defenders) + 1, _STEADY_TAIL), (0, 1):
+            fewest = min(tail * self._fewest, scenarios)
+            while len(players) > least and self._count(players, self._steps_left) < fewest:
+                players.pop()
         if len(players) < 2:
             return self._too_few(defenders)
         if self._count(players, self._steps_left) >= 2 * scenarios and self._has_chance():
@@ -38,7 +42,8 @@ class ScenarioChooser(Chooser):
         results = self._round(players, count)
         if any(each.key not in results for each in defenders):
             return self._too_few(defenders)
-        return Choice(*self._best([x for x in players if x.key in results], results), len(results))
+        best = self._best([each for each in players if each.key in results], results)
+        return Choice(*best, len(results), over_start=True, scenarios=min(count, scenarios))
 
     def _has_chance(self) -> bool:
         """Whether a scenario's episodes differ, so that playing it again tells more."""

@@ -40,6 +40,7 @@ class ScenarioClosing(Closing):
             raise
         self.frontier = self._frontier()
         seen = {"result": self.choice.contender, "last": minors["greedy"]}
+        self.last_on_test = self._minor("last", seen["last"], 1)
         if untrained and not self.baseline and (result := self._minor("untrained", untrained, 1)):
             self.others["untrained"], seen["untrained"] = result, untrained
         self._play_training_part(seen)

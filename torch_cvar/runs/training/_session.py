@@ -96,7 +96,9 @@ class Session:
         self.result, self._logs_steps = _LAST_GREEDY, True
         trained = read_policy(config.starting_run) if config.starting_run and not stored else None
         with StepMeter() as checks:
-            self.split = stored["split"] if stored else ranks.from_first(self._new_split)
+            self.split = (
+                stored["split"] if stored else ranks.from_first(partial(self._new_split, trained))
+            )
             self.scenarios = scenarios_of(config, self.split)
             self._build((stored or trained or {}).get("shapes"), resuming=bool(stored))
         self.usage: dict[str, float] = {"checks": checks.steps}
@@ -291,11 +293,15 @@ class Session:
         )
         self.learner, self.sampler = setup_of(config.algorithm).make_learner(config, parts)
 
-    def _new_split(self) -> Split | None:
-        def measure(tried: Scenarios) -> tuple[int, int]:
+    def _new_split(self, trained: dict[str, Any] | None) -> Split | None:
+        def measure(tried: Scenarios, harmless: int) -> int:
             with closing(self._environments(self.config, Statistics(), tried)) as envs:
-                return envs.overlap_of_scenarios(_OVERLAP_SHARE * self.config.most_steps)
+                return envs.overlap_of_scenarios(_OVERLAP_SHARE * self.config.most_steps, harmless)
 
+        if trained and (folder := self.config.starting_run):
+            own, earlier = ((x.scenarios, x.overlap) for x in (self.config, read_config(folder)))
+            if own == earlier:
+                return trained["split"]
         return new_split(self.config, measure)
 
     def _environments(
