@@ -1,5 +1,7 @@
 from .evaluation import (
     Comparison as Comparison,
+    CostComparison as CostComparison,
+    CostEvaluation as CostEvaluation,
     Evaluation as Evaluation,
     Replay as Replay,
     evaluate as evaluate,

@@ -68,7 +68,7 @@ def rules_of(kind: Any, rule: str) -> dict[str, Any]:
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--" + {"limits": "limit", "costs": "cost"}.get(name, name).replace("_", "-")
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -93,7 +93,7 @@ def _converted(value: Any, kind: Any) -> Any:
             raise TypeError(f"one of {', '.join(get_args(kind))}")
         return value
     if get_origin(kind) is tuple and isinstance(value, list | tuple):
-        return tuple(_converted(item, int) for item in value)
+        return tuple(_converted(item, get_args(kind)[0]) for item in value)
     if get_origin(kind) is dict and isinstance(value, Mapping):
         if not all(isinstance(name, str) for name in value):
             raise TypeError("a dict with text for its keys")
@@ -119,7 +119,9 @@ def checked_values(kind: Any, options: Mapping[str, Any], *, limited: bool) -> d
         allowed, most = (declared[name].metadata.get(rule) for rule in ("allowed", "most"))
         if value is not None and allowed and not allowed.holds(value):
             raise OptionError(f"{flag(name)} must be {allowed.wanted}, got {value!r}")
-        total, what = (sum(value), "add up to") if isinstance(value, tuple) else (value, "be")
+        total, what = (
+            (sum(value), "add up to") if isinstance(value, tuple) and most else (value, "be")
+        )
         if value is not None and limited and most and total > most:
             raise OptionError(f"{flag(name)} must {what} at most {most:,}, got {total:,}")
     return checked

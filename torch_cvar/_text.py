@@ -2,6 +2,8 @@
 
 import re
 import shlex
+from contextlib import suppress
+from decimal import Decimal, DecimalException
 from pathlib import Path
 
 from torch_cvar._errors import OptionError
@@ -43,3 +45,9 @@ def markdown_text(text: str) -> str:
 def csv_text(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return "'" * text.startswith(_FORMULA_STARTS) + text
+
+
+def typed_number(text: str) -> float:
+    with suppress(ValueError, DecimalException):
+        return float(Decimal(text.strip()[:-1]) / 100 if text.strip().endswith("%") else text)
+    raise ValueError(f"must be a number, such as 0.05 or 5%, got {text!r}")

@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from tasks import Task
 from torch_cvar import conditional_value_at_risk
@@ -52,7 +52,7 @@ def _learn(model: PPO, task: Task, act: Callable[[np.ndarray], np.ndarray]) -> T
     return Trained(act, curve.points, model.num_timesteps, time.perf_counter() - started)
 
 
-def stock_ppo(task: Task, seed: int) -> Trained:
+def stock_ppo(task: Task, seed: int, wrap: Callable[[VecEnv], VecEnv] = lambda x: x) -> Trained:
     """With the settings that a practised user would choose, which beat the library's defaults."""
     space: Any = task.make().action_space
     continuous = isinstance(space, gym.spaces.Box)
@@ -63,7 +63,7 @@ def stock_ppo(task: Task, seed: int) -> Trained:
         ones = np.ones(space.shape, space.dtype)
         return gym.wrappers.RescaleAction(task.make(), -ones, ones)
 
-    envs = make_vec_env(make, _COPIES)
+    envs = wrap(make_vec_env(make, _COPIES))
     scaled = VecNormalize(envs, norm_obs=isinstance(envs.observation_space, gym.spaces.Box))
     model = PPO(
         "MlpPolicy",

@@ -60,8 +60,9 @@ class Table(NamedTuple):
     Attributes:
         features: What each state shows. Without them, the observation is the state's number.
         continuous: The action is a number from 0 to 1, and the rewards are interpolated between
-            the problem's actions. Those must then differ in nothing but their rewards.
+            the problem's actions. Those must then differ in nothing but their rewards and costs.
         scale, level: The return is `scale * R + level`.
+        costs: For keys of the info, a value for each of the problem's outcomes.
     """
 
     problem: Problem
@@ -69,6 +70,7 @@ class Table(NamedTuple):
     continuous: bool = False
     scale: float = 1.0
     level: float = 0.0
+    costs: tuple[tuple[str, np.ndarray], ...] = ()
 
 
 class TableGames(TimedGames):
@@ -80,6 +82,8 @@ class TableGames(TimedGames):
         )  # Row r's outcomes divide the stretch from r to r + 1.
         self._can_end = (problem.nexts == END).any()
         super().__init__(count)
+        self._amounts = np.array([problem.rewards, *(values for _, values in table.costs)])
+        self._costs = np.zeros((len(table.costs), count))
         self.action_space = (
             spaces.Box(0, 1) if table.continuous else spaces.Discrete(problem.actions)
         )
@@ -98,14 +102,26 @@ class TableGames(TimedGames):
         rows = states * problem.actions + actions
         first, beyond = problem.offsets[rows], problem.offsets[rows + 1]
         at = np.minimum(np.maximum(self._edges.searchsorted(rows + draws[0]), first), beyond - 1)
-        nexts, rewards = problem.nexts[at], problem.rewards[at]
+        nexts, amounts = problem.nexts[at], self._amounts[:, at]
         if table.continuous:
-            rewards += (place - actions) * (problem.rewards[at + beyond - first] - rewards)
+            amounts += (place - actions) * (self._amounts[:, at + beyond - first] - amounts)
+        rewards, self._latest = amounts[0], amounts[1:]
         ended = nexts == END
         rewards += (last & ~ended) * problem.final[nexts]
         # Paid by the step, the level would reward long episodes if their length could vary.
         level = table.level * ((ended | last) if self._can_end else 1 / self.horizon)
         return np.where(ended, states, nexts), table.scale * rewards + level, ended
+
+    def play(self, games: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+        outcome = super().play(games, actions)
+        if self._table.costs:
+            self._costs = np.zeros_like(self._costs)
+            self._costs[:, games] = self._latest
+        return outcome
+
+    def observe(self) -> tuple[Any, dict[str, Any]]:
+        names = (name for name, _ in self._table.costs)
+        return self.shown(self._states), dict(zip(names, self._costs, strict=True))
 
     def shown(self, states: np.ndarray) -> np.ndarray:
         features = self._table.features

@@ -66,32 +66,48 @@ class Problem:
         starts = np.asarray(starts, float) / np.sum(starts)
         return cls(actions, horizon, starts, final + 0 * starts, *tables, budgets)
 
-    def best_mean_policy(self) -> tuple[np.ndarray, float]:
-        """Its action at each (step, state), and its mean return."""
+    def best_mean_policy(self, fixed: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+        """Its action at each (step, state), and its mean return. Or those of a `fixed` policy."""
         values, policy = self.final, np.zeros((self.horizon, len(self.starts)), np.int64)
         for step in reversed(range(self.horizon)):
-            gains = self.chances * (self.rewards + np.append(values, 0)[self.nexts])
-            options = np.add.reduceat(gains, self.offsets[:-1]).reshape(-1, self.actions)
-            policy[step], values = options.argmax(1), options.max(1)
+            options = self.expected(self.rewards + np.append(values, 0)[self.nexts])
+            options = options.reshape(-1, self.actions)
+            policy[step] = options.argmax(1) if fixed is None else fixed[step]
+            values = options[np.arange(len(options)), policy[step]]
         return policy, float(self.starts @ values)
 
     def cvar(self, alpha: float, policy: np.ndarray | None = None) -> float:
         """Of a policy over (step, state), or else the best of any policy.
 
-        It is the largest `c + E[min(R - c, 0)] / alpha` over caps c. The expectation comes from
-        backward induction over the state and the budget, which is c less the return so far.
+        It is the largest `c + E[min(R - c, 0)] / alpha` over caps c.
+        """
+        caps, values = self.capped_values(policy)
+        return float((caps + values / alpha).max())
+
+    def capped_values(
+        self, policy: np.ndarray | None = None, bonuses: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The caps c, and for each the best `E[min(R - c, 0)]` plus the sum of the rows' bonuses.
+
+        It comes from backward induction over the state and the budget: c less the return so far.
         """
         low, high, size = self.budgets
         budgets = size * np.arange(np.floor(low / size), np.ceil(high / size) + 1)
         values = np.minimum(np.append(self.final, 0)[:, None] - budgets, 0)
         shifts, margin = self.rewards / size, int(np.abs(self.rewards).max() / size) + 2
+        tables = self.offsets, self.chances, self.nexts, shifts
+        bonuses = np.zeros(len(self.offsets) - 1) if bonuses is None else bonuses
         for step in reversed(range(self.horizon)):
             # Under the least budget nothing falls short. Over the greatest, everything does.
             padded = np.pad(values, [(0, 0), (margin, margin)], "edge")
             padded[:, -margin:] -= size * np.arange(1, margin + 1)
             fixed = np.full(len(self.starts), -1) if policy is None else policy[step]
-            _back_up(padded, self.offsets, self.chances, self.nexts, shifts, fixed, values[:-1])
-        return float((budgets + self.starts @ values[:-1] / alpha).max())
+            _back_up(padded, *tables, bonuses, fixed, values[:-1])
+        return budgets, self.starts @ values[:-1]
+
+    def expected(self, values: np.ndarray) -> np.ndarray:
+        """For each row, from a value for each outcome."""
+        return np.add.reduceat(self.chances * values, self.offsets[:-1])
 
     def references(self, alpha: float) -> References:
         return References(self.cvar(alpha, self.best_mean_policy()[0]), self.cvar(alpha))
@@ -104,6 +120,7 @@ def _back_up(
     chances: np.ndarray,
     nexts: np.ndarray,
     shifts: np.ndarray,
+    bonuses: np.ndarray,
     fixed: np.ndarray,
     values: np.ndarray,
 ) -> None:
@@ -114,7 +131,8 @@ def _back_up(
         for action in range(actions):
             if fixed[state] >= 0 and fixed[state] != action:
                 continue
-            row, option[:] = state * actions + action, 0
+            row = state * actions + action
+            option[:] = bonuses[row]
             for at in range(offsets[row], offsets[row + 1]):
                 start = int(np.floor(margin - shifts[at]))
                 upper = chances[at] * (margin - shifts[at] - start)

@@ -125,13 +125,13 @@ class Store:
 
     def run(self, job: Job) -> Job:
         result = result_of(task_named(job.task), job.method, job.seed, self._options)
-        _write(self._path(job), result._asdict())
+        write_json(self._path(job), result._asdict())
         return job
 
     def references(self, name: str) -> References | None:
         task = task_named(name)
         if not (path := self._shared / f"{name}_{task.alpha:g}_references.json").exists():
-            _write(path, task.solve(task))
+            write_json(path, task.solve(task))
         return (found := json.loads(path.read_text())) and References(*found)
 
     def keep_stock_results(self) -> None:
@@ -149,6 +149,6 @@ class Store:
         ) / f"{job.key}.json"
 
 
-def _write(path: Path, contents: Any) -> None:
+def write_json(path: Path, contents: Any) -> None:
     (partial := path.with_suffix(".partial")).write_text(json.dumps(contents))
     partial.replace(path)

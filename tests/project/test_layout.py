@@ -20,7 +20,7 @@ LAYERS = [
     "integrations",
     "cli",
 ]
-SHARED = "_errors", "_options", "_run_folders", "_text"
+SHARED = "_costs", "_errors", "_options", "_run_folders", "_text"
 
 
 def imports(package):

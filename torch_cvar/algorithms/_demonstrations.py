@@ -83,7 +83,7 @@ class Demonstrator:
         self._seen.append(inputs._replace(encoded=inputs.encoded.copy(), observations=list))
         self._actions.append(decision.signals["rule"])
         if outcome.ended.any():
-            self._finished.append(inputs.state.after(outcome.rewards)[outcome.ended].values)
+            self._finished.append(step.finished().values[:, :2])
 
     def _within_bounds(self, rows: np.ndarray) -> np.ndarray:
         actions, rows = self._rule.envs.actions, rows.reshape(len(rows), -1).astype(np.float64)

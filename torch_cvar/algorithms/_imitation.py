@@ -14,6 +14,8 @@ from torch_cvar.environments import Actions, torch_seeded
 from torch_cvar.policies import (
     Actor,
     CappedPolicy,
+    EpisodeState,
+    LimitInputs,
     action_units,
     as_inputs,
     distribution_of,
@@ -115,6 +117,10 @@ class Imitation:
         updates = math.ceil(share * np.clip(_EPOCHS * count / _BATCH, *_UPDATES))
         adam = torch.optim.Adam(params := trainable(self._policy), fused=True)
         with torch_seeded(self._seed, params[0].device), torch.enable_grad(), ExitStack() as stack:
+            if (limits := getattr(self._policy, "limits", None)) and isinstance(
+                limits, LimitInputs
+            ):
+                stack.enter_context(limits.register_forward_hook(_at_random))
             for head in self._heads:
                 stack.enter_context(kept_near_bounds(head, _PAST_BOUND * self._reach))
             for update in range(updates):
@@ -144,7 +150,10 @@ class Imitation:
 
     def _log_probs(self, shown: Demonstrations, rows: np.ndarray) -> Tensor:
         policy, like = self._policy, like_policy(self._policy)
-        inputs, states = as_inputs(shown.encoded[rows], policy), on_device(shown.states[rows], like)
+        inputs, states = (
+            as_inputs(shown.encoded[rows], policy),
+            on_device(EpisodeState(shown.states[rows]).shown_to(policy), like),
+        )
         masks = None if shown.masks is None else torch.from_numpy(shown.masks[rows]).to(like.device)
         distribution = distribution_of(policy, self._actions, inputs, self._states(states), masks)
         return distribution.log_prob(torch.from_numpy(shown.actions[rows]).to(like))
@@ -155,6 +164,11 @@ class Imitation:
             return states
         budgets = _BUDGET_SPREAD * self._random.normal(size=len(states))
         return self._policy.with_budgets(states, on_device(budgets, states))
+
+
+def _at_random(_: nn.Module, __: object, inputs: Tensor) -> Tensor:
+    """In place of the inputs for limits, which the policy should ignore too."""
+    return _BUDGET_SPREAD * torch.randn_like(inputs)
 
 
 def _units_of(rows: np.ndarray, actions: Actions) -> tuple[np.ndarray, np.ndarray]:

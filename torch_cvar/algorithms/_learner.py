@@ -113,7 +113,9 @@ class LearnerParts(NamedTuple):
             options.alpha, options.tilt, options.refit_every, options.refit_episodes
         )
         if conditions := sampler.envs.conditions:
-            return ConditionsProposal(settings, conditions, self.ranks.all_of)
+            return ConditionsProposal(
+                settings, conditions, self.ranks.all_of, self.envs.costs.costs
+            )
         try:
             sampler.sample(1, 0, tilt=0.0)
         except ValueError as error:

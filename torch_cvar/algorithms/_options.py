@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from torch_cvar._costs import Cost, costs_of, with_alphas
 from torch_cvar._options import FINITE, NOT_NEGATIVE, POSITIVE, SHARE, TAIL, option
 
 MOST_IN_A_BATCH = 10_000_000
@@ -22,10 +23,15 @@ class LearnerOptions:
         main=True,
     )
     policy: Literal["linear", "mlp", "custom"] = option(
-        "linear", "A custom one is a module passed from Python.", main=True
+        "linear", "A custom one is a module passed from Python."
     )
     alpha: float = option(
         0.05, "The share of episodes in the worst tail, as 0.05 or 5%.", TAIL, main=True
+    )
+    limits: dict[str, Any] | None = option(
+        None,
+        "By a key of the info, the most for the CVaR of its sum: a limit, or (limit, alpha).",
+        main=True,
     )
     importance_sampling: bool = option(
         False, "Draw the conditions, or else tilt the dynamics, toward the tail.", main=True
@@ -93,6 +99,20 @@ class LearnerOptions:
         return self.max_env_steps or math.inf
 
     @property
+    def limited_costs(self) -> list[Cost]:
+        """Each with its limit and its alpha."""
+        return costs_of(with_alphas(self.limits, self.alpha), ())
+
+    @property
+    def thinnest_tail(self) -> float:
+        return min([self.alpha, *(cost.alpha or 1 for cost in self.limited_costs)])
+
+    @property
+    def main_figure(self) -> str:
+        """Of the return: "mean" or "cvar", whichever counts for more in the objective."""
+        return "mean" if self.bound is not None or self.tail_weight < 0.5 else "cvar"
+
+    @property
     def tail_weight(self) -> float:
         """The CVaR's share in the objective, beside the mean."""
         return {"mean": 0.0, "mean-cvar": self.cvar_weight}.get(self.objective, 1.0)
@@ -112,11 +132,13 @@ class Algorithm(ABC):
 
     Attributes:
         objectives: Those that it can maximise.
+        limited_objectives: Those that it can maximise under limits on costs.
         setup: The module that follows `Setup` for it. It is imported only when it is needed.
         limits_evaluations: Whether by default they take no more steps than training does.
     """
 
     objectives: tuple[str, ...]
+    limited_objectives: tuple[str, ...] = ()
     setup: str
     limits_evaluations = False
 

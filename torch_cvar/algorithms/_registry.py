@@ -26,4 +26,10 @@ def check_algorithm(options: AlgorithmOptions) -> None:
     able = [name for name, each in ALGORITHMS.items() if options.objective in each.objectives]
     if options.algorithm not in able:
         raise OptionError(f"--objective {options.objective} needs --algorithm {' or '.join(able)}")
+    if options.limits and options.objective not in ALGORITHMS[options.algorithm].limited_objectives:
+        *others, last = ALGORITHMS[DEFAULT_ALGORITHM].limited_objectives
+        raise OptionError(
+            f"--limit needs --algorithm {DEFAULT_ALGORITHM}, "
+            f"with --objective {', '.join(others)} or {last}"
+        )
     ALGORITHMS[options.algorithm].check(options)

@@ -71,20 +71,25 @@ def run(arguments: list[str]) -> None:
 def _print_tables(results: _Results, play: str | None) -> None:
     from rich.console import Console
 
-    from torch_cvar.evaluation import difference_table, scope_of_verdicts, seeds_table
+    from torch_cvar.evaluation import cost_tables, difference_table, scope_of_verdicts, seeds_table
 
     (console := Console()).print(seeds_table(results, play))
     if len(results) > 1:
         console.print(difference_table({k: [*v.values()] for k, v in results.items()}, play))
+    for table in cost_tables(results, compared=True):
+        console.print(table)
+    if len(results) > 1:
         console.print(scope_of_verdicts({k: len(v) for k, v in results.items()}))
 
 
 def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None, moved: bool) -> Any:
     """`moved` says that the policies were judged in another setting than that of training."""
-    from torch_cvar.evaluation import draw_history, draw_returns, finish, new_figure
+    from torch_cvar.evaluation import draw_costs, draw_history, draw_returns, finish, new_figure
 
-    figure, axes = new_figure(1 + bool(runs), 2)
     returns = {name: [*seeds.values()] for name, seeds in results.items()}
+    costs, first = next(iter(returns.values()))[0].costs, 2 + 2 * bool(runs)
+    figure, axes = new_figure(first // 2 + -(-len(costs) // 2), 2)
+    draw_costs(axes[first:], returns)
     draw_returns(axes[0], axes[1], returns, f"{shown} play".capitalize() if shown else "Returns")
     held_out = {bool(seeds[0].scenarios) for seeds in runs.values()}
     where = (
@@ -92,7 +97,7 @@ def _figure(runs: dict[str, list[Any]], results: _Results, shown: str | None, mo
     )
     elsewhere = moved or any(seeds[0].scenarios for seeds in returns.values())
     alphas = {seeds[0].config["alpha"] for seeds in runs.values()}
-    for axis, key, title in zip(axes[2:], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
+    for axis, key, title in zip(axes[2:first], ("mean", "cvar"), ("Mean", "CVaR"), strict=False):
         for name, seeds in runs.items():
             # Runs from before format 3 were evaluated in sampled play only.
             logged = all(f"greedy/{key}" in each.history for each in seeds)

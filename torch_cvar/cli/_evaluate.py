@@ -72,11 +72,13 @@ def run(arguments: list[str]) -> None:
 
 
 def _figure(seeds: dict[str, Any], play: str | None) -> Any:
-    from torch_cvar.evaluation import draw_returns, new_figure, tail_figure
+    from torch_cvar.evaluation import draw_costs, draw_returns, new_figure, tail_figure
 
     if "" in seeds:
         return tail_figure(seeds[""], play)
-    figure, (whole, tail) = new_figure(1, 2)
+    costs = next(iter(seeds.values())).costs
+    figure, (whole, tail, *others) = new_figure(1 + -(-len(costs) // 2), 2)
+    draw_costs(others, {k: [v] for k, v in seeds.items()})
     draw_returns(
         whole,
         tail,
@@ -102,6 +104,11 @@ def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, A
             "for_alpha": flags.for_alpha,
             "tail_conditions": result.tail_conditions(),
             "worst": plain_rows(result.worst(flags.worst)),
+            "worst_by_cost": {
+                name: plain_rows(result.worst(flags.worst, name))
+                for name in result.costs
+                if flags.worst
+            },
         }
         return report | {key: value for key, value in optional.items() if value}
 
@@ -118,7 +125,13 @@ def _as_json(flags: Any, results: _Results, runs: dict[str, Any]) -> dict[str, A
 def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[str, Any]) -> None:
     from rich.console import Console
 
-    from torch_cvar.evaluation import conditions_table, evaluation_table, seeds_table, worst_table
+    from torch_cvar.evaluation import (
+        conditions_table,
+        cost_tables,
+        evaluation_table,
+        seeds_table,
+        worst_table,
+    )
 
     console = Console()
     if "" in results:
@@ -134,6 +147,8 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
     else:
         console.print(seeds_table({play or "result": results}, None))
         print("\nAn average and its interval are about these seeds only.")
+    for table in cost_tables({play or (flags.run_dir if "" in results else ""): results}):
+        console.print(table)
     for label, result in results.items():
         subject = (
             ", ".join(filter(None, [f"{result.play()} play", label]))
@@ -144,6 +159,8 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
             console.print(conditions_table(result, subject))
         if worst := result.worst(flags.worst):
             console.print(worst_table(worst, subject))
+            for name in result.costs:
+                console.print(worst_table(result.worst(flags.worst, name), f"{subject}, by {name}"))
         if worst and runs and not flags.max_steps:
             words = [
                 "torch-cvar",

@@ -52,7 +52,7 @@ def _parsed(path: Path) -> dict[str, Any]:
 
 
 def _typed(value: Any, name: str, kind: Any, called: str) -> Any:
-    if name == "scenarios":
+    if name in ("scenarios", "limits"):
         return value
     if get_origin(kind) is tuple:
         items = value if isinstance(value, list) else [value]

@@ -16,6 +16,7 @@ from torch_cvar.cli._values import READERS
 from torch_cvar.runs import MOST_JUDGED, checked_options
 
 _REGISTRY = ConstructorRegistry()
+_REPEATABLE = "--limit", "--cost"
 _METAVARS = {int: "INT", float: "FLOAT", dict: "JSON", Path: "PATH", str: "STR"}
 
 
@@ -97,6 +98,18 @@ class Sample(Subject):
     """The share in the worst tail. None is --for-alpha, or the run's, or else 0.05."""
     seed: int = 0
     """Fixes the episodes."""
+    cost: tuple[str, ...] = ()
+    """Also sum these keys of each step's info, and show their tails."""
+    limit: tuple[str, ...] = ()
+    """The same, with limits to judge: backlog=40, or crashes=0.02@100% for a mean."""
+
+    def costs(self) -> dict[str, Any]:
+        """As training options."""
+        return checked_options({"costs": self.cost, "limits": self.limit})
+
+    def environment_words(self) -> list[str]:
+        given = {"--cost": self.cost, "--limit": self.limit}
+        return super().environment_words() + [x for k, v in given.items() if v for x in (k, *v)]
 
     def check(self) -> None:
         super().check()
@@ -104,14 +117,31 @@ class Sample(Subject):
             raise OptionError(
                 f"--episodes must be positive and at most {MOST_JUDGED:,}, got {self.episodes:,}"
             )
+        self.costs()
         given = {"alpha": self.alpha, "seed": self.seed}
         checked_options({name: value for name, value in given.items() if value is not None})
+
+
+def gathered(arguments: list[str]) -> list[str]:
+    """With all the values of each of `_REPEATABLE` behind one flag. tyro would keep the last."""
+    words: list[str] = []
+    values: dict[str, list[str]] = {}
+    target = words
+    for word in arguments:
+        name, _, value = word.partition("=")
+        if (name := name.removesuffix("s")) in _REPEATABLE:
+            target = values.setdefault(name, [])
+            target += [value] * bool(value)
+        else:
+            target = words if word.startswith("-") else target
+            target.append(word)
+    return words + [word for name, given in values.items() for word in (name, *given)]
 
 
 def parse(flags: Any, command: str, arguments: list[str], **options: Any) -> Any:
     """An instance of the dataclass `flags`. The options are tyro's."""
     config = tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone
-    name = f"torch-cvar {command}"
+    name, arguments = f"torch-cvar {command}", gathered(arguments)
     return tyro.cli(flags, prog=name, args=arguments, registry=_REGISTRY, config=config, **options)
 
 

@@ -35,7 +35,8 @@ class AnyPolicy(Sample):
         from torch_cvar.runs import candidates_of
 
         options |= {"best": self.best, "last": self.last, "for_alpha": self.for_alpha}
-        return candidates_of(policies, self.setting(), {"max_steps": self.max_steps}, **options)
+        playing = {"max_steps": self.max_steps} | self.costs()
+        return candidates_of(policies, self.setting(), playing, **options)
 
     def evaluate(self, candidate: Any, **options: Any) -> Any:
         return candidate.evaluate(

@@ -11,10 +11,11 @@ from typing import Annotated, Any
 
 from tyro.conf import arg
 
+from torch_cvar._costs import plain_limits
 from torch_cvar._errors import OptionError
 from torch_cvar._options import declared_types, flag, option
 from torch_cvar.cli._option_files import read_options
-from torch_cvar.cli._parsing import parse
+from torch_cvar.cli._parsing import gathered, parse
 from torch_cvar.runs import (
     DEFAULT_ENV,
     SHORT_NAMES,
@@ -31,7 +32,8 @@ _ALTERNATIVES = (
     {"iterations", "max_env_steps"},
     {"plain", "importance_sampling"},
 )
-_UNREAD = "conditions", "scenarios"  # Reading them needs NumPy, which `--help` does not wait for.
+# The command has these as text. Reading some of them needs NumPy, which `--help` does not wait for.
+_UNREAD = "conditions", "scenarios", "limits"
 _STEP_BUDGETS = {"eval_episodes": "eval_steps", "final_episodes": "final_steps"}
 
 
@@ -47,6 +49,11 @@ class _Options(Config):
     scenarios: tuple[str, ...] | None = option(  # type: ignore[assignment]
         None,
         "Recorded data: START:STOP, or a file with one on each line. Three are the three parts.",
+        main=True,
+    )
+    limits: tuple[str, ...] | None = option(  # type: ignore[assignment]
+        None,
+        "Keep the CVaR of an info key's sum under a limit: backlog=40, or crashes=0.02@100%.",
         main=True,
     )
     seeds: tuple[int, ...] | None = option(
@@ -80,7 +87,7 @@ def _flags(options: dict[str, Any], *, every: bool) -> type:
         [
             (
                 part.name,
-                Annotated[part.type, arg(help=part.metadata["help"])],
+                Annotated[part.type, arg(name=flag(part.name)[2:], help=part.metadata["help"])],
                 field(default_factory=partial(values.get, part.name)),
             )
             for part in shown
@@ -102,7 +109,7 @@ def given_options(arguments: list[str], command: str = "train") -> dict[str, Any
 
 def _given(arguments: list[str], command: str) -> dict[str, Any]:
     flags = parse(_flags({}, every=True), command, arguments)
-    typed = {word.partition("=")[0].replace("_", "-") for word in arguments}
+    typed = {word.partition("=")[0].replace("_", "-") for word in gathered(arguments)}
     options = {name: value for name, value in vars(flags).items() if flag(name) in typed}
     if "scenarios" in options:
         options["scenarios"] = _one_or_three(options["scenarios"])
@@ -134,7 +141,7 @@ def _one_or_three(words: tuple[str, ...]) -> str | dict[str, str]:
 
 
 def _merged(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:
-    """A flag replaces only the keywords or conditions that it names. An empty one clears them."""
+    """A flag replaces only the entries that it names. An empty one clears them."""
     merged = {}
     if stored.get("env_kwargs") and typed.get("env_kwargs"):
         merged["env_kwargs"] = stored["env_kwargs"] | typed["env_kwargs"]
@@ -143,6 +150,9 @@ def _merged(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:
 
         first, second = (plain_conditions(each["conditions"]) or {} for each in (stored, typed))
         merged["conditions"] = first | second
+    if stored.get("limits") and any(typed.get("limits", ())):
+        first, second = (plain_limits(each["limits"]) or {} for each in (stored, typed))
+        merged["limits"] = first | second
     return merged
 
 

@@ -11,7 +11,7 @@ from torch_cvar._text import shell_command
 from torch_cvar.algorithms import launch_id
 from torch_cvar.cli._seed_process import train_seed
 from torch_cvar.cli._seed_processes import train_in_processes
-from torch_cvar.evaluation import closing_table
+from torch_cvar.evaluation import closing_cost_tables, closing_table
 from torch_cvar.runs import (
     SUMMARY,
     Run,
@@ -85,7 +85,8 @@ def _train_all(directory: Path, seeds: dict[int, Path], cores: int, launch: dict
 def _report(runs: dict[str, Run]) -> None:
     """Each seed's closing evaluation played episodes of its own."""
     console, summaries = Console(highlight=False), {k: v.summary or {} for k, v in runs.items()}
-    console.print(closing_table({name: each["result"] for name, each in summaries.items()}))
+    results = {name: each["result"] for name, each in summaries.items()}
+    console.print(closing_table(results), *closing_cost_tables(results))
     print()
     verdicts = {run.config["seed"]: (run.summary or {}).get("verdict", []) for run in runs.values()}
     print(wrapped(_merged(verdicts), console.width))

@@ -9,6 +9,8 @@ from decimal import Decimal, DecimalException
 from pathlib import Path
 from typing import Any
 
+from torch_cvar._text import typed_number
+
 _MULTIPLES = {"k": 10**3, "K": 10**3, "m": 10**6, "M": 10**6, "G": 10**9}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+")
 _MOST_DIGITS = 100
@@ -26,12 +28,6 @@ def _whole_number(text: str) -> int:
     raise ValueError(f"must be a whole number, such as 2000, 500k or 1e6, got {text!r}")
 
 
-def _number(text: str) -> float:
-    with suppress(ValueError, DecimalException):
-        return float(Decimal(text.strip()[:-1]) / 100 if text.strip().endswith("%") else text)
-    raise ValueError(f"must be a number, such as 0.05 or 5%, got {text!r}")
-
-
 def _json_object(text: str) -> dict[str, Any]:
     with suppress(ValueError):
         if isinstance(value := json.loads(text), dict):
@@ -41,7 +37,7 @@ def _json_object(text: str) -> dict[str, Any]:
 
 READERS: dict[Any, Callable[[str], Any]] = {
     int: _whole_number,
-    float: _number,
+    float: typed_number,
     dict: _json_object,
     Path: lambda text: Path(os.path.expanduser(text)),  # A shell leaves `--run-dir=~/a` as it is.
 }

@@ -17,7 +17,8 @@ _TYPICAL_DRAWN = 100
 class _Flags(Sample):
     """Write a GIF of the worst episode beside the median one.
 
-    An environment that does not render gets a picture of the returns so far.
+    An environment that does not render gets a picture of the returns so far. With --cost or a
+    limit, the worst episode is the one with the most of the first such cost.
     """
 
     run_dir: Positional[Path]
@@ -51,7 +52,7 @@ def run(arguments: list[str]) -> None:
     )
     from torch_cvar.runs import Run, episode_id, write_atomically
 
-    stored, options = Run(flags.run_dir), flags.subject()
+    stored, options = Run(flags.run_dir).playing_with(**flags.costs()), flags.subject()
     output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)
     trace = flags.trace and output_path(flags.trace, ".csv", name="trace")
     playing = {"seed": flags.seed, "greedy": flags.plays_greedily}
@@ -78,6 +79,8 @@ def run(arguments: list[str]) -> None:
         output = _draw(sampler, played, output, flags)
     totals = {name: number(each.returns_so_far[-1]) for name, (_, each) in played.items()}
     print(f"Episode {ids[title]}: {len(shown.steps)} steps", *[f"in {trace}"] * bool(trace))
+    for name, sums in shown.costs_so_far.items():
+        print(f"Its cost {name} is {number(sums[-1])}")
     if flags.replay:
         print(f"Wrote {output}: a return of {totals[title]}")
     else:
@@ -96,7 +99,11 @@ def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
     weighted = stored.config["importance_sampling"] and stored.config["conditions"]
     with ProgressBar():
         result = stored.evaluate(flags.episodes, flags.alpha if weighted else 1, **options)
-    order = result.returns.argsort(stable=True).tolist()
+    given = flags.costs()
+    by = next(
+        iter([*given["costs"], *(given["limits"] or ()), *(stored.config["limits"] or ())]), None
+    )
+    order = (-result.costs[by].values if by else result.returns).argsort(stable=True).tolist()
     mass = result.weights()[order].cumsum()
 
     def at(share: float) -> int:
@@ -105,8 +112,8 @@ def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
     if flags.alpha:
         chosen = {"from the tail": at(flags.alpha / 2)}
     else:
-        chosen = {f"worst of {len(order):,}": order[0]}
-        others = (group[0] for group in result.worst_groups(1 + len(_RANKS))[1:])
+        chosen = {f"{f'most {by}' if by else 'worst'} of {len(order):,}": order[0]}
+        others = (group[0] for group in result.worst_groups(1 + len(_RANKS), by)[1:])
         kind = "worst group" if result.schedule else "worst"
         chosen |= {f"{rank} {kind}": index for rank, index in zip(_RANKS, others, strict=False)}
     if result.schedule:
@@ -130,6 +137,6 @@ def _draw(sampler: Any, played: dict[str, Any], output: Path, flags: Any) -> Pat
             print(f"Drawing the returns so far, as the environment cannot make a GIF: {error}")
             output = flags.output or output.with_suffix(".png")
     typical = running_returns(sampler, played[title][0].batch, _TYPICAL_DRAWN)
-    paths = {name: each.returns_so_far for name, (_, each) in played.items() if name != "typical"}
-    write_figure(output, running_figure(typical, paths))
+    replays = {name: each for name, (_, each) in played.items()}
+    write_figure(output, running_figure(typical, replays, sampler.envs.costs.costs))
     return output

@@ -3,6 +3,7 @@
 from torch_cvar.environments._actions import Actions
 from torch_cvar.environments._conditions import Conditions
 from torch_cvar.environments._conforming import checked_info, checked_reward
+from torch_cvar.environments._costs import PATIENCE, CostReader
 from torch_cvar.environments._environments import Environments, Vectorization
 from torch_cvar.environments._expectations import (
     Spaces,

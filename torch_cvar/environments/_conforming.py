@@ -95,7 +95,7 @@ class Conforming(gym.Wrapper[Any, Any, Any, Any]):
         try:
             observation, reward, terminated, truncated, info = result
         except (TypeError, ValueError):
-            observation, reward, terminated, truncated, info = _from_four(result)
+            observation, reward, terminated, truncated, info = _from_other_form(result)
             self.repaired = True
         if type(reward) not in _NUMBERS or not math.isfinite(reward := float(reward)):
             reward = checked_reward(reward)
@@ -115,9 +115,11 @@ class Conforming(gym.Wrapper[Any, Any, Any, Any]):
             self._own.seed(seed)
 
 
-def _from_four(result: Any) -> tuple[Any, ...]:
+def _from_other_form(result: Any) -> tuple[Any, ...]:
     if not isinstance(result, tuple | list):
         raise EnvError(f"{_STEP}, but it returned {type(result).__name__}")
+    if len(result) == 6:  # Safety-Gymnasium's, with a cost after the reward.
+        return *result[:2], *result[3:5], checked_info(result[5]) | {"cost": result[2]}
     if len(result) != 4:
         raise EnvError(f"{_STEP}, but it returned {len(result)} values")
     if result[3] is None or isinstance(result[3], Mapping):  # Gym's (..., done, info).

@@ -1,19 +1,22 @@
 """Making, sharing out and closing the copies of an environment."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 import cvar_envs  # noqa: F401 (it registers the CVaR/ ids)
+from torch_cvar._costs import Cost
 from torch_cvar._errors import EnvError
 from torch_cvar.environments._actions import Actions
 from torch_cvar.environments._chains import layers
 from torch_cvar.environments._conditions import Conditioned, Conditions
 from torch_cvar.environments._conforming import Conforming, conforming, has_own_wrappers
+from torch_cvar.environments._costs import CostReader
 from torch_cvar.environments._limits import declared_limits, wrapper_limit
 from torch_cvar.environments._locating import located
 from torch_cvar.environments._making import EnvSource, factory_of, made, native_factory
@@ -54,6 +57,7 @@ class Environments:
         in_order: Whether one copy plays all episodes, since several would repeat each other.
         conditions: What each episode draws at its start, if the user has declared that.
         scenarios: The recorded data that each episode starts from, if the user has listed that.
+        costs: The keys of the info that episodes add up.
         most_copies: How many copies to run at once, unless they are native.
     """
 
@@ -67,6 +71,7 @@ class Environments:
         conditions: Mapping[str, Any] | str | None = None,
         default_cut: int | None = None,
         scenarios: Scenarios | None = None,
+        costs: Iterable[Cost] = (),
     ) -> None:
         if vectorization not in ("auto", "sync", "async"):
             raise ValueError(f"vectorization must be auto, sync or async, got {vectorization!r}")
@@ -81,7 +86,7 @@ class Environments:
         self._kind = "sync" if vectorization == "auto" else str(vectorization)
         self.conditions = Conditions(conditions) if conditions else None
         self.default_cut, first = default_cut, made(self.make, 0)
-        self.scenarios = scenarios
+        self.scenarios, self.costs = scenarios, CostReader(costs)
         options = "conditions" if self.conditions else "scenario" if scenarios else None
         if options and isinstance(first, VectorEnv):
             raise EnvError(
@@ -108,6 +113,7 @@ class Environments:
         self.generators, self.trial_ended = (
             (trial.generators, trial.ended) if trial else ([], False)
         )
+        self.costs.note(trial.keys if trial else ())
         if trial and self._trials.rewinds(
             conforming(copies[1], owned=True, beneath=self._beneath), trial
         ):
@@ -194,6 +200,20 @@ class Environments:
                     f"play several at once, {_DRAW_EACH_START}."
                 )
             self.in_order, self._probed = repeats, episodes
+
+    def check_costs(self, *, patient: bool = False) -> None:
+        """Refuse a cost that has not appeared so far, nor does in some random play.
+
+        If there is no spare copy to play in, a `patient` check refuses only a misspelt name.
+        """
+        if not self.costs.unseen:
+            return
+        with ExitStack() as cleanup:
+            for env in islice(self._spares(cleanup), not (self.borrowed or self.fixed)):
+                self._trials.look_for_costs(self.prepared(env), self.costs)
+                patient = False
+        if not patient or self.costs.seems_misspelt:
+            self.costs.check_seen()
 
     def overlap_of_scenarios(self, steps: float, harmless: int) -> int:
         """As `measured_overlap` gives it, from the scenarios that episodes draw."""

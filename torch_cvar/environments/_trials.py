@@ -11,6 +11,7 @@ from torch_cvar.environments._actions import Actions
 from torch_cvar.environments._chains import layers, overriding
 from torch_cvar.environments._conditions import Conditions
 from torch_cvar.environments._conforming import Conforming
+from torch_cvar.environments._costs import PATIENCE, CostReader
 from torch_cvar.environments._generators import drawn_from, global_states, seed_globals, seeded
 from torch_cvar.environments._meter import count_steps
 from torch_cvar.environments._observations import Encoder
@@ -30,6 +31,7 @@ class Trial(NamedTuple):
     generators: list[str]  # The global ones that it drew from.
     ended: bool  # By itself.
     total: float  # Its return.
+    keys: set[str]  # Of its steps' infos.
 
     def matches(self, other: "Trial") -> bool:
         same_size = self.numbers.shape == other.numbers.shape
@@ -137,10 +139,19 @@ class Trials:
                 break
         return lost
 
+    def look_for_costs(self, env: gym.Env[Any, Any], costs: CostReader) -> None:
+        """A careful policy may never meet a cost whose key is given only when it arises."""
+        steps = seed = 0
+        while costs.unseen and not costs.seems_misspelt and steps < PATIENCE:
+            trial = self.play(env, seed := seed + 1)
+            costs.note(trial.keys)
+            steps += max(len(trial.actions), 1)
+
     def _episode(
         self, env: Any, seed: int | None, options: Any, script: Any, *, steady: bool = False
     ) -> Trial:
         taken, seen, rewards, numbers, ends = list[Any](), [], [], None, [False]
+        keys = set[str]()
         if not script:
             random = np.random.default_rng(seed)
             reader = SingleEnvsReader([env], self._encoder, self._actions)
@@ -158,10 +169,11 @@ class Trials:
                 observation, reward, *ends, info = env.step(action)
                 taken.append(action)
                 rewards.append(reward)
+                keys.update(info)
             numbers = np.concatenate([self._encoder.of_singles(seen).ravel(), rewards, ends])
         if numbers is None:
-            return Trial(taken, np.zeros(0), True, [], any(ends), 0)
-        return Trial(taken, numbers, False, [], any(ends), sum(rewards))
+            return Trial(taken, np.zeros(0), True, [], any(ends), 0, keys)
+        return Trial(taken, numbers, False, [], any(ends), sum(rewards), keys)
 
     def _repeat(self, env: Any, first: Trial, most: int) -> tuple[int, Trial]:
         """Play a trial again until it differs. Gives the number of repeats, and the last."""

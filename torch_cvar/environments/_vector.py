@@ -26,6 +26,7 @@ class VectorStep(NamedTuple):
     ended: np.ndarray
     info: Callable[[int], dict[str, Any]]  # That of one row's step.
     observations: Callable[[], Sequence[Any]]  # Those behind the inputs, as they were given.
+    infos: Any  # Of all rows, as they were given.
 
 
 class VectorReader:
@@ -69,7 +70,9 @@ class VectorReader:
         self.resetting = np.zeros(self.count, dtype=bool)
         inputs, self.masks = self._read(batch, info)
         infos, singles = partial(_info_of, info), partial(self._singles, batch)
-        return VectorStep(inputs, self.masks, np.zeros(self.count), self.resetting, infos, singles)
+        return VectorStep(
+            inputs, self.masks, np.zeros(self.count), self.resetting, infos, singles, info
+        )
 
     def step(self, actions: np.ndarray) -> VectorStep:
         """An ended copy's inputs are those of its next episode, unless it is `resetting`."""
@@ -92,7 +95,9 @@ class VectorReader:
                 masks = np.where(ended[:, None], masks, self.masks)
             self.masks = self.masks if masks is None else masks
         infos = self._step_infos(info, ended)
-        return VectorStep(inputs, self.masks, rewards, ended, infos, partial(self._singles, batch))
+        return VectorStep(
+            inputs, self.masks, rewards, ended, infos, partial(self._singles, batch), info
+        )
 
     def _singles(self, batch: Any) -> list[Any]:
         return list(iterate(self._env.observation_space, batch))

@@ -4,6 +4,7 @@ from torch_cvar.evaluation._candidates import DEFAULT_ALPHA, Candidate, evaluate
 from torch_cvar.evaluation._causes import tail_shares
 from torch_cvar.evaluation._comparison import (
     Comparison,
+    CostComparison,
     comparison_of,
     difference,
     estimate_of,
@@ -11,6 +12,14 @@ from torch_cvar.evaluation._comparison import (
     share_episodes,
     sign_of,
 )
+from torch_cvar.evaluation._cost_plots import draw_costs, draw_limit, trade_off_figure
+from torch_cvar.evaluation._cost_tables import (
+    closing_cost_tables,
+    cost_tables,
+    figure_name,
+    trade_off_table,
+)
+from torch_cvar.evaluation._costs import CostEvaluation
 from torch_cvar.evaluation._dependence import Dependence
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._films import Film
@@ -28,6 +37,7 @@ from torch_cvar.evaluation._judging import (
 from torch_cvar.evaluation._layout import contrasted, number, rounded, short_count, with_interval
 from torch_cvar.evaluation._plots import (
     IMAGE_TYPES,
+    as_text,
     draw_curves,
     draw_frontier,
     draw_history,

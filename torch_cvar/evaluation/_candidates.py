@@ -63,6 +63,7 @@ class Candidate:
             if weighted and not sampler.envs.conditions:
                 raise OptionError("importance sampling in an evaluation needs --conditions to draw")
             result = evaluate_episodes(sampler, alpha, batch)
+            sampler.envs.check_costs()
         return replace(result, replayer=partial(self._replay, result.batch))
 
     def _replay(self, batch: BatchId | None, text: str) -> Replay:

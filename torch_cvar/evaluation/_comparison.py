@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_cvar.evaluation._costs import CostEvaluation, negated
 from torch_cvar.evaluation._dependence import Dependence
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._intervals import Interval
 from torch_cvar.evaluation._layout import Estimate
 from torch_cvar.evaluation._tails import Tail, difference_interval, paired
-from torch_cvar.risk import quantile, silent, tail_mean
+from torch_cvar.risk import quantile, silent, tail_mean, unwarned
 
 _SHUFFLES, _SHUFFLED_RETURNS = (200, 1000), 2_000_000  # Long samples are shuffled less often.
+_VERDICTS = {1: "safer", -1: "riskier", 0: "cannot tell"}
 
 
 class Difference(NamedTuple):
@@ -107,6 +109,28 @@ def sign_of(interval: Interval) -> int:
     return (low > 0) - (high < 0)
 
 
+class CostComparison(NamedTuple):
+    """As `Comparison`, for a cost. The candidate is "safer" if its CVaR is clearly lower."""
+
+    verdict: str
+    cvar_difference: float
+    cvar_interval: Interval
+    mean_difference: float
+    mean_interval: Interval
+
+
+def _cost_comparison(
+    baseline: CostEvaluation, candidate: CostEvaluation, subtract: Any
+) -> CostComparison:
+    with unwarned():
+        found = subtract(candidate.as_return, baseline.as_return.at(candidate.alpha))
+    cvar, interval = estimate_of(found, candidate.figure.lower())
+    verdict = _VERDICTS[sign_of(interval)]
+    return CostComparison(
+        verdict, 0 - cvar, negated(interval), 0 - found.mean, negated(found.mean_interval)
+    )
+
+
 @dataclass(frozen=True)
 class Comparison:
     """What `compare` gives. A difference is the candidate's figure less the baseline's.
@@ -118,6 +142,7 @@ class Comparison:
             too few episodes for it.
         paired: Whether the episodes were compared one to one.
         baseline, candidate: The `Evaluation` of each.
+        costs: A `CostComparison` for each cost that both have, by its name.
     """
 
     verdict: str
@@ -128,13 +153,14 @@ class Comparison:
     paired: bool
     baseline: Evaluation = field(repr=False)
     candidate: Evaluation = field(repr=False)
+    costs: dict[str, CostComparison] = field(default_factory=dict, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
-        return vars(self) | {
-            "baseline": self.baseline.as_dict(),
-            "candidate": self.candidate.as_dict(),
-        }
+        figures = vars(self) | {"baseline": self.baseline.as_dict()}
+        figures |= {"candidate": self.candidate.as_dict()}
+        costs = {name: each._asdict() for name, each in figures.pop("costs").items()}
+        return figures | ({"costs": costs} if costs else {})
 
 
 def share_episodes(first: Evaluation, second: Evaluation) -> bool:
@@ -157,7 +183,13 @@ def comparison_of(baseline: Evaluation, candidate: Evaluation, *, paired: bool) 
         and not share_episodes(baseline, candidate)
     ):
         raise ValueError("these evaluations are of different scenarios, so they cannot be paired")
-    found = (difference if paired else _independent_difference)(candidate, baseline)
-    verdict = {1: "safer", -1: "riskier", 0: "cannot tell"}[sign_of(found.cvar_interval)]
+    subtract = difference if paired else _independent_difference
+    found = subtract(candidate, baseline)
+    verdict = _VERDICTS[sign_of(found.cvar_interval)]
+    costs = {
+        name: _cost_comparison(baseline.costs[name], each, subtract)
+        for name, each in candidate.costs.items()
+        if name in baseline.costs
+    }
     figures = found.cvar, found.cvar_interval, found.mean, found.mean_interval
-    return Comparison(verdict, *figures, paired, baseline, candidate)
+    return Comparison(verdict, *figures, paired, baseline, candidate, costs)

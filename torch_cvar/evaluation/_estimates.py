@@ -1,7 +1,7 @@
 """The mean, VaR and CVaR of a policy, with 95% confidence intervals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import islice
@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from torch_cvar._costs import Cost
 from torch_cvar.environments import Conditions, Schedule
 from torch_cvar.evaluation._causes import tail_rows
+from torch_cvar.evaluation._costs import CostEvaluation
 from torch_cvar.evaluation._dependence import Dependence, look_dependent
 from torch_cvar.evaluation._groups import identical_groups, overlapping_groups
 from torch_cvar.evaluation._ids import BatchId, is_id
@@ -64,6 +66,8 @@ class Evaluation:
     An evaluation on recorded data has each episode's scenario in `scenarios`. For a run, `part`
     says whether they are "test", "validation" or "training" ones, or else "unseen" or "partly
     seen". For a run that was trained without scenarios, they are "possibly seen".
+
+    `costs` has a `CostEvaluation` for each cost, by its name.
     """
 
     alpha: float
@@ -83,6 +87,7 @@ class Evaluation:
     dependence: Dependence | None = field(default=None, repr=False, compare=False)
     schedule: Schedule | None = field(default=None, repr=False, compare=False)
     fingerprints: np.ndarray | None = field(default=None, repr=False, compare=False)
+    costs: dict[str, CostEvaluation] = field(default_factory=dict, repr=False, compare=False)
     replayer: Callable[[str], "Replay"] | None = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -149,6 +154,22 @@ class Evaluation:
             Warner()(reason)
         return replace(result, mean_interval=around(result.mean, result.mean_terms(), dependence))
 
+    def with_costs(self, values: Mapping[Cost, Tensor]) -> "Evaluation":
+        """Internal: given each episode's sum of each."""
+        repeats, costs = self.dependence and self.dependence.repeats, {}
+        for cost, sums in values.items():
+            with unwarned():
+                found = self._estimated(
+                    0 - sums.double(), cost.alpha or self.alpha, self.log_weights, repeats
+                )
+            found = replace(found, schedule=self.schedule, fingerprints=self.fingerprints)
+            costs[cost.name] = CostEvaluation.of(cost, found)
+        return replace(self, costs=costs)
+
+    def cost_values(self, count: int | None = None) -> dict[Cost, Tensor]:
+        """Internal: as `with_costs` takes them, for the first episodes or for all."""
+        return {each.cost: each.values[:count] for each in self.costs.values()}
+
     @property
     def scenarios(self) -> list[Any] | None:
         return self.schedule and self.schedule.values()
@@ -182,7 +203,8 @@ class Evaluation:
         repeats = self.dependence and self.dependence.repeats
         other = self._estimated(self.returns, alpha, self.log_weights, repeats)
         names = "cut", "lengths", "batch", "drawn", "schedule", "fingerprints", "replayer"
-        return replace(other, **{name: getattr(self, name) for name in names})
+        other = replace(other, **{name: getattr(self, name) for name in names})
+        return other.with_costs(self.cost_values())
 
     def weights(self) -> np.ndarray:
         """Internal: the likelihood ratios, which are ones for plain episodes."""
@@ -199,7 +221,8 @@ class Evaluation:
             return self
         logs = None if self.log_weights is None else self.log_weights[:count]
         with unwarned():
-            return Evaluation.of(self.returns[:count], self.alpha, log_weights=logs)
+            result = Evaluation.of(self.returns[:count], self.alpha, log_weights=logs)
+        return result.with_costs(self.cost_values(count))
 
     def mean_terms(self) -> np.ndarray:
         """Internal: the terms whose mean is as uncertain as the mean return."""
@@ -214,8 +237,10 @@ class Evaluation:
             return []
         return tail_rows(*self.drawn, self.returns.numpy(), self.weights(), self.var, self.alpha)
 
-    def worst(self, count: int = 5) -> list[dict[str, Any]]:
-        """The worst episodes' `id` for `replay`, `return`, `length` and any `conditions`.
+    def worst(self, count: int = 5, by: str | None = None) -> list[dict[str, Any]]:
+        """The worst episodes' `id` for `replay`, `return`, `length`, `costs` and `conditions`.
+
+        They are those with the lowest return, or with the most of the cost that `by` names.
 
         An episode that repeats exactly is listed once, with its `count`. With scenarios, a row has
         its `scenario`, and stands for the `count` episodes of the tail that overlap with it. Their
@@ -224,7 +249,7 @@ class Evaluation:
         if count < 0:
             raise ValueError(f"count must be zero or more, got {count}")
         rows = []
-        for group in self.worst_groups(count):
+        for group in self.worst_groups(count, by):
             rows.append(row := self.episode(group[0]) | {"count": len(group)})
             if self.schedule:
                 row |= {
@@ -233,11 +258,15 @@ class Evaluation:
                 }
         return rows
 
-    def worst_groups(self, count: int) -> list[list[int]]:
+    def worst_groups(self, count: int, by: str | None = None) -> list[list[int]]:
         """Internal: the places of the episodes behind each row of `worst`, with the worst first."""
-        returns = self.returns.numpy()
+        if by is not None and by not in self.costs:
+            raise ValueError(f"this evaluation has no cost {by!r}: ask for it with costs=[{by!r}]")
+        ranked = self if by is None else self.costs[by].as_return
+        returns = ranked.returns.numpy()
+        var = ranked.var if ranked.alpha < 1 or by is None else ranked.mean
         if self.schedule and self.lengths is not None:
-            groups = overlapping_groups(returns, self.var, self.schedule, int(self.lengths.max()))
+            groups = overlapping_groups(returns, var, self.schedule, int(self.lengths.max()))
         else:
             groups = identical_groups(returns, self.fingerprints)
         return list(islice(groups, count))
@@ -273,6 +302,8 @@ class Evaluation:
             "return": total,
             "length": length,
         }
+        if self.costs:
+            row["costs"] = {name: each.values[index].item() for name, each in self.costs.items()}
         if self.drawn is not None:
             values = self.drawn[0].values(self.drawn[1][index])
             row["conditions"] = {name: value.tolist() for name, value in values.items()}
@@ -287,7 +318,8 @@ class Evaluation:
             figures["scenarios"] = self.schedule.as_dict()
         elif self.distinct and self.distinct < _MOSTLY_DISTINCT * self.episodes:
             figures["distinct"] = self.distinct
-        return figures
+        costs = {name: each.as_dict() for name, each in self.costs.items()}
+        return figures | ({"costs": costs} if costs else {})
 
 
 def _warn_of_a_thin_tail(alpha: float, count: int) -> None:

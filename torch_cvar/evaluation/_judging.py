@@ -71,7 +71,8 @@ def evaluate_episodes(
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
         drawn = conditions, draws
-        if logs is not None and seem_idle(conditions, draws, returns.numpy()):
+        outcomes = [returns, *map(joined, (episodes.costs or {}).values())]
+        if logs is not None and all(seem_idle(conditions, draws, x.numpy()) for x in outcomes):
             Warner()(
                 f"The conditions ({', '.join(conditions.declared)}) do not seem to affect the "
                 "return, so importance sampling gains nothing. Check that reset() reads them from "
@@ -81,9 +82,11 @@ def evaluate_episodes(
     if fingerprints is not None:  # Ranks exchange doubles, which hold 53 bits.
         fingerprints = joined(torch.from_numpy((fingerprints >> 11).astype(float))).numpy()
     result = Evaluation.of_episodes(returns, alpha, logs, schedule_of(sampler, batch))
-    return replace(
+    result = replace(
         result, cut=cut, lengths=lengths, batch=batch, drawn=drawn, fingerprints=fingerprints
     )
+    sums = zip(sampler.envs.costs.costs, (episodes.costs or {}).values(), strict=True)
+    return result.with_costs({cost: joined(values) for cost, values in sums})
 
 
 def with_a_tail(count: int, alpha: float, most: float = _MOST_FOR_A_TAIL) -> int:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 IMAGE_TYPES = ".png", ".svg", ".pdf"
 _MOST_BINS, _MOST_POINTS = 60, 3000
-_TITLE_WIDTH = 48  # Characters.
+TITLE_WIDTH = 48  # Characters.
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -97,7 +97,7 @@ def count_label(results: Sequence[Evaluation]) -> str:
 
 def returns_title(results: Sequence[Evaluation], title: str) -> str:
     episodes = episodes_text([result.as_dict() for result in results], dated=False)
-    return textwrap.fill(f"{title}, {episodes}", _TITLE_WIDTH)
+    return textwrap.fill(f"{title}, {episodes}", TITLE_WIDTH)
 
 
 def draw_returns(
@@ -105,20 +105,13 @@ def draw_returns(
 ) -> None:
     """A histogram of the returns, and their cumulative distribution with each CVaR marked."""
     everything = [result for seeds in results.values() for result in seeds]
-    returns, first = np.concatenate([each.returns.numpy() for each in everything]), everything[0]
+    returns = np.concatenate([each.returns.numpy() for each in everything])
     edges = bin_edges(returns, returns.max())
     for index, (label, seeds) in enumerate(results.items()):
         counts = [np.histogram(each.returns, edges, weights=each.weights())[0] for each in seeds]
         _band(whole, (edges[1:] + edges[:-1]) / 2, counts, label, index, "mid")
-        _draw_distribution(tail, seeds, label, f"C{index}")
-    tail.axhline(first.alpha, color="0.3", linestyle=":")
-    tail.set_yscale("log")
-    least = first.alpha / 100 if first.log_weights is not None else 1 / first.episodes
-    tail.set_ylim(min(max(least, first.alpha / 100), first.alpha / 2), 1.2)
-    tail.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    tail.yaxis.set_minor_formatter(lambda *_: "")
+    draw_distributions(tail, results)
     whole.locator_params(axis="x", nbins=5)  # Long tick labels would overlap.
-    tail.locator_params(axis="x", nbins=5)
     finish(whole, returns_title(everything, title), "return", count_label(everything))
     finish(
         tail,
@@ -128,26 +121,46 @@ def draw_returns(
     )
 
 
-def _draw_distribution(axis: Axes, seeds: Sequence[Evaluation], label: str, colour: str) -> None:
+def draw_distributions(
+    axis: Axes, results: Mapping[str, Sequence[Evaluation]], sign: int = 1
+) -> None:
+    """Cumulative ones, on a logarithmic scale. `sign` multiplies the returns."""
+    for index, (label, seeds) in enumerate(results.items()):
+        _draw_distribution(axis, seeds, label, f"C{index}", sign)
+    if (first := next(iter(results.values()))[0]).alpha < 1:
+        axis.axhline(first.alpha, color="0.3", linestyle=":")
+    axis.set_yscale("log")
+    least = first.alpha / 100 if first.log_weights is not None else 1 / first.episodes
+    axis.set_ylim(min(max(least, min(first.alpha, 0.1) / 100), first.alpha / 2), 1.2)
+    axis.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axis.yaxis.set_minor_formatter(lambda *_: "")
+    axis.locator_params(axis="x", nbins=5)
+
+
+def _draw_distribution(
+    axis: Axes, seeds: Sequence[Evaluation], label: str, colour: str, sign: int
+) -> None:
     for order, result in enumerate(seeds):
         returns, places = result.returns.sort()
         shares = np.minimum(result.weights()[places].cumsum() / result.episodes, 1)
         # A point for each episode would make a vector file huge.
         kept = np.unique(np.geomspace(1, len(shares), _MOST_POINTS).round().astype(int) - 1)
-        corners = np.r_[returns[0], returns.numpy()[kept]], np.r_[1e-300, shares[kept]]
+        corners = sign * np.r_[returns[0], returns.numpy()[kept]], np.r_[1e-300, shares[kept]]
         axis.step(*corners, where="post", color=colour, label="_" * order + as_text(label))
-    axis.axvline(float(np.mean([result.cvar for result in seeds])), color=colour, linestyle="--")
+    axis.axvline(
+        sign * float(np.mean([result.cvar for result in seeds])), color=colour, linestyle="--"
+    )
 
 
-def _error_bar(value: float, interval: Interval) -> list[list[float]] | None:
-    return interval and [[value - interval[0]], [interval[1] - value]]
+def error_bar(value: float, interval: Interval) -> list[list[float]] | None:
+    return interval and [[max(value - interval[0], 0)], [max(interval[1] - value, 0)]]
 
 
 def draw_frontier(axis: Axes, results: Mapping[str, Evaluation]) -> None:
     """Of greedy play."""
     for label, result in results.items():
-        across = _error_bar(result.cvar, result.cvar_interval)
-        up = _error_bar(result.mean, result.mean_interval)
+        across = error_bar(result.cvar, result.cvar_interval)
+        up = error_bar(result.mean, result.mean_interval)
         axis.errorbar(result.cvar, result.mean, up, across, "o", capsize=2, label=as_text(label))
     alpha = next(iter(results.values())).alpha
     finish(axis, "Greedy play, with 95% intervals", f"CVaR at alpha = {alpha:g}", "mean")

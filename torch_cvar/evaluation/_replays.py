@@ -22,10 +22,12 @@ class Replay:
         steps: For each: `step`, `action`, `reward`, the observation that the action answered, and
             any scalar infos. A value with several parts has a key for each.
         repeated: Whether the return and the length came out as the id recorded them.
+        costs_so_far: For each of the evaluation's costs, as `returns_so_far`.
     """
 
     steps: list[dict[str, Any]] = field(repr=False)
     repeated: bool
+    costs_so_far: dict[str, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def returns_so_far(self) -> np.ndarray:
@@ -55,7 +57,9 @@ def replay(sampler: EpisodeSampler, episode: EpisodeId) -> Replay:
     total = 0.0
     for step in steps:  # In order, as the batch added them.
         total += step["reward"]
-    return Replay(steps, episode.matches(total, len(steps)))
+    names = sampler.envs.costs.names
+    costs = {name: np.cumsum([0.0, *(x.info.get(name, 0) for x in traced)]) for name in names}
+    return Replay(steps, episode.matches(total, len(steps)), costs)
 
 
 def warn_unless_repeated(played: Replay) -> None:

@@ -16,7 +16,7 @@ from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number, r
 from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, over_seeds, seed_verdicts
 
 _FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
-_NO_TAIL = "too few episodes"
+NO_TAIL = "too few episodes"
 
 
 def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
@@ -43,7 +43,7 @@ def _row(name: str, result: Evaluation) -> list[Cell]:
 def _cells(seeds: Seeds) -> list[Cell]:
     """The seeds' average of each figure."""
     cells: list[Cell] = [over_seeds(seeds, figure) for figure in _FIGURES]
-    return cells if all(map(shows_a_tail, seeds)) else [cells[0], _NO_TAIL, _NO_TAIL]
+    return cells if all(map(shows_a_tail, seeds)) else [cells[0], NO_TAIL, NO_TAIL]
 
 
 def shows_a_tail(result: Evaluation) -> bool:
@@ -110,10 +110,16 @@ def worst_table(episodes: Sequence[Mapping[str, Any]], subject: str) -> FittedTa
             row |= {"group": _group_text(episode)} if repeated else {}
         elif repeated:
             row["count"] = f"{episode['count']:,}"
-        rows.append([*row.values(), *map(_short, episode.get("conditions", {}).values())])
+        costs = map(number, episode.get("costs", {}).values())
+        rows.append([*row.values(), *costs, *map(_short, episode.get("conditions", {}).values())])
     if "group" in row:
         title += "\ngroup: the tail's episodes that overlap with it, which are not listed again"
-    return FittedTable(title, [*row, *episodes[0].get("conditions", ())], rows, whole_names=True)
+    return FittedTable(
+        title,
+        [*row, *episodes[0].get("costs", ()), *episodes[0].get("conditions", ())],
+        rows,
+        whole_names=True,
+    )
 
 
 def _group_text(episode: Mapping[str, Any]) -> str:
@@ -156,11 +162,12 @@ def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedT
     for name, seeds in others:
         mean, cvar = (difference_over_seeds(seeds, baseline, key) for key in ("mean", "cvar"))
         tails = all(map(shows_a_tail, [*seeds, *baseline]))
-        rows.append([name, mean, cvar if tails else _NO_TAIL, _verdict(seeds, baseline)])
+        rows.append([name, mean, cvar if tails else NO_TAIL, _verdict(seeds, baseline)])
     part = f"{baseline[0].part} " * (baseline[0].part in PARTS)
     shared = "shared episodes" if baseline[0].schedule is None else f"the same {part}scenarios"
     title = f"Difference from {first}{f' in {play} play' if play else ''}, on {shared}"
-    return FittedTable(title, ["", "mean", "CVaR", "safer?"], rows)
+    question = "return safer?" if baseline[0].costs else "safer?"
+    return FittedTable(title, ["", "mean", "CVaR", question], rows)
 
 
 def _verdict(seeds: Seeds, baseline: Seeds) -> str:

@@ -37,6 +37,14 @@ from ._gaussian import (
 )
 from ._inputs import Decision as Decision, PolicyInputs as PolicyInputs
 from ._layers import Standardizer as Standardizer, moments as moments, network as network
+from ._limits import (
+    INPUTS_OF_A_LIMIT as INPUTS_OF_A_LIMIT,
+    NO_FLOOR as NO_FLOOR,
+    LimitInputs as LimitInputs,
+    LimitScaling as LimitScaling,
+    with_caution as with_caution,
+    with_more_limits as with_more_limits,
+)
 from ._modules import (
     as_inputs as as_inputs,
     evaluating as evaluating,
@@ -61,4 +69,5 @@ from ._state import (
     CONTEXT_SIZE as CONTEXT_SIZE,
     EpisodeState as EpisodeState,
     context_of as context_of,
+    costs_read_by as costs_read_by,
 )

@@ -69,7 +69,8 @@ class Actor:
             return self._by_kernel(self.kernel, inputs, noise)
         like = like_policy(self._policy)
         masks = None if inputs.masks is None else torch.from_numpy(inputs.masks).to(like.device)
-        given = as_inputs(inputs.encoded, self._policy), on_device(inputs.state.values, like), masks
+        progress = on_device(inputs.state.shown_to(self._policy), like)
+        given = as_inputs(inputs.encoded, self._policy), progress, masks
         distribution = distribution_of(self._policy, self._actions, *given)
         decision = decide(distribution, self._actions, inputs, noise)
         return decision._replace(tensors=given + decision.tensors)

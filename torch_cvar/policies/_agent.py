@@ -1,5 +1,6 @@
 """Acting with a trained policy in your own loop."""
 
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -8,8 +9,11 @@ import torch
 from torch import nn
 
 from cvar_envs.wrappers import as_number
+from torch_cvar._costs import Cost
+from torch_cvar._errors import EnvError
 from torch_cvar.environments import (
     Actions,
+    CostReader,
     Encoder,
     SingleEnvsReader,
     Statistics,
@@ -17,17 +21,19 @@ from torch_cvar.environments import (
     meet_expectations,
 )
 from torch_cvar.policies._actor import Actor, plays_greedily
+from torch_cvar.policies._capped import CappedPolicy
 from torch_cvar.policies._inputs import PolicyInputs
 from torch_cvar.policies._modules import evaluating
 from torch_cvar.policies._noise import ActionNoise
-from torch_cvar.policies._state import EpisodeState
+from torch_cvar.policies._state import EpisodeState, costs_read_by
 
 
 class Agent:
     """Plays a policy in one environment: it encodes observations, applies masks, and sums rewards.
 
     A run's result is played as it was chosen, and any other policy takes its likeliest action.
-    `greedy` overrides that. Sampled actions come from torch's global generator.
+    `greedy` overrides that. Sampled actions come from torch's global generator. A policy that was
+    trained under limits reads its costs from each step's `info`.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> env = gym.make("CartPole-v1")
@@ -53,17 +59,31 @@ class Agent:
         statistics.adopt(env)
         meet_expectations(policy, encoder, self._actions, statistics)
         self._actor = Actor(policy, self._actions)
+        self._costs = CostReader(map(Cost, costs_read_by(policy)))
+        given = (
+            policy.limits.always_given.tolist()
+            if isinstance(policy, CappedPolicy) and policy.limits
+            else ()
+        )
+        self._needed = set(compress(self._costs.names, given))
         self._state: EpisodeState | None = None
 
     def start(self, observation: Any, info: dict[str, Any]) -> Any:
         """The first action of an episode, given what `reset` returned."""
-        return self._act(observation, info, EpisodeState.start(1))
+        return self._act(observation, info, EpisodeState.start(1, len(self._costs)))
 
     def step(self, observation: Any, reward: Any, info: dict[str, Any]) -> Any:
         """The next action, given what the last one brought."""
         if self._state is None:
             raise RuntimeError("call start() at the beginning of each episode")
-        return self._act(observation, info, self._state.after(as_number(reward)))
+        info = checked_info(info)
+        if missing := self._needed - info.keys():
+            raise EnvError(
+                f"the policy reads the cost {min(missing)!r}, which every training step had, "
+                "but this info lacks it: pass the info of the step, with that key"
+            )
+        costs = self._costs.of_singles([info]) if self._costs else None
+        return self._act(observation, info, self._state.after(as_number(reward), 1, costs))
 
     def _act(self, observation: Any, info: dict[str, Any], state: EpisodeState) -> Any:
         self._state = state

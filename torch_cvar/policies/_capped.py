@@ -1,12 +1,14 @@
 """A policy that knows how far its return is from a cap, as the best CVaR policy must."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_cvar.policies._layers import Standardizer
+from torch_cvar.policies._limits import LimitInputs
 from torch_cvar.policies._state import CONTEXT_SIZE, budget
 
 INPUT_LIMIT = 10.0  # In standard deviations.
@@ -33,20 +35,24 @@ class CappedPolicy(nn.Module):
     """What `capped-ppo` trains: an actor that also sees the budget, `cap - return so far`.
 
     Call it as `policy(observations, progress)`, where `progress` is (batch, 2): the return so far
-    and the steps taken. `EpisodeSampler` and `Agent` keep that count for you.
+    and the steps taken. Under limits, the sum so far of each of its `cost_names` follows.
+    `EpisodeSampler` and `Agent` keep that count for you.
 
     Args:
         actor: A policy whose inputs are the standardised observation, budget and step.
         standardized: A flag for each input of the observation: whether to standardise it.
+        costs: The names of those with a limit. For each, the actor gets three more inputs after
+            the observation.
     """
 
     uses_progress = True
     cap: Tensor
     _drift: Tensor
 
-    def __init__(self, actor: nn.Module, standardized: Tensor) -> None:
+    def __init__(self, actor: nn.Module, standardized: Tensor, costs: Sequence[str] = ()) -> None:
         super().__init__()
-        self.actor = actor
+        self.actor, self.cost_names = actor, tuple(costs)
+        self.limits = LimitInputs(costs) if costs else None
         context = torch.ones(CONTEXT_SIZE, dtype=torch.bool)
         self._standardizer = Standardizer(torch.cat([standardized, context]))
         self.register_buffer("cap", torch.tensor(0.0, dtype=torch.float64))
@@ -60,11 +66,16 @@ class CappedPolicy(nn.Module):
         # In double precision: the budget's spread may be tiny beside the cap.
         context = torch.stack([left, progress[:, 1]], 1) - shift[-CONTEXT_SIZE:]
         context, seen = context.to(scale.dtype), len(shift) - CONTEXT_SIZE
+        context = context / scale[-CONTEXT_SIZE:]
+        if self.limits is not None:
+            context = torch.cat([self.limits(progress).to(context), context], 1)
         if math.prod(observations.shape[1:]) == seen:
             observations = observations.flatten(1)
         else:  # Features for each action: all get the same context.
             context = context[:, None].expand(-1, observations.shape[1], -1)
-        inputs = torch.cat([(observations - shift[:seen]).to(scale.dtype), context], -1) / scale
+        inputs = torch.cat(
+            [(observations - shift[:seen]).to(scale.dtype) / scale[:seen], context], -1
+        )
         return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
     def with_budgets(self, progress: Tensor, budgets: Tensor) -> Tensor:
@@ -72,7 +83,7 @@ class CappedPolicy(nn.Module):
         shift, scale = self._standardizer.shift, self._standardizer.scale
         wanted = shift[-CONTEXT_SIZE] + scale[-CONTEXT_SIZE] * budgets
         excess = budget(self.cap, progress, self._drift[0], self._drift[1]) - wanted
-        return torch.stack([progress[:, 0] + excess, progress[:, 1]], 1)
+        return torch.column_stack([progress[:, 0] + excess, progress[:, 1:]])
 
     def parts(self) -> tuple[Standardizer, Tensor]:
         """Internal: the input scaling, and the usual first and later reward."""

@@ -11,6 +11,7 @@ from torch_cvar.environments import Actions
 from torch_cvar.policies import kernels
 from torch_cvar.policies._capped import INPUT_LIMIT, CappedPolicy
 from torch_cvar.policies._gaussian import PULL, GaussianPolicy
+from torch_cvar.policies._limits import INPUTS_OF_A_LIMIT, LimitScaling
 from torch_cvar.policies._modules import has_hooks
 from torch_cvar.policies._softmax import CategoricalPolicy
 from torch_cvar.policies._state import CONTEXT_SIZE, EpisodeState, context_of
@@ -25,14 +26,30 @@ class InputScaling:
             part.cpu().double().numpy().copy() for part in (standardizer.shift, standardizer.scale)
         )
         self._gain, self._usual = (1 / scale).astype(np.float32), drift.tolist()
-        self._cap = policy.cap.item()
+        self._cap, self._seen = policy.cap.item(), len(scale) - CONTEXT_SIZE
+        self._limits = None
+        if (limits := policy.limits) is not None:
+            self._limits = LimitScaling(*limits.scaling.cpu().numpy().copy())
+            self._terms = limits.terms.cpu().numpy().copy()
+            places = [self._seen] * INPUTS_OF_A_LIMIT * len(policy.cost_names)
+            self._shift, self._gain = (
+                np.insert(self._shift, places, 0),
+                np.insert(self._gain, places, 1),
+            )
 
     def __call__(
-        self, observations: np.ndarray, state: EpisodeState, caps: np.ndarray | None = None
+        self,
+        observations: np.ndarray,
+        state: EpisodeState,
+        caps: np.ndarray | None = None,
+        terms: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`caps` gives each row a cap in place of the policy's."""
-        rows = np.ascontiguousarray(observations).reshape(-1, len(self._shift) - CONTEXT_SIZE)
+        """`caps` and `terms` give each row its own, in place of the policy's."""
+        rows = np.ascontiguousarray(observations).reshape(-1, self._seen)
         context = context_of(self._cap if caps is None else caps, state, *self._usual)
+        if self._limits:
+            parts = self._limits.inputs(self._terms if terms is None else terms, state.values)
+            context = np.concatenate([*parts, context], 1)
         per_step = len(rows) // max(len(context), 1)
         if per_step > 1:  # A row of features for each action.
             context = context.repeat(per_step, 0)

@@ -39,6 +39,11 @@ class ExportedFile:
     def samples(self) -> bool:
         return json.loads(self._metadata[POLICY_KEY] or "{}").get("play") == "sampled"
 
+    @property
+    def cost_names(self) -> list[str]:
+        """Those of the columns of `costs_so_far`."""
+        return json.loads(self._metadata[POLICY_KEY] or "{}").get("costs", [])
+
     def __call__(self, inputs: dict[str, Tensor], normals: np.ndarray | None) -> np.ndarray:
         """Each float is given to the file in the precision that it takes."""
         given = {

@@ -25,7 +25,8 @@ def file_inputs(
         observation = observation.reshape(len(encoded), *space.shape)
     inputs = {"observation": observation}
     if state is not None:
-        inputs["return_so_far"], inputs["step"] = state.T.contiguous()
+        inputs["return_so_far"], inputs["step"] = state[:, :2].T.contiguous()
+        inputs |= {"costs_so_far": state[:, 2:].contiguous()} if state.shape[1] > 2 else {}
     return inputs if masks is None else inputs | {"action_mask": masks}
 
 
@@ -50,6 +51,7 @@ class Standalone(nn.Module):
         observation: Tensor,
         return_so_far: Tensor | None = None,
         step: Tensor | None = None,
+        costs_so_far: Tensor | None = None,
         action_mask: Tensor | None = None,
     ) -> Tensor:
         rows, space = observation.shape[0], self._space
@@ -61,6 +63,7 @@ class Standalone(nn.Module):
         inputs, state = observation.reshape(rows, *self._shape).to(dtype), None
         if return_so_far is not None and step is not None:
             state = torch.stack([return_so_far.double(), step.double()], 1)
+            state = state if costs_so_far is None else torch.cat([state, costs_so_far.double()], 1)
         distribution = distribution_of(self.policy, self._actions, inputs, state, action_mask)
         if self._greedy:
             return self._decoded(distribution.mode.reshape(rows, -1))

@@ -9,12 +9,12 @@ CONTEXT_SIZE = 2  # The inputs that a capped policy makes of the state: the budg
 
 
 class EpisodeState:
-    """The return so far and the steps taken, for an array of episodes.
+    """The return so far, the steps taken and any costs so far, for an array of episodes.
 
     It never changes, so a rollout can keep it without a copy.
 
     Attributes:
-        values: (..., 2) in float64. A policy that sets `uses_progress` gets these.
+        values: (..., 2 + costs) in float64. Any costs that the policy reads come first.
     """
 
     __slots__ = ("values",)
@@ -23,8 +23,8 @@ class EpisodeState:
         self.values = values
 
     @classmethod
-    def start(cls, count: int) -> "EpisodeState":
-        return cls(np.zeros((count, 2)))
+    def start(cls, count: int, costs: int = 0) -> "EpisodeState":
+        return cls(np.zeros((count, 2 + costs)))
 
     @classmethod
     def stack(cls, states: Sequence["EpisodeState"]) -> "EpisodeState":
@@ -38,11 +38,21 @@ class EpisodeState:
     def steps(self) -> np.ndarray:
         return self.values[..., 1]
 
-    def after(self, rewards: Any, steps: Any = 1) -> "EpisodeState":
+    @property
+    def costs(self) -> np.ndarray:
+        return self.values[..., 2:]
+
+    def shown_to(self, policy: Any) -> np.ndarray:
+        """The values that a policy gets, if it sets `uses_progress`."""
+        return self.values[..., : 2 + len(costs_read_by(policy))]
+
+    def after(self, rewards: Any, steps: Any = 1, costs: Any = None) -> "EpisodeState":
         """One step later. `steps` can be a mask of the episodes that took the step."""
         values = self.values.copy()
         values[..., 0] += rewards
         values[..., 1] += steps
+        if costs is not None:
+            values[..., 2:] += costs
         return EpisodeState(values)
 
     def restarted(self, which: Any) -> "EpisodeState":
@@ -53,6 +63,10 @@ class EpisodeState:
 
     def __getitem__(self, which: Any) -> "EpisodeState":
         return EpisodeState(self.values[which])
+
+
+def costs_read_by(policy: Any) -> Sequence[str]:
+    return getattr(policy, "cost_names", ())
 
 
 def budget(cap: Any, values: Any, first_reward: Any, later_reward: Any) -> Any:
@@ -67,6 +81,6 @@ def budget(cap: Any, values: Any, first_reward: Any, later_reward: Any) -> Any:
 
 def context_of(cap: Any, state: EpisodeState, first: float, later: float) -> np.ndarray:
     """Rows of the budget and the step."""
-    context = state.values.copy()
+    context = state.values[:, :2].copy()
     context[:, 0] = budget(cap, state.values, first, later)
     return context

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from torch_cvar.environments import SingleEnvsReader, VectorReader
-from torch_cvar.policies import Decision, PolicyInputs
+from torch_cvar.environments import CostReader, SingleEnvsReader, VectorReader
+from torch_cvar.policies import Decision, EpisodeState, PolicyInputs
 from torch_cvar.rollouts._copies import Copies, Outcome
 from torch_cvar.rollouts._single_copies import SingleCopies
 from torch_cvar.rollouts._vector_copies import VectorCopies
@@ -18,6 +18,13 @@ class Step(NamedTuple):
     decision: Decision
     outcome: Outcome
 
+    def finished(self) -> EpisodeState:
+        """The last state of each episode that it ended."""
+        rewards, ended, *_, costs = self.outcome
+        return self.inputs.state[ended].after(
+            rewards[ended], 1, None if costs is None else costs[ended]
+        )
+
 
 def copies_of(
     reader: SingleEnvsReader | VectorReader,
@@ -25,11 +32,12 @@ def copies_of(
     seed: int,
     limit: int,
     weights: Weights | None = None,
+    costs: CostReader | None = None,
     *,
     once: bool = False,
 ) -> Copies:
     """The reader's first `count` copies. Call `restart` before they play."""
-    settings = count, seed, limit, weights, once
+    settings = count, seed, limit, weights, once, costs or CostReader()
     if isinstance(reader, SingleEnvsReader):
         return SingleCopies(reader, *settings)
     return VectorCopies(reader, *settings)

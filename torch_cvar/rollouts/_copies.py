@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_cvar.environments import CostReader
 from torch_cvar.policies import EpisodeState, PolicyInputs
 from torch_cvar.rollouts._weights import Weights
 
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     valid: np.ndarray  # False where the step is no part of an episode, as when it only resets.
     info: Callable[[int], dict[str, Any]]  # That of one row.
     weights: tuple[np.ndarray, np.ndarray] | None  # Any `Weights.logs` and `draws`, after the step.
+    costs: np.ndarray | None  # A column for each, if there are any.
 
 
 class Copies(ABC):
@@ -45,13 +47,19 @@ class Copies(ABC):
     masks: np.ndarray | None
 
     def __init__(
-        self, count: int, seed: int, limit: int, weights: Weights | None, once: bool
+        self,
+        count: int,
+        seed: int,
+        limit: int,
+        weights: Weights | None,
+        once: bool,
+        costs: CostReader,
     ) -> None:
         """Episodes end after `limit` steps, if the environment does not end them."""
         self.count, self.weights, self._limit, self._once = count, weights, limit, once
         self._next_seed = seed if once else seed % SEEDS
         self.live, self.playing = np.arange(count), np.ones(count, dtype=bool)
-        self.state = EpisodeState.start(count)
+        self._costs, self.state = costs, EpisodeState.start(count, len(costs))
         self.generators: list[str] = []
         self.timetable: dict[str, Any] = {}
         self._actions: deque[np.ndarray] = deque()  # The latest steps', for all copies.
@@ -82,6 +90,7 @@ class Copies(ABC):
     def state_dict(self) -> dict[str, Any]:
         arrays = {"returns": self.state.returns, "steps": self.state.steps}
         arrays |= {"playing": self.playing, "actions": np.array(self._actions)}
+        arrays |= {"costs": self.state.costs} if self._costs else {}
         plain = {"next_seed": self._next_seed, "generators": list(self.generators)}
         plain |= self.weights.state_dict() if self.weights else {}
         return {name: torch.tensor(values) for name, values in arrays.items()} | plain
@@ -91,13 +100,14 @@ class Copies(ABC):
         returns, steps, self.playing, actions = (
             state[name].numpy().copy() for name in ("returns", "steps", "playing", "actions")
         )
-        self.state, self._actions = (
-            EpisodeState.start(self.count).after(returns, steps),
-            deque(actions),
-        )
+        costs = state["costs"].numpy() if self._costs else None
+        self.state, self._actions = self._new_state().after(returns, steps, costs), deque(actions)
         self._next_seed, self.generators = state["next_seed"], list(state["generators"])
         if self.weights:
             self.weights.load_state_dict(state)
+
+    def _new_state(self) -> EpisodeState:
+        return EpisodeState.start(self.count, len(self._costs))
 
     def _options(self, copy: int) -> dict[str, Any] | None:
         return (self.weights.options(copy) if self.weights else {}) | self.timetable or None
@@ -107,14 +117,14 @@ class Copies(ABC):
         self._next_seed = after if self._once else after % SEEDS
         return seed
 
-    def _outcome(self, rewards: np.ndarray, over: np.ndarray, info: Any) -> Outcome:
+    def _outcome(self, rewards: np.ndarray, over: np.ndarray, info: Any, costs: Any) -> Outcome:
         """Add a step to the state. `over` marks the episodes that the environment has ended."""
-        self.state = self.state.after(rewards, self.playing)
+        self.state = self.state.after(rewards, self.playing, costs)
         ended = self.playing & (over | (self.state.steps >= self._limit))
         weights = None
         if self.weights and not self._once:  # A new episode is about to overwrite them.
             weights = self.weights.logs.copy(), self.weights.draws.copy()
-        return Outcome(rewards, ended, ended & ~over, self.playing, info, weights)
+        return Outcome(rewards, ended, ended & ~over, self.playing, info, weights, costs)
 
     def _keep_only(self, going: np.ndarray) -> None:
         self.live, self.playing, self.state = (

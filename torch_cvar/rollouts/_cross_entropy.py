@@ -4,11 +4,13 @@ After Greenberg et al., "Efficient Risk-Averse Reinforcement Learning" (2022). A
 how far it falls short, which is its part in the CVaR.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torch_cvar._costs import Cost
 from torch_cvar.environments import Conditions
 from torch_cvar.risk import quantile, silent
 
@@ -23,15 +25,15 @@ class DrawnEpisodes(NamedTuple):
     draws: np.ndarray
     returns: np.ndarray
     log_weights: np.ndarray
+    costs: np.ndarray  # A column for each.
 
     @classmethod
     def joined(cls, parts: "list[DrawnEpisodes]") -> "DrawnEpisodes":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _importance(drawn: DrawnEpisodes, alpha: float) -> np.ndarray:
+def _importance(returns: np.ndarray, log_weights: np.ndarray, alpha: float) -> np.ndarray:
     """Each episode's share of the fit."""
-    _, returns, log_weights = drawn
     var = quantile(torch.from_numpy(returns), alpha, torch.from_numpy(log_weights), silent).item()
     rank = min(len(returns), max(_FEWEST, int(_ELITE * len(returns)))) - 1
     threshold = max(var, np.partition(returns, rank)[rank])
@@ -41,9 +43,17 @@ def _importance(drawn: DrawnEpisodes, alpha: float) -> np.ndarray:
     return shares / shares.sum()
 
 
-def fitted_tilt(conditions: Conditions, drawn: DrawnEpisodes, alpha: float) -> np.ndarray:
-    """Weighted maximum likelihood, drawn toward the true distribution where the data are few."""
-    shares = _importance(drawn, alpha)
+def fitted_tilt(
+    conditions: Conditions, drawn: DrawnEpisodes, alpha: float, costs: Sequence[Cost] = ()
+) -> np.ndarray:
+    """Weighted maximum likelihood, drawn toward the true distribution where the data are few.
+
+    The tail of each cost with a limit counts as much as that of the return.
+    """
+    columns = zip(costs, drawn.costs.T, strict=False)
+    tails = [(-values, cost.alpha or alpha) for cost, values in columns if cost.limit is not None]
+    tails.append((drawn.returns, alpha))
+    shares = np.mean([_importance(values, drawn.log_weights, tail) for values, tail in tails], 0)
     count = 1 / (shares @ shares)
     normals, picks = np.split(drawn.draws, [conditions.normals], axis=1)
     shifts = _beyond_noise(shares @ normals, 1 / count)

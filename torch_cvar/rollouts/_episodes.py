@@ -17,6 +17,7 @@ class Episodes:
         scores: (N, features), the gradients of `log_probs`, for a `LinearSoftmaxPolicy`.
         cut: (N,), true where `max_steps` ended the episode, and not the environment.
         conditions: By name, the (N, ...) values that the episodes began with, if there are any.
+        costs: By name, the (N,) sums of any costs, in float64.
     """
 
     returns: Tensor
@@ -26,6 +27,7 @@ class Episodes:
     scores: Tensor | None = None
     cut: Tensor | None = None
     conditions: dict[str, Tensor] | None = None
+    costs: dict[str, Tensor] | None = None
 
     def __len__(self) -> int:
         return len(self.returns)

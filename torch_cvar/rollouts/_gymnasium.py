@@ -63,11 +63,14 @@ def block_seeds(request: Request, block: int, size: int) -> tuple[int, int]:
 class _Batch:
     """The totals of one request's episodes."""
 
-    def __init__(self, request: Request, count: int, steps: Steps | None, draw_size: int) -> None:
+    def __init__(
+        self, request: Request, count: int, steps: Steps | None, envs: Environments
+    ) -> None:
         self.request, self.steps = request, steps
         self.returns, self.log_probs, self.log_weights = np.zeros((3, count))
         self.lengths, self.cut = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
-        self.draws = np.zeros((count, draw_size))
+        self.draws = np.zeros((count, envs.conditions.size if envs.conditions else 0))
+        self.costs = np.zeros((count, len(envs.costs)))
         # Only an evaluation counts its distinct episodes, and scenarios already tell them apart.
         counted = request.only_returns and request.positions is None
         self.fingerprints = np.zeros(count, np.uint64) if counted else None
@@ -82,14 +85,16 @@ class _Batch:
             if not known[rows].any():
                 self.starts[rows] = extended(known[rows], inputs.encoded)
             known[rows] = extended(known[rows], inputs.encoded, outcome.rewards)
+            if outcome.costs is not None:
+                known[rows] = extended(known[rows], outcome.costs)
         if decision.tensors:
             self.log_probs[rows] += decision.log_probs
             if self.steps is not None:
                 self.steps.add(Transitions._make([*decision.tensors, torch.from_numpy(rows)]))
         if np.count_nonzero(ended := outcome.ended):
-            last, rows = inputs.state[ended].after(outcome.rewards[ended]), rows[ended]
+            last, rows = step.finished(), rows[ended]
             self.returns[rows], self.lengths[rows] = last.returns, last.steps
-            self.cut[rows] = outcome.cut[ended]
+            self.cut[rows], self.costs[rows] = outcome.cut[ended], last.costs
 
     def add_episode(self, row: int, total: float, length: int, cut: bool, fingerprint: int) -> None:
         self.returns[row], self.lengths[row], self.cut[row] = total, length, cut
@@ -123,7 +128,7 @@ class GymnasiumPlayer:
         blocks = share(-(-request.count // size), request.shard)
         indices = np.arange(blocks.start * size, min(blocks.stop * size, request.count))
         steps = Steps(like.dtype) if request.record or torch.is_grad_enabled() else None
-        batch = _Batch(request, len(indices), steps, envs.conditions.size if envs.conditions else 0)
+        batch = _Batch(request, len(indices), steps, envs)
         quick = request.only_returns and not request.seeded_by_block and steps is None
         actor = (Actor.fastest if quick else Actor)(self._policy, envs.actions)
         with (
@@ -202,7 +207,7 @@ class GymnasiumPlayer:
             weights = Weights(count, request.tilt, envs.conditions)
             # Only samples of the true dynamics serve to fit a tilt.
             weights.step_draws = None if np.any(request.tilt) else []
-        copies = copies_of(reader, count, seed, self._cuts.step, weights, once=True)
+        copies = copies_of(reader, count, seed, self._cuts.step, weights, envs.costs, once=True)
         if isinstance(reader, SingleEnvsReader) and not request.seeded_by_block:
             copies.generators = envs.generators  # So that no copy affects another.
         if isinstance(copies, VectorCopies):  # In a native one, they are only longer arrays.
@@ -224,7 +229,7 @@ class GymnasiumPlayer:
     def _play_block(self, batch: _Batch, first: int, copies: Copies, act: Act) -> None:
         watch, on_episodes = batch.request.watch, batch.request.on_episodes
         function = self._outside is not None and self._outside.as_function(self._envs)
-        if function and isinstance(copies, SingleCopies) and not watch:
+        if function and isinstance(copies, SingleCopies) and not (watch or self._envs.costs):
             batch.add_episode(first, *copies.play_alone(function))
             if on_episodes:
                 on_episodes(first + 1)
@@ -278,7 +283,11 @@ class GymnasiumPlayer:
         if conditions := self._envs.conditions:
             drawn = conditions.values(batch.draws)
             values = {name: torch.from_numpy(each) for name, each in drawn.items()}
-        return Episodes(returns, lengths, log_probs, log_weights, scores, cut, values)
+        columns = zip(self._envs.costs.names, batch.costs.T, strict=True)
+        costs = {name: on_device(column.copy(), like) for name, column in columns}
+        return Episodes(
+            returns, lengths, log_probs, log_weights, scores, cut, values, costs or None
+        )
 
     def _recompute(self, steps: Steps, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for part in steps.batches(wanted):

@@ -1,12 +1,13 @@
 """The proposal that either update rule samples from, and its fitting as training goes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 
+from torch_cvar._costs import Cost
 from torch_cvar.environments import Conditions
 from torch_cvar.losses import RiskLoss
 from torch_cvar.rollouts._cross_entropy import DrawnEpisodes, fitted_tilt
@@ -75,13 +76,14 @@ class ConditionsProposal(Proposal):
         settings: ProposalSettings,
         conditions: Conditions,
         gather: Callable[[DrawnEpisodes], list[DrawnEpisodes]],
+        costs: Sequence[Cost] = (),
     ) -> None:
         """`gather` gives every rank's episodes, from this rank's."""
         super().__init__(settings)
         self._conditions, self._gather, self.tilt = conditions, gather, conditions.tilt_of()
-        self._recent, self._fresh = (
-            DrawnEpisodes(np.zeros((0, conditions.size)), *np.zeros((2, 0))),
-            0,
+        self._costs, self._fresh, none = costs, 0, np.zeros(0)
+        self._recent = DrawnEpisodes(
+            np.zeros((0, conditions.size)), none, none, np.zeros((0, len(costs)))
         )
 
     def is_due(self, step: int) -> bool:
@@ -93,7 +95,7 @@ class ConditionsProposal(Proposal):
         kept, joined = max(_WINDOW, self._fresh), DrawnEpisodes.joined([self._recent, *parts])
         self._recent = DrawnEpisodes(*(column[-kept:] for column in joined))
         if self._fresh >= _REFIT_AFTER:
-            fitted = fitted_tilt(self._conditions, self._recent, self._settings.alpha)
+            fitted = fitted_tilt(self._conditions, self._recent, self._settings.alpha, self._costs)
             self.tilt, self._fresh = self.tilt + _RATE * (fitted - self.tilt), 0
 
     def scalars(self) -> dict[str, float]:

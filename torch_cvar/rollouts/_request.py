@@ -41,7 +41,10 @@ class PlayedBatch(NamedTuple):
     def drawn(self) -> DrawnEpisodes:
         returns, logs = self.episodes.returns, self.episodes.log_weights
         columns = returns, torch.zeros_like(returns) if logs is None else logs
-        return DrawnEpisodes(self.draws, *(column.cpu().double().numpy() for column in columns))
+        costs = [each.cpu().numpy() for each in (self.episodes.costs or {}).values()]
+        table = np.reshape(costs, (len(costs), len(returns))).T
+        first, second = (column.cpu().double().numpy() for column in columns)
+        return DrawnEpisodes(self.draws, first, second, table)
 
 
 class TracedStep(NamedTuple):

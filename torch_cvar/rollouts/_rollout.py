@@ -25,6 +25,7 @@ class Rollout(NamedTuple):
     log_weights: np.ndarray | None = None  # (T, n): log(f / g) of the episode, to each step's end
     draws: np.ndarray | None = None  # (T, n, size): the episode's conditions, if it is tilted
     signals: Mapping[str, np.ndarray] = MappingProxyType({})  # (T, n, ...) by name
+    costs: np.ndarray | None = None  # (T, n, costs)
 
     @classmethod
     def of(cls, steps: Sequence[Step], last: PolicyInputs) -> "Rollout":
@@ -32,7 +33,7 @@ class Rollout(NamedTuple):
         inputs, decisions, outcomes = zip(*steps, strict=True)
         observations, masks, states, *_ = zip(*inputs, last, strict=True)
         actions, log_probs, signals, _ = zip(*decisions, strict=True)
-        rewards, ended, _, valid, _, weights = zip(*outcomes, strict=True)
+        rewards, ended, _, valid, _, weights, costs = zip(*outcomes, strict=True)
         log_weights, draws = (
             map(np.array, zip(*weights, strict=True)) if weights[0] else (None, None)
         )
@@ -48,19 +49,20 @@ class Rollout(NamedTuple):
             log_weights,
             draws,
             {name: np.array([each[name] for each in signals]) for name in signals[0]},
+            None if costs[0] is None else np.array(costs),
         )
 
     def finished(self) -> EpisodeState:
         """The last state of each episode that ended, in order."""
-        return self.states[:-1][self.ended].after(self.rewards[self.ended])
+        costs = None if self.costs is None else self.costs[self.ended]
+        return self.states[:-1][self.ended].after(self.rewards[self.ended], 1, costs)
 
     def drawn(self) -> DrawnEpisodes | None:
         """The same episodes with their conditions, if they were tilted."""
         if self.draws is None or self.log_weights is None:
             return None
-        return DrawnEpisodes(
-            self.draws[self.ended], self.finished().returns, self.log_weights[self.ended]
-        )
+        last, logs = self.finished(), self.log_weights[self.ended]
+        return DrawnEpisodes(self.draws[self.ended], last.returns, logs, last.costs)
 
 
 def _stacked(masks: tuple[np.ndarray | None, ...]) -> np.ndarray | None:

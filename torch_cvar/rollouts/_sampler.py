@@ -1,13 +1,14 @@
 """The one sampler that users call."""
 
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_cvar._costs import Cost, plain_costs
 from torch_cvar.environments import (
     Environments,
     EnvSource,
@@ -17,7 +18,7 @@ from torch_cvar.environments import (
     meet_expectations,
 )
 from torch_cvar.losses import RiskLoss
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, trainable
+from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, costs_read_by, trainable
 from torch_cvar.rollouts._cross_entropy import DrawnEpisodes, fitted_tilt
 from torch_cvar.rollouts._episodes import Episodes
 from torch_cvar.rollouts._gymnasium import GymnasiumPlayer
@@ -46,6 +47,7 @@ class EpisodeSampler:
             fits the policy.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
         scenarios: Recorded data in time order. Each episode draws one for `options["scenario"]`.
+        costs: Keys of each step's info, whose sums over each episode become its `costs`.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> episodes = EpisodeSampler("CartPole-v1", CategoricalPolicy(4, 2)).sample(10, seed=0)
@@ -66,6 +68,7 @@ class EpisodeSampler:
         compiled: bool = True,
         conditions: Mapping[str, Any] | str | None = None,
         scenarios: Any = None,
+        costs: Sequence[str] = (),
     ) -> None:
         threads = whole_number("threads", threads, 1)
         if max_steps is not None:
@@ -81,6 +84,7 @@ class EpisodeSampler:
                 vectorization,
                 conditions=conditions,
                 scenarios=Scenarios.of(scenarios),
+                costs=map(Cost, plain_costs(costs)),
             )
         self.envs = env
         try:
@@ -91,6 +95,7 @@ class EpisodeSampler:
 
     def _choose_player(self, threads: int, max_steps: int | None, compiled: bool) -> None:
         policy, envs = self._policy, self.envs
+        envs.costs.put_first(costs_read_by(policy))
         meet_expectations(policy, envs.encoder, envs.actions, envs.statistics)
         if (
             isinstance(policy, LinearSoftmaxPolicy | MLPSoftmaxPolicy)
@@ -103,7 +108,7 @@ class EpisodeSampler:
         # A subclass may play otherwise, so it does not inherit the hook.
         if hook := vars(type(envs.first.unwrapped)).get("native_player"):
             self.player: Player = pkgutil.resolve_name(hook)(
-                envs, policy, threads, max_steps, compiled
+                envs, policy, threads, max_steps, compiled and not envs.costs
             )
         else:
             self.player = GymnasiumPlayer(envs, policy, max_steps)
@@ -197,7 +202,9 @@ class EpisodeSampler:
                     request._replace(count=count, seed=seed, tilt=tilt, positions=None)
                 ).drawn()
             )
-            tilt = fitted_tilt(conditions, DrawnEpisodes.joined(rounds), alpha)
+            tilt = fitted_tilt(
+                conditions, DrawnEpisodes.joined(rounds), alpha, self.envs.costs.costs
+            )
         return tilt
 
     @torch.enable_grad()

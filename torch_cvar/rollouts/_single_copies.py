@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.environments import SingleEnvsReader, count_steps, seed_step
-from torch_cvar.policies import EpisodeState, PolicyInputs
+from torch_cvar.policies import PolicyInputs
 from torch_cvar.rollouts._copies import SEEDS, Copies, Outcome
 from torch_cvar.rollouts._fingerprints import extended
 
@@ -42,7 +42,8 @@ class SingleCopies(Copies):
         observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
         self._observations, self._infos = list(observations), list(infos)
         over = np.logical_or(terminated, truncated)
-        outcome = self._outcome(np.array(rewards), over, infos.__getitem__)
+        costs = self._costs.of_singles(infos) if self._costs else None
+        outcome = self._outcome(np.array(rewards), over, infos.__getitem__, costs)
         if self._once:
             self._drop(outcome.ended)
         else:
@@ -85,6 +86,7 @@ class SingleCopies(Copies):
     def restore(self) -> None:
         past = [self._reader.actions.for_singles(actions) for actions in self._actions]
         returns, lengths = np.zeros(self.count), self.state.steps.astype(int)
+        costs = self._new_state().costs
         for copy in range(self.count):
             self._reset(copy)
             for step, actions in enumerate(past[len(past) - lengths[copy] :]):
@@ -92,12 +94,14 @@ class SingleCopies(Copies):
                     copy, step, actions[copy]
                 )
                 returns[copy] += reward
+                if self._costs:
+                    costs[copy] += self._costs.of_singles([self._infos[copy]])[0]
                 if any(ends):  # It did not repeat itself.
                     self._seeds[copy] = self._new_seeds(1)
-                    returns[copy] = lengths[copy] = 0
+                    returns[copy] = lengths[copy] = costs[copy] = 0
                     self._reset(copy)
                     break
-        self.state = EpisodeState.start(self.count).after(returns, lengths)
+        self.state = self._new_state().after(returns, lengths, costs)
         self._begin([])
 
     def state_dict(self) -> dict[str, Any]:

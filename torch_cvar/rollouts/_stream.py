@@ -30,7 +30,7 @@ class Stream:
                 "a vector environment begins its later episodes without a tilt. Give a single "
                 "one with sync or async copies, or train with gcvar"
             )
-        self._copies = copies_of(reader, self.count, seed, self._cuts.step, weights)
+        self._copies = copies_of(reader, self.count, seed, self._cuts.step, weights, envs.costs)
         self.time_limit = max_steps or envs.time_limit
         self._started = False
         self._expected: np.ndarray | None = None  # The inputs, until the copies are restored.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.environments import VectorReader, VectorStep, count_steps, seed_step
-from torch_cvar.policies import EpisodeState, PolicyInputs
+from torch_cvar.policies import PolicyInputs
 from torch_cvar.rollouts._copies import Copies, Outcome
 
 _LEAST_ROUND, _ROUND_EPISODES = 256, 10
@@ -72,7 +72,7 @@ class VectorCopies(Copies):
         self._show(
             self._reader.reset(self._seed, self._options(0)), np.ones(self.count, dtype=bool)
         )
-        self.state, self._longest = EpisodeState.start(self.count), 0
+        self.state, self._longest = self._new_state(), 0
         self._overdue[:], self.playing = False, np.ones(self.count, dtype=bool)
         for actions in past:
             self._step_all(actions)
@@ -93,8 +93,12 @@ class VectorCopies(Copies):
             actions = reader.actions.idle(reader.count, reader.masks)
             actions[live] = chosen
         self._show(step := reader.step(actions), np.zeros(self.count, dtype=bool))
+        costs = None
+        if self._costs:
+            played = np.bincount(live, minlength=reader.count) > 0
+            costs = self._costs.of_batch(step.infos, played, step.ended)[live]
         outcome = self._outcome(
-            step.rewards[live], step.ended[live], lambda at: step.info(int(live[at]))
+            step.rewards[live], step.ended[live], lambda at: step.info(int(live[at])), costs
         )
         self._keep_only(~outcome.ended)
         return outcome
@@ -105,7 +109,8 @@ class VectorCopies(Copies):
         self._actions.append(actions)
         seed_step(self._seed, len(self._actions), self.generators)
         self._show(step := reader.step(actions), beginning)
-        outcome = self._outcome(step.rewards * self.playing, step.ended, step.info)
+        costs = self._costs.of_batch(step.infos, self.playing, step.ended) if self._costs else None
+        outcome = self._outcome(step.rewards * self.playing, step.ended, step.info, costs)
         self._longest = max(self._longest, int(self.state.steps[self.state.steps.argmax()]))
         self.state = self.state.restarted(outcome.ended)
         if reader.mode:

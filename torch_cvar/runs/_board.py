@@ -1,10 +1,12 @@
 """A run's TensorBoard log."""
 
 import json
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,15 +14,17 @@ import numpy as np
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter, summary
 
+from torch_cvar._costs import Cost
 from torch_cvar._text import markdown_text
 from torch_cvar.environments import described_scenarios, scenario_values
-from torch_cvar.evaluation import Evaluation, number
+from torch_cvar.evaluation import Evaluation, figure_name, number
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
-from torch_cvar.runs._tags import evaluation_tags
+from torch_cvar.runs._tags import cost_tags, evaluation_tags
 
 HEADLINE = "Results"
 BASELINE_LOG = "baseline"  # The folder of the line for the rule or the run of `init_from`.
+LIMIT_LOG = "limit"  # The folder of the lines for the limits on costs.
 PART_LOGS = "validation", "training"  # Those of the curves on these scenarios.
 # TensorBoard sorts capitals first, and opens its first two groups.
 _FIRST_SCREEN = {"greedy": "Greedy play", "sampled": "Play with sampled actions"}
@@ -39,6 +43,8 @@ def _layout(config: Config) -> dict[str, Any]:
             banded, fresh["CVaR"] = fresh["CVaR"], ["Multiline", [f"{fresh['CVaR'][1][0]}$"]]
             if config.eval_steps or not config.eval_episodes:  # Cheap episodes may give one.
                 fresh["CVaR, where it has an interval"] = banded
+        for name in dict.fromkeys([*(config.limits or ()), *config.costs]):
+            fresh[f"The cost {name}"] = ["Multiline", [f"{re.escape(cost_tags(play, name)[0])}$"]]
         episodes = "validation scenarios" if config.scenarios else "fresh episodes"
         layout[f"{play.capitalize()} play on {episodes}, with 95% intervals"] = fresh
     figures = ("CVaR", "cvar"), ("Mean", "mean"), ("Tail size", "tail_size")
@@ -102,6 +108,7 @@ class Board:
     def add_headline(self, play: str, result: Evaluation, step: int) -> None:
         """For the first screen, where greedy play comes before sampled play."""
         figures = {f"CVaR at alpha = {result.alpha:g}": result.cvar, "mean": result.mean}
+        figures |= {figure_name(name, x.alpha): x.cvar for name, x in result.costs.items()}
         self.add_scalars({f"{_FIRST_SCREEN[play]}/{k}": v for k, v in figures.items()}, step)
 
     def add_line(self, result: Evaluation, step: int) -> None:
@@ -109,7 +116,14 @@ class Board:
         for play in _FIRST_SCREEN:
             self.add_headline(play, result, step)
             tags = {evaluation_tags(play, key)[0]: getattr(result, key) for key in ("mean", "cvar")}
+            tags |= {cost_tags(play, name)[0]: each.cvar for name, each in result.costs.items()}
             self.add_scalars(tags, step)
+
+    def add_limits(self, limits: list[Cost], step: int) -> None:
+        """A point of a level line, in each chart of a cost that has a limit."""
+        for (play, group), (name, limit, alpha) in product(_FIRST_SCREEN.items(), limits):
+            tags = f"{group}/{figure_name(name, alpha or 1)}", cost_tags(play, name)[0]
+            self.add_scalars(dict.fromkeys(tags, limit or 0.0), step)
 
     def add_histogram(self, tag: str, sample: Tensor, step: int, weights: Any = None) -> None:
         values = sample.detach().cpu().double().numpy()

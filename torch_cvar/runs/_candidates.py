@@ -1,5 +1,6 @@
 """Where runs and other policies play, so that they can be judged on the same episodes."""
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from torch_cvar._costs import with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
 from torch_cvar.environments import Environments, EnvSource, Scenarios
@@ -38,7 +40,8 @@ def candidates_of(
     Args:
         policies: Runs, and what `policy_from` gives.
         setting: Where to play.
-        playing: Any of the training options `max_steps`, `num_envs` and `vectorization`.
+        playing: Any of the training options `max_steps`, `num_envs`, `vectorization`, `limits` and
+            `costs`.
         **of_runs: Further options of `Run.sampler`.
     """
     playing = checked_options({name: value for name, value in playing.items() if value is not None})
@@ -125,4 +128,16 @@ def _shared_options(runs: list[Run], given: dict[str, Any]) -> dict[str, Any]:
         Warner()(f"the runs differ in --max-steps, so all are judged like the first, with {how}")
     shared = {"max_steps": limits[0], "default_cut": max(cuts) if all(cuts) else None}
     shared["num_envs"] = min(filter(None, counts), default=None)
-    return shared | {"vectorization": runs[0].config["vectorization"]} | given
+    own = [with_alphas(run.config["limits"], run.config["alpha"]) for run in runs]
+    # Every policy is judged by the limits of the first run that has one on the cost.
+    costs = {"limits": dict(ChainMap(given.get("limits") or {}, *own))}
+    costs_of_all = [
+        name for each in [*(run.config for run in runs), given] for name in each.get("costs", ())
+    ]
+    return (
+        shared
+        | {"vectorization": runs[0].config["vectorization"]}
+        | given
+        | costs
+        | {"costs": costs_of_all}
+    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from torch_cvar._costs import plain_costs, plain_limits
 from torch_cvar._options import NOT_EMPTY, NOT_NEGATIVE, POSITIVE, Range, checked_values, option
 from torch_cvar.algorithms import MLP, AlgorithmOptions
 from torch_cvar.runs._games import DEFAULT_ENV, GAMES, GameOptions
@@ -34,6 +35,7 @@ class _EnvironmentOptions:
         "How many later scenarios share data with each: the gap between parts. None estimates it.",
         NOT_NEGATIVE,
     )
+    costs: tuple[str, ...] = option((), "Keys of the info to sum and report, without a limit.")
     env_kwargs: dict[str, Any] = option({}, "The environment's keyword arguments, as JSON.")
     action_features: bool = option(
         False, "Read a Box of shape (actions, features) as a row of features for each action."
@@ -123,5 +125,7 @@ class Config(GameOptions, AlgorithmOptions, _EnvironmentOptions):
 
 def checked_options(options: Mapping[str, Any], *, limited: bool = True) -> dict[str, Any]:
     """As plain data, which a run can store."""
+    readers: dict[str, Any] = {"limits": plain_limits, "costs": plain_costs}
+    options = {k: readers[k](v) if k in readers else v for k, v in options.items()}
     checked = checked_values(Config, options, limited=limited)
     return {k: encoded_keywords(v) if isinstance(v, dict) else v for k, v in checked.items()}

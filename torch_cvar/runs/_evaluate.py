@@ -31,6 +31,8 @@ def evaluate_policy(
     *,
     greedy: bool | None = None,
     scenarios: Any = None,
+    costs: Sequence[str] | None = None,
+    limits: Mapping[str, Any] | None = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
@@ -57,6 +59,9 @@ def evaluate_policy(
             `options["scenario"]` of `reset`. A run defaults to its "test" part, and also takes
             "validation" or "training". More `episodes` than scenarios are rounded down to whole
             passes, and fewer are spread evenly over them.
+        costs: Keys of each step's info. The result's `costs` has the figures of each one's sum over
+            an episode. A run has its own too.
+        limits: As for `train`. Each is a cost whose figures say whether its limit is met.
         conditions: Distributions by name. Each episode's draws are the options of its `reset`.
         importance_sampling: Draw the conditions toward the tail. By default, a run does as it
             did in training, and another policy does so if there are conditions.
@@ -75,7 +80,12 @@ def evaluate_policy(
     (True, True)
     """
     loaded = _loaded(policy, batched=batched, reset=reset, vec_normalize=vec_normalize)
-    playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
+    playing: dict[str, Any] = {
+        "max_steps": max_steps,
+        "num_envs": num_envs,
+        "vectorization": vectorization,
+    }
+    playing |= {"costs": costs, "limits": limits}
     (candidate,) = candidates_of([loaded], Setting(env, env_kwargs, conditions, scenarios), playing)
     return candidate.evaluate(
         episodes, alpha, seed=seed, greedy=greedy, importance_sampling=importance_sampling
@@ -94,6 +104,8 @@ def compare(
     in_time_order: bool | None = None,
     greedy: bool | None = None,
     scenarios: Any = None,
+    costs: Sequence[str] | None = None,
+    limits: Mapping[str, Any] | None = None,
     conditions: Mapping[str, Any] | str | None = None,
     importance_sampling: bool | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
@@ -119,7 +131,12 @@ def compare(
     """
     both = [baseline, candidate]
     places = [place for place, each in enumerate(both) if not _is_data(each)]
-    playing = {"max_steps": max_steps, "num_envs": num_envs, "vectorization": vectorization}
+    playing: dict[str, Any] = {
+        "max_steps": max_steps,
+        "num_envs": num_envs,
+        "vectorization": vectorization,
+    }
+    playing |= {"costs": costs, "limits": limits}
     setting = Setting(env, env_kwargs, conditions, scenarios)
     for name, value in (setting._asdict() | playing | {"episodes": episodes}).items():
         if value is not None and not places:

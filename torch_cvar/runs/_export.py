@@ -17,7 +17,7 @@ from torch.distributions import Distribution
 
 from torch_cvar._errors import OptionError, first_line
 from torch_cvar.environments import Spaces
-from torch_cvar.policies import POLICY_KEY, SPACES_KEY, Standalone, like_policy
+from torch_cvar.policies import POLICY_KEY, SPACES_KEY, Standalone, costs_read_by, like_policy
 from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs._export_check import Examples
 from torch_cvar.runs._folder import write_atomically
@@ -27,6 +27,7 @@ _MEANINGS = {
     "observation": "The environment's observation. A Tuple or a Dict is flattened to one row.",
     "return_so_far": "The sum of this episode's rewards so far. Update it after each step.",
     "step": "The number of steps that this episode has taken, from 0.",
+    "costs_so_far": "The sum so far of each of the `costs`, in their order. Update it too.",
     "action_mask": "True for each action that is allowed.",
 }
 
@@ -70,6 +71,7 @@ def export(
             "file would take. Export with the environment that the run was trained in"
         )
     greedy = about["play"] == "greedy"
+    about = about | ({"costs": [*names]} if (names := costs_read_by(policy)) else {})
     examples = Examples(sampler, max_steps, greedy=greedy)
     inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
     metadata = {

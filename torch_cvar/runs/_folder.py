@@ -29,8 +29,8 @@ from torch_cvar.runs._seeds import CONFIG, is_run_folder, seed_folders
 
 FORMAT_VERSION = 4
 POLICY, CHECKPOINT, SUMMARY = "policy.pt", "checkpoint.pt", "summary.json"
-FRONTIER = "frontier.png"
-_RUN_FILES, _EARLIER = (CONFIG, POLICY, CHECKPOINT, SUMMARY, FRONTIER), "before-resume"
+FRONTIER, TRADE_OFF = "frontier.png", "limits.png"
+_RUN_FILES, _EARLIER = (CONFIG, POLICY, CHECKPOINT, SUMMARY, FRONTIER, TRADE_OFF), "before-resume"
 _NEEDED_KEYS = {"iteration", "env_steps", "shapes", "policy", "history"}
 # The keys are listed, so that no new part of a checkpoint is shared by accident.
 _POLICY_KEYS = _NEEDED_KEYS | {"statistics", "tail_caps", "best", "result", "split"}

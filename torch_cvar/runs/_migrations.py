@@ -21,6 +21,8 @@ _OPTIONS_BEFORE: dict[int, dict[str, Any]] = {
         "choice_steps": 0,
         "scenarios": None,
         "overlap": None,
+        "limits": None,
+        "costs": (),
     },
 }
 
@@ -67,7 +69,9 @@ def _from_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
         for kind, parts in shapes["layout"].items()
     }
     learner = with_new_optimizers(checkpoint["learner"])
-    changes = {"shapes": shapes | {"layout": layout}, "learner": learner}
+    if isinstance(proposal := (learner or {}).get("proposal"), dict):  # Its episodes had no costs.
+        proposal["recent"] = [*proposal["recent"], torch.zeros(len(proposal["recent"][0]), 0)]
+    changes = {"shapes": shapes | {"layout": layout, "costs": []}, "learner": learner}
     changes |= {"result": {"best": False, "greedy": True}, "baseline": None, "usage": {}}
     changes["split"] = None
     # Its best policy was scored in sampled play alone.

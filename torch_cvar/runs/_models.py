@@ -36,6 +36,7 @@ def describe(envs: Environments, config: Config) -> dict[str, Any]:
         "tanh": False,  # Format 2 had tanh layers in capped-ppo's networks of continuous actions.
         "images": [] if per_action else [tuple(image) for image in encoder.images],
         "layout": layout_of(envs),
+        "costs": list(config.limits or ()),
     }
     return shapes | action_bounds(envs)
 

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torch_cvar._costs import plain_costs, with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar.environments import (
     Environments,
@@ -83,6 +84,10 @@ class Run:
         self._config = _folder.read_config(self.directory)
         self._stored = _folder.read_policy(self.directory)
         self.config: dict[str, Any] = asdict(self._config)
+        # A limit keeps its tail, whatever the alpha of an evaluation.
+        self._config = replace(
+            self._config, limits=with_alphas(self._config.limits, self._config.alpha)
+        )
         keywords = self.config["env_kwargs"]
         keywords |= decoded_keywords({k: v for k, v in keywords.items() if not is_unstored(v)})
         self.iterations: int = self._stored["iteration"]
@@ -90,6 +95,7 @@ class Run:
         self.history: dict[str, Tensor] = self._stored["history"]
         self.best_iteration: int | None = (self._stored["best"] or {}).get("iteration")
         self.summary: dict[str, Any] | None = None
+        self._own_costs = [*self._config.costs, *(self._config.limits or ())]
         self._scenarios = own = scenarios_of(self._config, self._stored["split"])
         self.scenarios = own and {name: own.values_of(name) for name in own.parts}
         self._seeded_by_block: bool = self._stored.get("seeded_by_block", False)
@@ -127,8 +133,11 @@ class Run:
         """Internal: a copy that evaluates with these options.
 
         With `shared_seeds`, a run of format 1 or 2 plays the episodes that a newer run would.
+        Any `limits` and `costs` come on top of its own.
         """
-        other = copy.copy(self)
+        other, config = copy.copy(self), self._config
+        options["limits"] = (config.limits or {}) | (options.get("limits") or {})
+        options["costs"] = plain_costs([*config.costs, *options.get("costs", ())])
         own = {"_seeded_by_block": self._seeded_by_block and not shared_seeds}
         vars(other).update(vars(self), _config=replace(self._config, **options), **own)
         other.config = self.config | options
@@ -215,9 +224,12 @@ class Run:
         config = replace(self._config, conditions=setting["conditions"] or None)
         source = self._env if env is None else env
         chosen = self.chosen_scenarios(scenarios)
-        return make_environments(
+        envs = make_environments(
             config, source, setting["env_kwargs"], self.directory, None, chosen
         )
+        if env is None:  # Training has seen these, though a careful policy may never meet them.
+            envs.costs.note(self._own_costs)
+        return envs
 
     def plain_scenarios(self, given: Any) -> Any:
         """Internal: in a form that can be read again. A file's are read as the run's own kind."""
@@ -255,6 +267,8 @@ class Run:
         importance_sampling: bool | None = None,
         for_alpha: float | None = None,
         scenarios: Any = None,
+        costs: Sequence[str] | None = None,
+        limits: Mapping[str, Any] | None = None,
     ) -> Evaluation:
         """Judge the policy on episodes that training never saw, whatever the seed.
 
@@ -264,11 +278,12 @@ class Run:
         tail, and `alpha` defaults to it.
 
         A run with scenarios plays each of its test scenarios once. `scenarios` gives others, or
-        names its "validation" or "training" part.
+        names its "validation" or "training" part. `costs` and `limits` add to the run's own.
         """
         where = {"env": env, "env_kwargs": env_kwargs, "conditions": conditions, "threads": threads}
         where["scenarios"] = self.plain_scenarios(scenarios)
-        candidate = self.candidate(
+        played = self.playing_with(**checked_options({"costs": costs, "limits": limits}))
+        candidate = played.candidate(
             policy=policy, best=best, last=last, for_alpha=for_alpha, **where
         )
         return candidate.evaluate(
@@ -289,7 +304,7 @@ class Run:
         config, played = self._config, (self.summary or {}).get("result", {}).get("episodes", 0)
         weighted = config.weighs_evaluations
         episodes = config.final_episodes or fewest_episodes(
-            "final", config.alpha, weighted=weighted
+            "final", config.thinnest_tail, weighted=weighted
         )
         exact = config.final_episodes and not config.final_steps
         return Candidate(

@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from torch_cvar._costs import costs_of
 from torch_cvar._errors import OptionError
 from torch_cvar.environments import (
     Environments,
@@ -109,6 +110,7 @@ def make_environments(
         conditions=config.conditions,
         default_cut=config.default_cut,
         scenarios=scenarios,
+        costs=costs_of(config.limits, config.costs),
     )
     if not (env is None or isinstance(env, str)):
         return make(env)

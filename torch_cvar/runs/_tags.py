@@ -9,3 +9,8 @@ def evaluation_tags(play: str, figure: str) -> tuple[str, str, str]:
     group, prefix = ("evaluation", "") if play == "sampled" else (play, f"{play}_")
     interval = f"interval/{prefix}{figure}"
     return f"{group}/{figure}", f"{interval}_low", f"{interval}_high"
+
+
+def cost_tags(play: str, name: str) -> tuple[str, str, str]:
+    """The same, for a cost's CVaR."""
+    return evaluation_tags(play, f"cost/{name}")

@@ -58,3 +58,19 @@ EPOCHS = 2
 UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
 MAX_RATIO = 5.0
 WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.
+
+# Limits on costs. The caps' range ends at the limit.
+CAP_DEVIATIONS = 4.0  # Of the cost. The range is at least this wide, if costs can be that low.
+FIRST_CAP = 0.4  # Under the limit, as a share of it.
+LIMIT_CAP_RATE = 0.5  # Of `CAP_RATE`.
+NEAR_TERMS = Schedule(0, 0.7, 0.2, 0.8)  # The share of the caps that are drawn close to the best.
+FIRST_PRICE_POWER = 0.6  # Of 1 / alpha.
+PRICE_RANGE = 5.0  # Of the log-price, to each side of the first.
+PRICE_SPREAD = Schedule(1.5, 0.5, 0.3, 0.8)  # Of the drawn log-prices, to each side of the best.
+PRICES_START = 0.1  # Until then, the policy has yet to learn what a price means.
+PRICE_RATE = Schedule(0.15, 0)  # Of the log-price, for each unit of excess.
+PRICE_UPDATES = 300  # A run with fewer moves its prices up to three times as fast.
+EXCESS_RATE, MOST_EXCESS = 0.3, 0.5  # Of the running excess, and the most of it that counts.
+PRICE_SHIFT_RATE = Schedule(0.03, 0, 0.5, 0.7)  # Of the centre of the price as an input.
+UNIT_DECAY = 0.98  # The prices' unit follows that of the return down at most this fast.
+CAUTION = -0.12, 0.7  # What a unit of it adds to the cap, in widths, and to the log-price.

@@ -55,7 +55,7 @@ class ContextScale:
         if self.updates and not caps.width:
             return
         self.updates += bool(caps.width)
-        product, square = self._ranks.mean(state.values * state.steps[:, None]).tolist()
+        product, square = self._ranks.mean(state.values[:, :2] * state.steps[:, None]).tolist()
         self.usual += rate * (product / (square or 1) - self.usual)
         context = context_of(0.0, state, self.usual, self.usual)
         mean = self._ranks.mean(context)

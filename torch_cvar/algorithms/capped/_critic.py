@@ -6,14 +6,20 @@ a reward lowers the budget, and what it learns at one cap carries over to the ot
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_cvar.algorithms._ranks import Ranks
+from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
+from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
+from torch_cvar.algorithms.capped._rows import Corrections
 from torch_cvar.policies import kernels
 
 _FIRST_LOG_WIDTH, _MOST_LOG_WIDTH, _LEAST_WIDTH = -1.5, 5.0, 1e-5
 _MOST_GAP = 30.0  # In widths. The chance of a shortfall never rounds to zero.
+_LEAST_SIZE = 1e-12  # Of the advantages. Those of a single step have none, once they are centred.
 
 
 class Utility(NamedTuple):
@@ -83,3 +89,57 @@ def fit_values(
         if not math.isfinite(norm):
             break
     return norm
+
+
+class CriticRows(NamedTuple):
+    inputs: np.ndarray
+    budgets: np.ndarray
+    utility: Utility
+    values: np.ndarray
+    td_errors: np.ndarray
+    scales: np.ndarray  # Of the errors, up to a common factor.
+
+
+class Learned(NamedTuple):
+    raw: np.ndarray  # The advantages, in the critic's unit.
+    advantages: np.ndarray  # Weighted, centred, and divided by the scales and by `size`.
+    size: float
+    errors: np.ndarray  # Of the values, divided by the scales.
+
+
+class Critic:
+    """The network, with the running figures that its advantages need."""
+
+    def __init__(self, inputs: int, ranks: Ranks) -> None:
+        self._ranks, self._network = ranks, ValueNetwork(inputs, ranks)
+        self._size, self.gae_lambda = RunningSize(ranks), AdaptiveLambda(ranks)
+
+    def values(self, inputs: np.ndarray, budgets: np.ndarray, utility: Utility) -> np.ndarray:
+        """As `values_and_slopes`."""
+        return values_and_slopes(self._network(inputs), budgets, utility)
+
+    def learn(
+        self,
+        rows: CriticRows,
+        corrections: Corrections,
+        valued: Corrections,
+        plan: UpdatePlan,
+        gae_lambda: float | None,
+    ) -> Learned:
+        """`valued` are the corrections toward the policy whose value it learns."""
+        inputs, budgets, utility, values, td_errors, scales = rows
+        weights, default = (
+            corrections.weights,
+            self.gae_lambda.update(td_errors / scales, corrections),
+        )
+        raw = corrections.advantages(td_errors, default if gae_lambda is None else gae_lambda)
+        advantages = weights * (raw / scales - self._ranks.mean(raw / scales, weights))
+        size = self._size.update(advantages[corrections.valid]).item()
+        targets = values + valued.advantages(td_errors, constants.LAMBDAS[1])
+        precisions = constants.LOSS_SCALE * valued.weights / (scales * max(size, _LEAST_SIZE))
+        self._network.fit(fit_values, plan, precisions, inputs, budgets, targets, utility)
+        return Learned(raw, advantages / size, size, (targets - values) / scales)
+
+    def parts(self) -> dict[str, Any]:
+        """Each has a state to store."""
+        return {"critic": self._network, "size": self._size, "lambda": self.gae_lambda}

@@ -35,12 +35,14 @@ class AdvantageEstimator:
 
     For each rollout, call `begin` and play with `policy_inputs`. Then call `take_in`, `batch_of`
     and `advantages`. The rollout's signal "caps" must hold `caps` as it was at each step.
+    `signals` gives that, with the terms of any limits.
 
     A policy that does not see its budget has no `Inputs`. It skips `policy_inputs`, and the
     observations in its rollouts are the critics' features.
 
     Attributes:
         caps: Those of the episodes under way. The array is replaced, and never changed.
+        terms: Likewise, their caps and prices under any limits.
     """
 
     def __init__(self, goal: Goal, ranks: Ranks, inputs: Inputs | int, copies: int = 0) -> None:
@@ -50,6 +52,14 @@ class AdvantageEstimator:
         self.objective = CappedObjective(features, goal, ranks, cap_is_seen=bool(self._inputs))
         self.caps = np.zeros(copies)
         self.begin(0.0, np.random.default_rng(0))
+        self.terms: Any = None
+        if (limits := self.objective.limits) and self._inputs:
+            self.terms = np.tile(limits.terms.best, (copies, 1, 1))
+            self._inputs.take_terms(limits.terms)
+
+    @property
+    def signals(self) -> dict[str, np.ndarray]:
+        return {"caps": self.caps} | ({} if self.terms is None else {"terms": self.terms})
 
     def begin(self, progress: float, random: np.random.Generator) -> None:
         """Each rollout has a generator of its own, so that a checkpoint need not hold one."""
@@ -63,10 +73,14 @@ class AdvantageEstimator:
         if count := int(np.count_nonzero(starting)):
             if count > len(self._unused_caps):
                 self._unused_caps = self._draw_caps(_CAPS_AHEAD * len(encoded))
+                self._unused_terms = self._draw_terms(len(self._unused_caps))
             self.caps = self.caps.copy()
             self.caps[starting] = self._unused_caps[:count]
             self._unused_caps = self._unused_caps[count:]
-        return self._inputs.standardized(encoded, state, self.caps)
+            if self.terms is not None:
+                self.terms = self.terms.copy()
+                self.terms[starting] = self._unused_terms[len(self._unused_caps) :][:count]
+        return self._inputs.standardized(encoded, state, self.caps, self.terms)
 
     def redraw_caps(self) -> None:
         self.caps = self._draw_caps(len(self.caps))
@@ -81,10 +95,13 @@ class AdvantageEstimator:
         played_with = (
             np.vstack([rollout.signals["caps"], self.caps]) if self._inputs and had_range else None
         )
-        rows = Rows.of(rollout, played_with)
+        terms = None if self.terms is None else np.vstack([rollout.signals["terms"], [self.terms]])
+        rows = Rows.of(rollout, played_with, terms)
         check_finite(rows.observations)
         finished = objective.observe(rollout, self._progress, time_limit)
         if self._inputs:
+            if objective.limits:
+                self._inputs.take_terms(objective.limits.terms)
             self._inputs.fit(rows.observations[rows.valid], objective.context, self._progress)
             if not had_range:
                 self.redraw_caps()
@@ -95,9 +112,12 @@ class AdvantageEstimator:
         episodes, valid = rows.episodes(), np.flatnonzero(rows.valid)
         drawn = self._draw_caps(episodes[-1] + 1)[episodes]
         rows = rows._replace(caps=np.where(np.isnan(rows.caps), drawn, rows.caps))
+        if rows.terms is not None:
+            drawn = self._draw_terms(episodes[-1] + 1)[episodes]
+            rows = rows._replace(terms=np.where(np.isnan(rows.terms), drawn, rows.terms))
         inputs = rows.observations
         if self._inputs:
-            inputs = self._inputs.standardized(inputs, rows.state, rows.caps)
+            inputs = self._inputs.standardized(inputs, rows.state, rows.caps, rows.terms)
         steps = self._ranks.total(len(valid))
         parts = -(-steps // size) if size else minibatches(steps)
         orders = [self._random.permutation(valid) for _ in range(epochs)]
@@ -110,7 +130,14 @@ class AdvantageEstimator:
         rows, inputs, plan = batch
         features = self._inputs.features(inputs, rows.masks) if self._inputs else inputs
         ratios = np.ones(len(inputs)) if ratios is None else ratios
-        return self.objective.advantages(rows, features, ratios, plan, **options)
+        found = self.objective.advantages(rows, features, ratios, plan, **options)
+        if self.objective.limits and self._inputs:
+            self._inputs.take_terms(self.objective.limits.terms)
+        return found
+
+    def _draw_terms(self, count: int) -> Any:
+        limits = self.objective.limits
+        return limits.terms.draw(count, self._progress, self._random) if limits else None
 
     def _draw_caps(self, count: int) -> np.ndarray:
         return self.objective.draw_caps(count, self._progress, self._random)

@@ -13,6 +13,7 @@ from torch_cvar.algorithms.capped._context import (
     ContextScale,
     scaling_rate,
 )
+from torch_cvar.algorithms.capped._terms import Terms
 from torch_cvar.environments import Encoder
 from torch_cvar.policies import (
     CONTEXT_SIZE,
@@ -44,7 +45,9 @@ class Inputs:
         self._updates, self._inherited = 0, False
         self._narrow_batches = np.zeros(self._size, np.int64)  # In a row, for each input.
         self.standardized = InputScaling(policy)
-        blank = self.standardized(np.zeros((1, *encoder.shape)), EpisodeState.start(1))
+        blank = self.standardized(
+            np.zeros((1, *encoder.shape)), EpisodeState.start(1, len(policy.cost_names))
+        )
         self.feature_count: int = self.features(blank, None).shape[1]
 
     def inherit(self, context: ContextScale) -> None:
@@ -55,6 +58,12 @@ class Inputs:
         first, later = self._drift.tolist()
         shift[-CONTEXT_SIZE] -= first - later
         context.start_at(later, shift[-CONTEXT_SIZE:], scale[-CONTEXT_SIZE:])
+
+    def take_terms(self, terms: Terms) -> None:
+        """Give the policy the best terms of its limits, and the scaling of its inputs for them."""
+        assert self._policy.limits is not None
+        terms.write_to(self._policy.limits)
+        self.standardized = InputScaling(self._policy)
 
     def features(self, inputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """What the critics see: a coarse view of any image, and the mean of per-action features."""

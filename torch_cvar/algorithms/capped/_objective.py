@@ -11,37 +11,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_cvar._costs import Cost
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._context import ContextScale
-from torch_cvar.algorithms.capped._critic import Utility, fit_values, values_and_slopes
+from torch_cvar.algorithms.capped._critic import Critic, CriticRows, Utility
 from torch_cvar.algorithms.capped._guide import Guide
 from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
-from torch_cvar.algorithms.capped._lambda import AdaptiveLambda
-from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
+from torch_cvar.algorithms.capped._limits import Limits
+from torch_cvar.algorithms.capped._networks import UpdatePlan
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
 from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, EpisodeState
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
 from torch_cvar.rollouts import Rollout
 
 _FRONTIER_TAILS = 25
 _MOST_STARTS = 64  # First states, at which the critic values each cap.
-_LEAST_SIZE = 1e-12  # Of the advantages. Those of a single step have none, once they are centred.
+_MOST_LIMITED_STARTS = 16  # Under limits, where more critics value more caps.
 
 
 @dataclass(frozen=True)
 class Goal:
     """`(1 - cvar_weight) * mean + cvar_weight * CVaR`, or the best mean with `CVaR >= bound`.
 
-    A `frontier` is the CVaR of every tail from `alpha` to 1.
+    A `frontier` is the CVaR of every tail from `alpha` to 1. Any `limits` on costs must hold too.
     """
 
     alpha: float
     cvar_weight: float = 1.0
     bound: float | None = None
     frontier: bool = False
+    limits: tuple[Cost, ...] = ()
 
 
 class _States(NamedTuple):
@@ -68,6 +70,7 @@ class CappedObjective:
 
     Attributes:
         inherited: Whether the policy was trained before this objective was made.
+        limits: Those on costs, if the goal has any.
         updates: The rollouts that it has observed.
     """
 
@@ -78,9 +81,10 @@ class CappedObjective:
         self.caps = CapDistribution(np.geomspace(goal.alpha, 1, tails))
         self.recent, self.context = RecentEpisodes(), ContextScale(ranks)
         inputs = features + CONTEXT_SIZE + 1  # The last is the return so far.
-        self._critic, self._guide = ValueNetwork(inputs, ranks), Guide(features, inputs, ranks)
-        self._size, self._hidden_state = RunningSize(ranks), HiddenStateCheck(ranks)
-        self._lambda, self._constraint = AdaptiveLambda(ranks), None
+        observed = features - INPUTS_OF_A_LIMIT * len(goal.limits)
+        self._critic, self._guide = Critic(inputs, ranks), Guide(observed, inputs, ranks)
+        self.limits = Limits(goal.limits, inputs, ranks) if goal.limits else None
+        self._hidden_state, self._constraint = HiddenStateCheck(ranks), None
         if goal.bound is not None:
             self._constraint = ConstrainedCVaRLoss(
                 goal.alpha, goal.bound, multiplier_lr=constants.AVERAGING_RATE, patience=2**62
@@ -106,7 +110,7 @@ class CappedObjective:
 
     def observe(self, rollout: Rollout, progress: float, limit: int | None) -> np.ndarray:
         """Take in a rollout, and give (return, length, any log-weight) for each ended episode."""
-        finished, state = rollout.finished().values, rollout.states[:-1][rollout.valid]
+        finished, state = rollout.finished().values[:, :2], rollout.states[:-1][rollout.valid]
         if rollout.log_weights is not None:
             finished = np.c_[finished, rollout.log_weights[rollout.ended]]
         self.recent.add(finished := np.vstack(self._ranks.all_of(finished)))
@@ -121,6 +125,10 @@ class CappedObjective:
         if self._constraint is not None and self.caps.width:
             self._constraint.move_multiplier(*self.recent.as_batch())
         self.context.update(state, self.caps, limit, progress)
+        if self.limits:
+            self.limits.observe(
+                rollout, progress, self.context.scale[0].item() * bool(self.caps.width)
+            )
         return finished
 
     def draw_caps(self, count: int, progress: float, random: np.random.Generator) -> np.ndarray:
@@ -151,11 +159,10 @@ class CappedObjective:
         corrections = Corrections.of(rows, ratios)
         corrections.weights[:] /= self._ranks.mean(corrections.weights[rows.valid])
         states = self._states(features, rows.state, rows.caps)
-        advantages = np.zeros(len(features))
+        advantages, units = np.zeros(len(features)), None
         if self.caps.width:
             valued = corrections if kept is None else corrections.thinned(kept)
-            advantages = self._capped(rows, states, corrections, valued, plan, gae_lambda)
-            self._choose_cap(rows, features)
+            advantages, units = self._capped(rows, states, corrections, valued, plan, gae_lambda)
         shares = self._guide_shares()
         if any(shares):
             rewards = self._centred_rewards(rows)
@@ -164,6 +171,12 @@ class CappedObjective:
             )
             for share, column in zip(shares, guided.T, strict=True):
                 advantages += share * (column - advantages)
+        if self.limits:
+            advantages = self.limits.priced(
+                advantages, units, rows, states.inputs, corrections, plan
+            )
+        if self.caps.width:
+            self._choose_caps(rows, features)
         return advantages.astype(np.float32)
 
     def entropy_share(self) -> float:
@@ -184,13 +197,13 @@ class CappedObjective:
             "cap": self.cap,
             "guide": guide,
             "curiosity": novelty,
-            "lambda": self._lambda.value,
+            "lambda": self._critic.gae_lambda.value,
             "hidden_state": self._hidden_state.gain,
         }
         scalars |= {"cap_low": self.caps.knots[0].item(), "cap_high": self.caps.knots[-1].item()}
         if self._constraint is not None:
             scalars["multiplier"] = self._constraint.multiplier
-        return scalars
+        return scalars | (self.limits.scalars() if self.limits else {})
 
     def state_dict(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
@@ -205,8 +218,8 @@ class CappedObjective:
 
     def _parts(self) -> dict[str, Any]:
         parts: dict[str, Any] = {"caps": self.caps, "recent": self.recent, "context": self.context}
-        parts |= {"critic": self._critic, "guide": self._guide, "size": self._size}
-        parts |= {"lambda": self._lambda, "hidden_state": self._hidden_state}
+        parts |= self._critic.parts() | {"guide": self._guide, "hidden_state": self._hidden_state}
+        parts |= {"limits": self.limits} if self.limits else {}
         return parts | ({} if self._constraint is None else {"constraint": self._constraint})
 
     def _cvar_weight(self) -> float:
@@ -225,7 +238,9 @@ class CappedObjective:
         """Until there are caps to learn from, the discounted reward is all that there is."""
         played = constants.GUIDE_SHARE.end * self.recent.total / constants.GUIDE_EPISODES
         reward = constants.GUIDE_SHARE(min(self._progress, played)) if self.caps.width else 1
-        reward = max(reward, self._lambda.bias * constants.BIASED_GUIDE_SHARE(self._progress))
+        reward = max(
+            reward, self._critic.gae_lambda.bias * constants.BIASED_GUIDE_SHARE(self._progress)
+        )
         return reward, constants.NOVELTY_SHARE(self._progress)
 
     def _states(self, features: np.ndarray, state: EpisodeState, caps: np.ndarray) -> _States:
@@ -243,29 +258,17 @@ class CappedObjective:
         valued: Corrections,
         plan: UpdatePlan,
         gae_lambda: float | None,
-    ) -> np.ndarray:
-        """`valued` are the corrections toward the policy whose value the critic learns."""
-        utility, weights = self._utility(), corrections.weights
-        inputs, budgets, so_far = states
-        values, slopes = values_and_slopes(self._critic(inputs), budgets, utility)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The advantages, and what a unit of each adds to the objective, in the critic's unit."""
+        utility, (inputs, budgets, so_far) = self._utility(), states
+        values, slopes = self._critic.values(inputs, budgets, utility)
         next_values, excess = next_rows(values), rows.state.returns + rows.rewards - rows.caps
         next_values[rows.ended] = utility(excess[rows.ended] / self.context.scale[0])
-        td_errors = next_values - values
         scales = self._error_scales(slopes)
-        default = self._lambda.update(td_errors / scales, corrections)
-        advantages = (
-            corrections.advantages(td_errors, default if gae_lambda is None else gae_lambda)
-            / scales
-        )
-        advantages = weights * (advantages - self._ranks.mean(advantages, weights))
-        size = self._size.update(advantages[rows.valid])
-        targets = values + valued.advantages(td_errors, constants.LAMBDAS[1])
-        self._hidden_state.update((targets - values) / scales, so_far, so_far + budgets, weights)
-        precisions = (
-            constants.LOSS_SCALE * valued.weights / (scales * max(size.item(), _LEAST_SIZE))
-        )
-        self._critic.fit(fit_values, plan, precisions, inputs, budgets, targets, utility)
-        return advantages / size
+        seen = CriticRows(inputs, budgets, utility, values, next_values - values, scales)
+        learned = self._critic.learn(seen, corrections, valued, plan, gae_lambda)
+        self._hidden_state.update(learned.errors, so_far, so_far + budgets, corrections.weights)
+        return learned.advantages, scales * learned.size * self._tail_slopes()[0]
 
     def _error_scales(self, slopes: np.ndarray) -> np.ndarray:
         """Errors are small where the cap is seldom missed, and scaling gives them more weight.
@@ -274,25 +277,40 @@ class CappedObjective:
         """
         return slopes + self._goal.alpha if self._cap_is_seen else np.ones_like(slopes)
 
-    def _choose_cap(self, rows: Rows, features: np.ndarray) -> None:
+    def _choose_caps(self, rows: Rows, features: np.ndarray) -> None:
         caps, unit, utility = self.caps.candidates(), self.context.scale[0], self._utility()
+        rate = constants.CAP_RATE(self._progress) * self.step_share
         if not self._cap_is_seen:  # The returns do not depend on the cap, so they value them all.
             values = utility((self.recent.returns - caps[:, None]) / unit) @ self.recent.weights
-        else:
-            starts = np.flatnonzero(rows.valid & (rows.state.steps == 0))[:_MOST_STARTS]
-            if not self._ranks.total(len(starts)):
-                return
+            if self._cvar_weight():  # These values have none of a critic's errors to average out.
+                self.caps.choose(unit * values, self._tail_slopes(), 1)
+            return
+        most = _MOST_LIMITED_STARTS if self.limits else _MOST_STARTS
+        starts = np.flatnonzero(rows.valid & (rows.state.steps == 0))[:most]
+        if not self._ranks.total(len(starts)):
+            return
+        weights = np.exp(rows.log_weights[starts])
+        if self._cvar_weight():
             # Many environments always start in the same state, which is then valued once.
             distinct, places = _distinct_rows(features[starts])
             pairs, tried = np.repeat(starts[distinct], len(caps)), np.tile(caps, len(distinct))
             inputs, budgets, _ = self._states(features[pairs], rows.state[pairs], tried)
-            each = values_and_slopes(self._critic(inputs), budgets, utility)[0]
-            each = each.reshape(-1, len(caps))[places]
-            values = self._ranks.mean(each, np.exp(rows.log_weights[starts]))
-        if self._cvar_weight():
-            rate = constants.CAP_RATE(self._progress) * self.step_share
-            # Values from the returns themselves have none of a critic's errors to average out.
-            self.caps.choose(unit * values, self._tail_slopes(), rate if self._cap_is_seen else 1)
+            each = self._critic.values(inputs, budgets, utility)[0].reshape(-1, len(caps))[places]
+            self.caps.choose(unit * self._ranks.mean(each, weights), self._tail_slopes(), rate)
+        if self.limits:
+            self.limits.choose_caps(
+                features[starts],
+                rows.state[starts],
+                weights,
+                self._value,
+                constants.LIMIT_CAP_RATE * rate,
+            )
+
+    def _value(self, features: np.ndarray, state: EpisodeState) -> tuple[np.ndarray, np.ndarray]:
+        """Under the best cap: the critics' inputs, and the objective up to a constant."""
+        inputs, budgets, _ = self._states(features, state, np.full(len(features), self.cap))
+        values = self._critic.values(inputs, budgets, self._utility())[0]
+        return inputs, self._tail_slopes()[0] * values
 
     def _centred_rewards(self, rows: Rows) -> np.ndarray:
         """Shaped by the usual return to come at each step (Ng et al., 1999).

@@ -50,14 +50,16 @@ class CappedOptions(LearnerOptions):
 
 class CappedAlgorithm(Algorithm):
     objectives = "cvar", "mean", "mean-cvar", "constrained", "frontier"
+    limited_objectives = "mean", "cvar", "mean-cvar"
     setup = "torch_cvar.algorithms.capped._setup"
     limits_evaluations = True
 
     def is_called_for(self, given: dict[str, Any]) -> bool:
-        return given.get("objective") == "frontier"
+        return given.get("objective") == "frontier" or bool(given.get("limits"))
 
     def defaults(self, given: dict[str, Any], steps: int) -> dict[str, Any]:
         chosen: dict[str, Any] = {"optimizer": "adam", "lr": LEARNING_RATE, "entropy": None}
+        chosen |= {"objective": "mean"} if given.get("limits") else {}
         chosen |= {"iterations": None, "max_env_steps": steps} | given
         if given.get("episodes"):
             return chosen | {"eval_every": 10}

@@ -53,7 +53,7 @@ class CappedPPO:
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._trainer = trainer_for(policy.actor, self._actions, ranks)
         self._inputs = Inputs(policy, encoder, ranks)
-        self._replay = ReplayBuffer(encoder, self._actions, ranks)
+        self._replay = ReplayBuffer(encoder, self._actions, ranks, len(stream.envs.costs))
         with seeded(seed_for(options.seed, Purpose.WEIGHTS, 1)):
             self._estimator = AdvantageEstimator(goal, ranks, self._inputs, stream.count)
         self._objective = self._estimator.objective
@@ -74,6 +74,8 @@ class CappedPPO:
         self._inputs.inherit(self._objective.context)
         self._objective.inherited = True
         self._objective.caps.best[:] = self._policy.cap.item()
+        if self._objective.limits and self._policy.limits:
+            self._objective.limits.terms.inherit(self._policy.limits)
         self._env_steps = env_steps
 
     def restore_exploration(self) -> None:
@@ -113,12 +115,17 @@ class CappedPPO:
             scalars = self._update(batch, log_probs, ratios, advantages, progress, random)
         self._policy.cap.fill_(self._objective.cap)
         self._env_steps += steps
+        if self._policy.limits is not None:
+            absent = set().union(*self._ranks.all_of(self._stream.envs.costs.absent))
+            given = [name not in absent for name in self._policy.cost_names]
+            always = self._policy.limits.always_given
+            always.copy_(torch.tensor(given).to(always) & (always | (iteration == 0)))
         if self._proposal and (drawn := rollout.drawn()):
             self._proposal.update(drawn)
         return self._report(steps + pilot_steps, finished, scalars)
 
     def state_dict(self) -> dict[str, Any]:
-        under_way = self._stream.state_dict(), torch.tensor(self._estimator.caps)
+        under_way = self._stream.state_dict(), *map(torch.tensor, self._estimator.signals.values())
         return {name: part.state_dict() for name, part in self._parts().items()} | {
             "streams": self._ranks.all_of(under_way),
             "kl_lr_scale": self._kl_lr_scale,
@@ -131,10 +138,13 @@ class CappedPPO:
             part.load_state_dict(state[name])
         self._kl_lr_scale, self._env_steps = state["kl_lr_scale"], state["env_steps"]
         # With other numbers of ranks or copies, the episodes under way are dropped.
-        if [len(caps) for _, caps in state["streams"]] == [self._stream.count] * self._ranks.size:
-            stream, caps = state["streams"][self._ranks.rank]
+        if [len(caps) for _, caps, *_ in state["streams"]] == [
+            self._stream.count
+        ] * self._ranks.size:
+            stream, caps, *terms = state["streams"][self._ranks.rank]
             self._stream.load_state_dict(stream)
             self._estimator.caps = caps.numpy().copy()
+            self._estimator.terms = terms[0].numpy().copy() if terms else None
 
     def _parts(self) -> dict[str, Any]:
         parts = {"actor": self._trainer.adam, "objective": self._objective, "inputs": self._inputs}
@@ -167,7 +177,7 @@ class CappedPPO:
         encoded, masks, state, copies, _ = inputs
         scaled = self._estimator.policy_inputs(encoded, state, state.steps == 0)
         decision = self._trainer.actor.act(PolicyInputs(scaled, masks, state, copies), noise)
-        return Decision(decision.actions, decision.log_probs, {"caps": self._estimator.caps})
+        return Decision(decision.actions, decision.log_probs, self._estimator.signals)
 
     def _with_replay(self, rows: Rows, steps: int, random: np.random.Generator) -> Rows:
         """A short rollout is filled up with earlier steps. A long one never uses the buffer."""

@@ -19,11 +19,12 @@ class ReplayBuffer:
     Every rank keeps all ranks' rollouts.
     """
 
-    def __init__(self, encoder: Encoder, actions: Actions, ranks: Ranks) -> None:
+    def __init__(self, encoder: Encoder, actions: Actions, ranks: Ranks, costs: int = 0) -> None:
         self._ranks, self._blocks = ranks, list[torch.Tensor]()
         self._record = np.dtype(
             [
-                ("states", np.float64, (2,)),
+                ("states", np.float64, (2 + costs,)),
+                ("costs", np.float64, (costs,)),
                 ("rewards", np.float64),
                 ("log_weights", np.float32),
                 ("log_probs", np.float32),
@@ -69,8 +70,11 @@ class ReplayBuffer:
             masks = np.ones((len(rows.actions), records["masks"].shape[1]), bool)
 
         def joined(name: str, new: Any) -> Any:
-            stored = np.full(len(records), np.nan) if name == "caps" else records[name]
-            return new if new is None else np.concatenate([new, stored.astype(new.dtype)])
+            if new is None:
+                return None
+            drawn = name in ("caps", "terms")
+            stored = np.full((len(records), *new.shape[1:]), np.nan) if drawn else records[name]
+            return np.concatenate([new, stored.astype(new.dtype)])
 
         return Rows._make(map(joined, Rows._fields, rows._replace(masks=masks)))
 

@@ -41,12 +41,16 @@ class Rows(NamedTuple):
     masks: np.ndarray | None = None
     actions: Any = None  # Arrays, if the rollout had them.
     log_probs: Any = None
+    costs: Any = None  # A column for each, if there are any.
+    terms: Any = (
+        None  # Under limits: (rows, 2, limits) of caps and log-prices. NaN is as for `caps`.
+    )
 
     @classmethod
-    def of(cls, rollout: Rollout, caps: np.ndarray | None = None) -> "Rows":
+    def of(cls, rollout: Rollout, caps: np.ndarray | None = None, terms: Any = None) -> "Rows":
         """Each copy's steps, and then a row that is not valid, for the state that it has reached.
 
-        `caps` has a row for each of the rollout's states.
+        `caps` and `terms` have a row for each of the rollout's states.
         """
         logs = rollout.log_weights
         logs = np.zeros(rollout.ended.shape) if logs is None else logs.clip(*_LOG_WEIGHT_LIMITS)
@@ -55,6 +59,7 @@ class Rows(NamedTuple):
             "states": rollout.states.values,
             "log_weights": logs,
             "caps": caps,
+            "terms": terms,
         }
         length = len(caps)
         return cls._make(
@@ -80,6 +85,7 @@ class Corrections(NamedTuple):
 
     weights: np.ndarray  # Of each row in a loss. One that is not valid has none.
     traces: np.ndarray  # How much of the next row's advantage a row takes over.
+    valid: np.ndarray
 
     @classmethod
     def of(cls, rows: Rows, ratios: np.ndarray) -> "Corrections":
@@ -87,11 +93,11 @@ class Corrections(NamedTuple):
         later_draws = np.exp(next_rows(rows.log_weights) - rows.log_weights)
         traces = next_rows(np.minimum(ratios, 1) * rows.valid) * later_draws
         weights = ratios * np.exp(rows.log_weights) * rows.valid
-        return cls(weights, traces * (rows.valid & ~rows.ended))
+        return cls(weights, traces * (rows.valid & ~rows.ended), rows.valid)
 
     def thinned(self, kept: np.ndarray) -> "Corrections":
         """For a policy that takes each row's action only `kept` times as often, from 0 to 1."""
-        return Corrections(self.weights * kept, self.traces * next_rows(kept))
+        return Corrections(self.weights * kept, self.traces * next_rows(kept), self.valid)
 
     def advantages(self, errors: np.ndarray, gae_lambda: float) -> np.ndarray:
         """Generalised advantage estimates, from each row's temporal-difference error."""

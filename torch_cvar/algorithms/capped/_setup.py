@@ -18,7 +18,13 @@ from torch_cvar.algorithms.capped._options import CappedOptions
 from torch_cvar.algorithms.capped._ppo import CappedPPO
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.environments import Environments
-from torch_cvar.policies import CONTEXT_SIZE, BudgetWaves, CappedPolicy, EpisodeState
+from torch_cvar.policies import (
+    CONTEXT_SIZE,
+    INPUTS_OF_A_LIMIT,
+    BudgetWaves,
+    CappedPolicy,
+    EpisodeState,
+)
 from torch_cvar.rollouts import EpisodeSampler, Proposal, Stream
 
 _NATIVE_ROLLOUT = 16  # Steps of each copy in an iteration, where copies cost next to nothing.
@@ -29,10 +35,11 @@ def make_policy(
     options: CappedOptions, shapes: dict[str, Any], custom: nn.Module | None, network: Any
 ) -> nn.Module:
     size = len(shapes["standardized"]) + CONTEXT_SIZE + 2 * options.budget_waves
+    size += INPUTS_OF_A_LIMIT * len(shapes["costs"])
     actor = network(size, wide=True) if custom is None else custom
     if options.budget_waves:
         actor = nn.Sequential(BudgetWaves(options.budget_waves), actor)
-    return CappedPolicy(actor, shapes["standardized"])
+    return CappedPolicy(actor, shapes["standardized"], shapes["costs"])
 
 
 def fit_scaling(
@@ -69,7 +76,8 @@ def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, 
         pilot_seed = seed_for(options.seed, Purpose.PILOT, iteration)
         return fitted.refit(sampler, criterion_of(options), pilot_seed)
 
-    goal = Goal(options.alpha, options.tail_weight, options.bound, options.objective == "frontier")
+    frontier, limits = options.objective == "frontier", tuple(options.limited_costs)
+    goal = Goal(options.alpha, options.tail_weight, options.bound, frontier, limits)
     assert isinstance(parts.policy, CappedPolicy)
     return CappedPPO(options, goal, parts.policy, stream, ranks, proposal, refit), sampler
 

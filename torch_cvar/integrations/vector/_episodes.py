@@ -13,9 +13,9 @@ class EpisodeTracker:
         ended: The copies that show the last observation of an episode, and await their reset.
     """
 
-    def __init__(self, count: int, mode: AutoresetMode | None) -> None:
+    def __init__(self, count: int, mode: AutoresetMode | None, costs: int = 0) -> None:
         self._mode = mode
-        self.state, self.ended = EpisodeState.start(count), np.zeros(count, bool)
+        self.state, self.ended = EpisodeState.start(count, costs), np.zeros(count, bool)
 
     @property
     def under_way(self) -> np.ndarray:
@@ -32,7 +32,9 @@ class EpisodeTracker:
                 'reset(options={"reset_mask": terminated | truncated})'
             )
 
-    def step(self, rewards: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def step(
+        self, rewards: np.ndarray, ended: np.ndarray, costs: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Give the copies for which this was a real step, and those that begin an episode now."""
         resetting = self.ended
         if np.count_nonzero(ended & resetting):
@@ -41,5 +43,8 @@ class EpisodeTracker:
                 'vector environment resets in metadata["autoreset_mode"]'
             )
         starting = ended if self._mode is AutoresetMode.SAME_STEP else resetting
-        self.state, self.ended = self.state.after(rewards).restarted(starting), ended & ~starting
+        self.state, self.ended = (
+            self.state.after(rewards, 1, costs).restarted(starting),
+            ended & ~starting,
+        )
         return ~resetting, starting

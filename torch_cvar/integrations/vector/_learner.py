@@ -26,7 +26,7 @@ class WrapperLearner:
         self,
         encoder: Encoder,
         copies: int,
-        alpha: float,
+        goal: Goal,
         total_steps: int,
         seed: int,
         state: dict[str, Any] | None = None,
@@ -35,10 +35,11 @@ class WrapperLearner:
         scaled = torch.from_numpy(encoder.measured & ~encoder.mask_columns())
         if state:
             scaled = state["scaling"]["_standardizer.adaptive"][:-CONTEXT_SIZE].cpu()
-        ranks, self._policy = Ranks(alone=True), CappedPolicy(nn.Identity(), scaled)
+        ranks, costs = Ranks(alone=True), [cost.name for cost in goal.limits]
+        self._policy = CappedPolicy(nn.Identity(), scaled, costs)
         self._inputs = Inputs(self._policy, encoder, ranks)
         with seeded(seed):
-            self.estimator = AdvantageEstimator(Goal(alpha), ranks, self._inputs, copies)
+            self.estimator = AdvantageEstimator(goal, ranks, self._inputs, copies)
         self.objective = self.estimator.objective
         self.steps, self._total_steps, self._seed = 0, total_steps, seed
         if state:

@@ -1,5 +1,6 @@
 """A single environment that shows what a policy saw in training."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -7,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from cvar_envs.wrappers import as_number
+from torch_cvar._costs import Cost
 from torch_cvar._errors import EnvError
-from torch_cvar.environments import Encoder, check_finite
+from torch_cvar.environments import CostReader, Encoder, check_finite
 from torch_cvar.policies import EpisodeState, InputScaling
 
 
@@ -23,20 +25,26 @@ def with_mask(info: Any, mask: Any) -> Any:
 
 class ScaledObservations(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(
-        self, env: gym.Env[Any, Any], encoder: Encoder, scaling: InputScaling, space: gym.Space[Any]
+        self,
+        env: gym.Env[Any, Any],
+        encoder: Encoder,
+        scaling: InputScaling,
+        space: gym.Space[Any],
+        costs: Sequence[Cost],
     ) -> None:
         super().__init__(env)
         self._encoder, self._scaling, self.observation_space = encoder, scaling, space
-        self._state = EpisodeState.start(1)
+        self._costs, self._state = CostReader(costs), EpisodeState.start(1, len(costs))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._state = EpisodeState.start(1)
+        self._state = self._state.restarted(0)
         return self._shown(observation), with_mask(info, self._encoder.mask_in(observation))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._state = self._state.after(as_number(reward))
+        costs = self._costs.of_singles([info]) if self._costs else None
+        self._state = self._state.after(as_number(reward), 1, costs)
         if not (terminated or truncated):
             info = with_mask(info, self._encoder.mask_in(observation))
             return self._shown(observation), reward, terminated, truncated, info

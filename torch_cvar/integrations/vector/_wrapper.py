@@ -1,6 +1,7 @@
 """The wrapper itself: it records each step, and shows the policy its budget."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Self
 
@@ -12,9 +13,13 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
+from torch_cvar._costs import costs_of, plain_limits, with_alphas
 from torch_cvar._errors import EnvError
+from torch_cvar.algorithms.capped import Goal
 from torch_cvar.environments import (
     IGNORED_MASK,
+    PATIENCE,
+    CostReader,
     Encoder,
     as_array,
     check_finite,
@@ -28,7 +33,7 @@ from torch_cvar.integrations.vector._episodes import EpisodeTracker
 from torch_cvar.integrations.vector._learner import WrapperLearner
 from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
 from torch_cvar.integrations.vector._single import ScaledObservations, with_mask
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, EpisodeState
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.rollouts import Rollout, whole_number
 from torch_cvar.runs import FORMAT_VERSION, with_new_optimizers
@@ -49,6 +54,9 @@ class CVaRVectorWrapper(VectorWrapper):
         alpha: The mass of the worst tail.
         total_steps: The length of training, counted over all copies. The schedules follow it.
         seed: Fixes the critic and the caps. Without one, it is drawn from torch's global generator.
+        limits: As for `train`. The advantages are then those of the mean return under the limits,
+            and each limit adds three inputs.
+        objective: "cvar" or "mean". It defaults to "mean" under limits, and otherwise to "cvar".
 
     >>> envs = CVaRVectorWrapper(gym.make_vec("CartPole-v1", 4), alpha=0.1, total_steps=10_000)
     >>> observations, _ = envs.reset(seed=0)
@@ -60,7 +68,14 @@ class CVaRVectorWrapper(VectorWrapper):
     """
 
     def __init__(
-        self, env: VectorEnv, alpha: float, total_steps: float, *, seed: int | None = None
+        self,
+        env: VectorEnv,
+        alpha: float,
+        total_steps: float,
+        *,
+        seed: int | None = None,
+        limits: Mapping[str, Any] | None = None,
+        objective: str | None = None,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(
@@ -73,14 +88,20 @@ class CVaRVectorWrapper(VectorWrapper):
         self._alpha, self._checks = checked_alpha(alpha), MisuseChecks(env, int(total_steps))
         warn_if_confidence_level(self._alpha, Warner())
         self._encoder = Encoder(env.single_observation_space)
-        size = math.prod(self._encoder.shape) + CONTEXT_SIZE
+        self._limits = with_alphas(plain_limits(limits), self._alpha)
+        self._objective = objective or ("mean" if self._limits else "cvar")
+        if self._objective not in ("cvar", "mean"):
+            raise ValueError(f'objective must be "cvar" or "mean", got {objective!r}')
+        self._costs = CostReader(costs := costs_of(self._limits, ()))
+        goal = Goal(self._alpha, float(self._objective == "cvar"), limits=tuple(costs))
+        size = math.prod(self._encoder.shape) + CONTEXT_SIZE + INPUTS_OF_A_LIMIT * len(costs)
         self.single_observation_space = spaces.Box(-INPUT_LIMIT, INPUT_LIMIT, (size,), np.float32)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         seed = int(torch.randint(2**62, ())) if seed is None else whole_number("seed", seed, 0)
-        self._learner_arguments = self._encoder, self.num_envs, self._alpha, int(total_steps), seed
+        self._learner_arguments = self._encoder, self.num_envs, goal, int(total_steps), seed
         self._learner = WrapperLearner(*self._learner_arguments)
         self._mode = declared_mode(env)
-        self._episodes = EpisodeTracker(self.num_envs, self._mode)
+        self._episodes = EpisodeTracker(self.num_envs, self._mode, len(costs))
         self._observations: np.ndarray | None = None  # The latest, before scaling.
         self._training = True
         self._steps: list[tuple[Any, ...]] = []  # Since the last `advantages()`.
@@ -121,10 +142,11 @@ class CVaRVectorWrapper(VectorWrapper):
         ended = np.logical_or(as_array(terminated).ravel(), as_array(truncated).ravel())
         numbers = as_array(rewards).astype(np.float64).reshape(self.num_envs)
         checked_reward(float(np.add.reduce(numbers)))
-        before = self._episodes.state, self._observations, self._learner.estimator.caps
-        valid, starting = self._episodes.step(numbers, ended)
+        before = self._episodes.state, self._observations, self._learner.estimator.signals
+        costs = self._costs.of_batch(info, ~self._episodes.ended, ended) if self._costs else None
+        valid, starting = self._episodes.step(numbers, ended, costs)
         if self._training:
-            self._steps.append((*before, numbers, ended, valid))
+            self._steps.append((*before, numbers, ended, valid, costs))
         info = with_mask(info, self._encoder.mask_in(batch))
         return self._shown(batch, starting), rewards, terminated, truncated, info
 
@@ -138,15 +160,18 @@ class CVaRVectorWrapper(VectorWrapper):
             raise RuntimeError("advantages() cannot be called after eval(): call train() first")
         if not self._steps:
             raise RuntimeError("there has been no step() since the last call of advantages()")
-        states, observations, caps, rewards, ended, valid = zip(*self._steps, strict=True)
+        states, observations, signals, rewards, ended, valid, costs = zip(*self._steps, strict=True)
         rollout = Rollout(
             EpisodeState.stack([*states, self._episodes.state]),
             np.array([*observations, self._observations]),
             np.array(rewards),
             np.array(ended),
             np.array(valid),
-            signals={"caps": np.array(caps)},
+            signals={name: np.array([each[name] for each in signals]) for name in signals[0]},
+            costs=np.array(costs) if self._costs else None,
         )
+        if self._costs.seems_misspelt or self._learner.steps + rollout.valid.size >= PATIENCE:
+            self._costs.check_seen()
         self._steps = []
         found = self._learner.advantages(rollout, self._checks.time_limit)
         longest_ended = self._learner.objective.recent.lengths.max(initial=0)
@@ -170,10 +195,16 @@ class CVaRVectorWrapper(VectorWrapper):
         """For a logger: the chosen `cap`, and the `mean`, `var` and `cvar` of recent episodes.
 
         Those are training episodes, with drawn caps. The last three appear once one has ended.
+        Each limit adds `price/NAME`, `cap/NAME` and `excess/NAME`, its CVaR less the limit.
         """
         objective = self._learner.objective
         stats = stats.as_dict() if (stats := objective.stats()) else {}
-        return {"cap": objective.cap} | {k: stats[k] for k in ("mean", "var", "cvar") if stats}
+        limits = objective.limits.scalars() if objective.limits else {}
+        return (
+            {"cap": objective.cap}
+            | limits
+            | {k: stats[k] for k in ("mean", "var", "cvar") if stats}
+        )
 
     def wrap_single(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
         """A single environment that shows what `eval()` would show now. It never learns."""
@@ -188,11 +219,14 @@ class CVaRVectorWrapper(VectorWrapper):
                 f"environment gives {env.observation_space}"
             )
         scaling = self._learner.best_scaling
-        return ScaledObservations(env, encoder, scaling, self.single_observation_space)
+        return ScaledObservations(
+            env, encoder, scaling, self.single_observation_space, self._costs.costs
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """All that it has learned, for `torch.save`. The policy is useless without it."""
-        fixed = {"format_version": FORMAT_VERSION, "alpha": self._alpha}
+        fixed: dict[str, Any] = {"format_version": FORMAT_VERSION, "alpha": self._alpha}
+        fixed |= {"limits": self._limits, "objective": self._objective}
         return fixed | {"inputs": self._input_names(), "learner": self._learner.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -201,11 +235,15 @@ class CVaRVectorWrapper(VectorWrapper):
             raise ValueError("this is not the state_dict() of a CVaRVectorWrapper")
         if state["format_version"] > FORMAT_VERSION:
             raise ValueError("the state was saved by a newer torch-cvar: upgrade to load it")
-        for name, own in ("alpha", self._alpha), ("inputs", self._input_names()):
+        if state["format_version"] < 4:
+            state = state | {"limits": {}, "objective": "cvar"}
+        settings = {"alpha": self._alpha, "limits": self._limits, "objective": self._objective}
+        for name, own in (settings | {"inputs": self._input_names()}).items():
             if state[name] != own:
                 raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
         learner = WrapperLearner(*self._learner_arguments, with_new_optimizers(state["learner"]))
         self._learner, self._steps, self._observations = learner, [], None
+        self._costs.note(self._costs.names)
         self._episodes.restart(~self._episodes.ended)
 
     def check_playable(self) -> None:

@@ -24,7 +24,7 @@ class ExportedPolicy(OutsidePolicy):
             raise PolicyError(f"to run {path}, pip install onnx onnxruntime") from error
         except Exception as error:
             raise PolicyError(f"cannot load {path}: {first_line(error)}") from error
-        known = {"observation", "return_so_far", "step", "action_mask"}
+        known = {"observation", "return_so_far", "step", "costs_so_far", "action_mask"}
         if "observation" not in self._file.inputs or not known.issuperset(self._file.inputs):
             raise PolicyError(
                 f"{path} takes {', '.join(self._file.inputs)}, so torch-cvar did not export it. "
@@ -32,6 +32,7 @@ class ExportedPolicy(OutsidePolicy):
             )
         self._path, self.plays_sampled = path, self._file.samples
         self.uses_progress = "return_so_far" in self._file.inputs
+        self.cost_names = self._file.cost_names
 
     def check_fit(self, envs: Environments) -> None:
         try:
@@ -50,7 +51,7 @@ class ExportedPolicy(OutsidePolicy):
         count, masks = len(inputs.encoded), inputs.masks
         if masks is None:
             masks = np.ones((count, sum(envs.actions.sizes)), bool)
-        parts = map(torch.from_numpy, (inputs.encoded, inputs.state.values, masks))
+        parts = map(torch.from_numpy, (inputs.encoded, inputs.state.shown_to(self), masks))
         named = file_inputs(envs.encoder, *parts)
         normals = None if greedy else noise.normals(inputs, envs.actions.width)
         try:

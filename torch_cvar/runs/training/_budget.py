@@ -121,12 +121,18 @@ def plan_of(config: Config) -> str:
 
 def interval_episodes(config: Config) -> int:
     """How many give the CVaR an interval."""
-    return _WEIGHTED_INTERVAL if config.weighs_evaluations else math.ceil(ENOUGH / config.alpha)
+    return (
+        _WEIGHTED_INTERVAL
+        if config.weighs_evaluations
+        else math.ceil(ENOUGH / config.thinnest_tail)
+    )
 
 
 def tail_episodes(config: Config) -> int:
     """The fewest whose CVaR is more than their worst return."""
-    return _WEIGHTED_EPISODES[0] if config.weighs_evaluations else math.ceil(1 / config.alpha)
+    return (
+        _WEIGHTED_EPISODES[0] if config.weighs_evaluations else math.ceil(1 / config.thinnest_tail)
+    )
 
 
 def steps_for(count: int, length: float, *, weighted: bool) -> float:

@@ -15,7 +15,7 @@ from torch_cvar.evaluation import Evaluation, difference, sign_of
 from torch_cvar.risk import unwarned
 from torch_cvar.runs.training._budget import choice_episodes, interval_episodes, tail_episodes
 from torch_cvar.runs.training._contenders import Contender, promising
-from torch_cvar.runs.training._contest import Contest, Pool
+from torch_cvar.runs.training._contest import Contest, Pool, pooled
 from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._session import Session
 
@@ -29,12 +29,17 @@ _FEWEST_FOR_A_MEAN = 10  # Episodes.
 
 class Choice(NamedTuple):
     contender: Contender
-    # What it won by: "objective", "mean", "bound" or "highest". Or "unbeaten", "too few" or "off".
+    # What it won by: "objective", "mean", "bound", "highest", "limits" or "safest". Or else
+    # "unbeaten", "too few" or "off".
     reason: str
     tried: int = 0  # Contenders.
     steps_needed: float = 0  # To choose at all.
     over_start: bool = False  # Whether it had to beat the starting policy, and not the last.
     scenarios: int = 0  # Those that each contender played.
+    # Under limits: its validation episodes if it is the "safest", and those of several cautions,
+    # from the highest.
+    validation: Evaluation | None = None
+    trade_off: tuple[Evaluation, ...] = ()
 
 
 class Chooser:
@@ -56,6 +61,10 @@ class Chooser:
         defenders, field = [*filter(None, [self._last, self._start])], self._challengers()
         self._judge.measure(self._last, self._steps_left)
         return self._among(defenders, field)
+
+    def result_of(self, contender: Contender) -> Evaluation | None:
+        """That of its first round, if it played."""
+        return next(iter(self._played.get(contender.key, ())), None)
 
     def _among(self, defenders: list[Contender], field: list[Contender]) -> Choice:
         wanted = 1 if self._config.bound is None else _BOUNDED_FINALISTS
@@ -127,12 +136,7 @@ class Chooser:
                 parts.append(part)
         if not parts:
             return {}
-        pools = {each.key: Pool.of([part[each.key] for part in parts]) for each in players}
-        with unwarned():
-            return {
-                key: Evaluation.of(returns, self._config.alpha, log_weights=logs)
-                for key, (returns, logs) in pools.items()
-            }
+        return {each.key: pooled([part[each.key] for part in parts]) for each in players}
 
     def _count(self, players: list[Contender], steps: float, parts: float = 1) -> int:
         """The episodes of each in a round, which may use one of `parts` of the episodes left."""

@@ -20,6 +20,7 @@ from torch_cvar.runs.training._budget import (
 from torch_cvar.runs.training._choice import Choice, Chooser
 from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
+from torch_cvar.runs.training._limit_choice import LimitChooser
 from torch_cvar.runs.training._session import Session
 from torch_cvar.runs.training._start import baseline_of
 
@@ -64,7 +65,7 @@ class Closing:
         self.choice = self._choose()
         on_chosen()
         chosen = self.choice.contender
-        self.is_last = chosen.iteration == session.iteration and chosen.cap is None
+        self.is_last = chosen.iteration == session.iteration and not chosen.is_adjusted
         best = session.best_so_far() if self.choice.reason == "off" else chosen
         self.best = best.stored() if best else None
 
@@ -74,7 +75,8 @@ class Closing:
         self.evaluation_steps = int(sum(spent)) + self._judge.steps
 
     def _choose(self) -> Choice:
-        return Chooser(self._session, self._judge, self._choice_steps()).choose()
+        kind = LimitChooser if self._config.limits else Chooser
+        return kind(self._session, self._judge, self._choice_steps()).choose()
 
     def _evaluate(self, minors: dict[str, Contender]) -> None:
         others = {each.key for each in minors.values()} - {self.choice.contender.key}

@@ -8,9 +8,11 @@ import torch
 
 from torch_cvar.algorithms import objective_value
 from torch_cvar.evaluation import Evaluation
+from torch_cvar.policies import with_caution
 from torch_cvar.runs._config import Config
 
 _PROMISING, _UNEVALUATED = 6, 3  # How many of each a run keeps.
+NEAR_THE_LIMIT = 0.25  # More caution may make up for an excess of this share.
 
 
 class Contender(NamedTuple):
@@ -19,6 +21,9 @@ class Contender(NamedTuple):
     snapshot: dict[str, Any]  # From `Session.snapshot`.
     greedy: bool = True
     cap: float | None = None  # In place of the policy's own.
+    # For each limit. More raises its price, and lowers its cap unless the caps are the highest.
+    caution: tuple[float, ...] | None = None
+    highest_caps: bool = False
 
     @property
     def iteration(self) -> int:
@@ -29,8 +34,12 @@ class Contender(NamedTuple):
         return "greedy" if self.greedy else "sampled"
 
     @property
-    def key(self) -> tuple[int, bool, float | None]:
-        return self.iteration, self.greedy, self.cap
+    def key(self) -> tuple[Any, ...]:
+        return self.iteration, self.greedy, self.cap, self.caution, self.highest_caps
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.cap is not None or self.caution is not None
 
     def stored(self) -> dict[str, Any]:
         """The snapshot as a run stores its best policy, with the cap in it."""
@@ -38,6 +47,10 @@ class Contender(NamedTuple):
         weights = copy.copy(self.snapshot["policy"])
         if self.cap is not None:
             weights["cap"] = torch.full_like(weights["cap"], self.cap)
+        if self.caution is not None:
+            weights["limits.terms"] = with_caution(
+                weights, self.caution, highest_caps=self.highest_caps
+            )
         return stored | {"policy": weights}
 
 
@@ -51,10 +64,16 @@ def with_scores(
             "mean": result.mean,
             "median": result.returns.median().item(),
             "worst": result.returns.min().item(),
+            "excess": excess_of(result),
         }
         for play, result in results.items()
     }
     return snapshot | {"plays": plays}
+
+
+def excess_of(result: Evaluation) -> float:
+    """The largest share by which a cost is over its limit. It is negative if all are under."""
+    return max((x.excess for x in result.costs.values() if x.limit is not None), default=-1)
 
 
 def ranked(kept: Iterable[dict[str, Any]], bound: float | None) -> list[Contender]:
@@ -63,7 +82,8 @@ def ranked(kept: Iterable[dict[str, Any]], bound: float | None) -> list[Contende
     def score(each: Contender) -> tuple[float, ...]:
         figures = each.snapshot["plays"][each.play]
         value = figures["value"] if bound is None else min(figures["value"], bound)
-        return value, figures["mean"], each.iteration, each.greedy
+        over = max(figures.get("excess", 0) - NEAR_THE_LIMIT, 0)
+        return -over, value, figures["mean"], each.iteration, each.greedy
 
     contenders = (Contender(each, play == "greedy") for each in kept for play in each["plays"])
     return sorted(contenders, key=score, reverse=True)

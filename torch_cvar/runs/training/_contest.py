@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_cvar.algorithms import objective_value
 from torch_cvar.evaluation import Dependence, Evaluation, joint_dependence
-from torch_cvar.risk import weighted_mean
+from torch_cvar.risk import unwarned, weighted_mean
 from torch_cvar.runs._config import Config
 
 _Z = 1.645  # One-sided, at 5%, for a gain in the objective.
@@ -41,6 +41,16 @@ class Pool(NamedTuple):
         return weighted_mean(*self).item()
 
 
+def pooled(results: Sequence[Evaluation]) -> Evaluation:
+    """Of different episodes, as one."""
+    if len(results) == 1:
+        return results[0]
+    (returns, logs), costs = Pool.of(results), [each.cost_values() for each in results]
+    with unwarned():
+        result = Evaluation.of(returns, results[0].alpha, log_weights=logs)
+    return result.with_costs({cost: torch.cat([each[cost] for each in costs]) for cost in costs[0]})
+
+
 class Contest:
     """Compares contenders by a run's objective."""
 
@@ -49,6 +59,11 @@ class Contest:
 
     def value(self, pool: Pool) -> float:
         return objective_value(self._config, *pool).item()
+
+    def estimate(self, result: Evaluation) -> tuple[float, float]:
+        """The value, and its standard error."""
+        pool = Pool.of([result])
+        return self.value(pool), self._resampled(pool, result.dependence)[0].std().item()
 
     def merit(self, pool: Pool) -> float:
         """The value, with a little for the mean."""

@@ -17,15 +17,17 @@ from torch_cvar.environments import StepMeter
 from torch_cvar.evaluation import (
     ProgressBar,
     conditions_table,
+    cost_tables,
     difference_table,
     evaluation_table,
     frontier_table,
     parts_table,
     short_count,
+    trade_off_table,
 )
 from torch_cvar.runs._commands import path_word
 from torch_cvar.runs._config import Config
-from torch_cvar.runs._folder import FRONTIER
+from torch_cvar.runs._folder import FRONTIER, TRADE_OFF
 from torch_cvar.runs._split import split_text
 from torch_cvar.runs.training._budget import plan_of
 from torch_cvar.runs.training._closing import Closing
@@ -130,6 +132,13 @@ class Display(ExitStack):
             self._console.print(evaluation_table(pair | shown))
         if pair:
             self._console.print(difference_table({k: [v] for k, v in pair.items()}, None))
+        rows = {row: {"": result} for row, result in (pair | shown).items()}
+        shared = len({each[""].episodes for each in rows.values()}) == 1
+        for table in cost_tables(rows, compared=shared):
+            self._console.print(table)
+        if trade_off := closing.choice.trade_off:
+            self._console.print(trade_off_table(trade_off, config.main_figure))
+            self.say(f"Wrote {self._directory / TRADE_OFF}")
         if config.conditions:
             self._console.print(conditions_table(closing.result, "the result"))
         if closing.frontier:

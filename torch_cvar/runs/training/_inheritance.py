@@ -4,13 +4,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch_cvar._costs import with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
 from torch_cvar.runs._folder import read_config
 from torch_cvar.runs._sources import same_environment
 
 _OF_THE_POLICY = "algorithm", "policy", "hidden", "budget_waves", "features", "action_features"
-_OF_THE_ENVIRONMENT = "env", "max_steps", "num_envs", "vectorization"
+_OF_THE_ENVIRONMENT = "env", "max_steps", "num_envs", "vectorization", "costs"
 _MERGED = "env_kwargs", "conditions"  # Given ones replace those of the same name. None clears them.
 _OF_THE_OBJECTIVE = {"mean-cvar": "cvar_weight", "wang": "aversion", "constrained": "bound"}
 _OF_A_TILT = "tilt", "tilt_height", "refit_episodes"
@@ -24,6 +25,14 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
             raise OptionError(
                 f"the policy of --init-from has {flag(name)} {source[name]}, which cannot change"
             )
+    if source["limits"]:
+        if not given.get("limits", True):
+            raise OptionError(
+                f"the policy of --init-from reads its costs ({', '.join(source['limits'])}), so "
+                "their limits cannot be dropped. Loosen them with --limit"
+            )
+        limits = with_alphas(source["limits"], source["alpha"])
+        given = given | {"limits": limits | given.get("limits", {})}
     names = [*_OF_THE_POLICY, "alpha", "radius"]
     names += ["scenarios", "overlap"] if given.get("scenarios", True) else []
     if given.get("objective") == source["objective"] in _OF_THE_OBJECTIVE:

@@ -111,7 +111,7 @@ class Judge:
 
     def _measured(self, contender: Contender) -> float | None:
         steps, episodes = self._totals[contender.key]
-        if episodes or contender.cap is not None:
+        if episodes or contender.is_adjusted:
             return float(steps / episodes) if episodes else None
         tag = evaluation_tags(contender.play, "length")[0]
         return self._session.history.at(tag, contender.iteration)

@@ -19,6 +19,7 @@ from torch_cvar.evaluation import (
 from torch_cvar.runs._config import Config
 from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
+from torch_cvar.runs.training._contenders import excess_of
 from torch_cvar.runs.training._session import Session
 
 _NEGLIGIBLE = 0.02  # Of the returns' standard deviation, for a gain on the training scenarios.
@@ -35,8 +36,12 @@ def unseen_sentence(config: Config, closing: Closing) -> str | None:
     name, seen = "baseline" if closing.baseline else "untrained", closing.training
     if name not in seen:
         return None
-    figure = "mean" if config.bound is not None or config.tail_weight < 0.5 else "cvar"
-    best = max(("result", "last"), key=lambda each: getattr(seen[each], figure))
+    figure = config.main_figure
+    # The last policy may break the limits, so its gain promises nothing.
+    best = max(
+        ("result", "last")[: 1 if config.limits else 2],
+        key=lambda each: getattr(seen[each], figure),
+    )
     before = closing.baseline or closing.others[name]
     later = closing.last_on_test if best == "last" and closing.last_on_test else closing.result
     promised = getattr(seen[best], figure) - getattr(seen[name], figure)
@@ -84,6 +89,10 @@ def result_sentences(session: Session, closing: Closing) -> list[str]:
 
 def _figures(result: Evaluation, text: Callable[..., str] = rounded) -> str:
     mean, cvar = (text(*estimate_of(result, figure)) for figure in ("mean", "cvar"))
+    if any(cost.limit is not None for cost in result.costs.values()):
+        return f"a mean return of {mean}" + f" and a CVaR of the return of {cvar}" * shows_a_tail(
+            result
+        )
     return f"a CVaR of {cvar} and " * shows_a_tail(result) + f"a mean of {mean}"
 
 
@@ -105,7 +114,9 @@ def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str
     else:
         sign, word = sign_of(comparison.cvar_interval), "safer"
     if sign < 0:
-        return f"{name.capitalize()} is {word} than the result. {both}"
+        breaks = any(cost.verdict == "not met" for cost in theirs.costs.values())
+        better = f"{name.capitalize()} is {word} than the result"
+        return f"{better}{', but it breaks a limit' * breaks}. {both}"
     if sign > 0:
         return f"The result is {word} than {name}. {both}"
     if config.objective != "mean" and sign_of(comparison.mean_interval) < 0:
@@ -131,6 +142,12 @@ def _chosen(session: Session, closing: Closing) -> str:
         policy += f" with a cap of {number(contender.cap, 4)} in place of {number(own, 4)}"
     objective = _OBJECTIVES.get(config.objective, "CVaR")
     chosen = f"The result is {policy}, in {contender.play} play"
+    if contender.caution is not None:
+        chosen += (
+            ", with its caution set for the limits"
+            if len(contender.caution) > 1
+            else ", with its caution set for the limit"
+        )
     if choice.reason == "off":
         return f"{chosen}."
     if choice.reason == "too few":
@@ -144,6 +161,8 @@ def _chosen(session: Session, closing: Closing) -> str:
         "objective": f"its {objective} was clearly higher than {than}",
         "mean": f"its {objective} could not be told from {than}, and its mean was clearly higher",
         "highest": f"it did best of {choice.tried} candidates",
+        "limits": "it earned the most of those that were safe with 95% confidence",
+        "safest": f"it was the safest of {choice.tried} candidates",
         "bound": "it had the best mean of those that met the bound",
     }
     episodes = (
@@ -158,7 +177,7 @@ def _poor_imitation(config: Config, closing: Closing) -> list[str]:
     if closing.choice.contender.iteration == 0:
         imitation = closing.result
     ahead = closing.comparison and closing.comparison.verdict == "riskier"
-    if not (config.imitates and ahead and imitation and rule):
+    if not (config.imitates and ahead and imitation and rule) or excess_of(rule) > 0:
         return []
     count = min(imitation.episodes, rule.episodes)
     gaps = difference(imitation.first(count), rule.first(count))

@@ -95,7 +95,7 @@ def given_again(config: Config) -> dict[str, Any]:
     }
     idle |= set(_OF_A_TILT) if config.conditions else set()
     idle |= set() if config.warm_start else {"warm_start_episodes"}
-    return {k: v for k, v in asdict(config).items() if k not in idle and v not in (None, {})}
+    return {k: v for k, v in asdict(config).items() if k not in idle and v not in (None, {}, ())}
 
 
 def _check_shortened(stored: Config, scenarios: dict[str, Any] | None) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_cvar.evaluation import number, rounded
 from torch_cvar.runs._config import Config
-from torch_cvar.runs._tags import evaluation_tags
+from torch_cvar.runs._tags import cost_tags, evaluation_tags
 from torch_cvar.runs.training._budget import ending_amount, periodic_amount, training_amount
 from torch_cvar.runs.training._session import Session
 
@@ -110,6 +110,14 @@ class ProgressLine:
             mean, cvar = _greedy(figures, "mean"), _greedy(figures, "cvar")
             name = "validation" if self._config.scenarios else "greedy"
             self._evaluated = f"{name} mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
+            if limits := self._config.limits:
+                costs = (f"{x} {number(figures[cost_tags('greedy', x)[0]], 3)}" for x in limits)
+                earned = (
+                    f"{name} mean {rounded(*mean)}"
+                    if self._config.objective == "mean"
+                    else self._evaluated
+                )
+                self._evaluated = "  ".join([earned, *costs])
         self._stage = "warm start  " * (figures["iteration"] <= self._config.warm_start)
         if due := self.done - self._logged >= (_LEAST_GAP if fresh else _MOST_GAP):
             self._logged = self.done

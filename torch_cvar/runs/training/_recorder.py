@@ -5,11 +5,24 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from torch_cvar.algorithms import Report
-from torch_cvar.evaluation import Evaluation, frontier_figure, tail_figure, tail_shares
+from torch_cvar.evaluation import (
+    Evaluation,
+    frontier_figure,
+    tail_figure,
+    tail_shares,
+    trade_off_figure,
+)
 from torch_cvar.risk import Warner
-from torch_cvar.runs._board import BASELINE_LOG, HEADLINE, PART_LOGS, Board
-from torch_cvar.runs._folder import FRONTIER, SUMMARY, write_checkpoint, write_figure, write_json
-from torch_cvar.runs._tags import evaluation_tags
+from torch_cvar.runs._board import BASELINE_LOG, HEADLINE, LIMIT_LOG, PART_LOGS, Board
+from torch_cvar.runs._folder import (
+    FRONTIER,
+    SUMMARY,
+    TRADE_OFF,
+    write_checkpoint,
+    write_figure,
+    write_json,
+)
+from torch_cvar.runs._tags import cost_tags, evaluation_tags
 from torch_cvar.runs.training._claim import store_options
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
@@ -35,13 +48,16 @@ class Recorder:
                 ends = getattr(result, f"{figure}_interval") if figure in ("mean", "cvar") else ()
                 values = getattr(result, figure), *(ends or ())
                 scalars |= zip(evaluation_tags(play, figure), values, strict=False)
+            for name, cost in result.costs.items():
+                values = cost.cvar, *(cost.cvar_interval or ())
+                scalars |= zip(cost_tags(play, name), values, strict=False)
             if result.lengths is not None:
                 scalars[evaluation_tags(play, "length")[0]] = result.lengths.double().mean().item()
         self._session.history.add(self._session.iteration, scalars)
         return scalars
 
     def record_baseline(self) -> None:
-        """Extend the line of any rule or starting policy to the present step."""
+        """Extend the lines of any limits, and of any rule or starting policy, to the present."""
 
     def save(self, *, at_once: bool) -> None: ...
 
@@ -71,6 +87,11 @@ class FolderRecorder(Recorder):
             for name in PART_LOGS * bool(session.scenarios)
         }
         self._cleanup, self._baseline = cleanup, list[tuple[Board, Evaluation]]()
+        self._limits = (
+            [cleanup.enter_context(Board(directory / LIMIT_LOG, None, session.log_step - 1))]
+            if session.config.limits
+            else []
+        )
 
     def record(self, scalars: dict[str, float], report: Report) -> None:
         super().record(scalars, report)
@@ -102,6 +123,8 @@ class FolderRecorder(Recorder):
             self._baseline.append((self._cleanup.enter_context(board), result))
         for board, result in self._baseline:
             board.add_line(result, session.log_step)
+        for board in self._limits:
+            board.add_limits(session.config.limited_costs, session.log_step)
 
     def save(self, *, at_once: bool) -> None:
         if at_once or time.monotonic() - self._saved_at >= self._session.config.checkpoint_seconds:
@@ -125,9 +148,15 @@ class FolderRecorder(Recorder):
         if closing.frontier:
             write_figure(self._directory / FRONTIER, figure := frontier_figure(closing.frontier))
             board.add_figure(f"{HEADLINE}/frontier", figure, step)
+        if trade_off := closing.choice.trade_off:
+            figure = trade_off_figure(trade_off, result, session.config.main_figure)
+            write_figure(self._directory / TRADE_OFF, figure)
+            board.add_figure(f"{HEADLINE}/limits", figure, step)
         write_json(self._directory / SUMMARY, summary)
         if summary["worst"]:
             board.add_table(f"{HEADLINE}/worst episodes", summary["worst"], step)
+        for name, rows in summary.get("worst_by_cost", {}).items():
+            board.add_table(f"{HEADLINE}/worst episodes by {name}", rows, step)
         board.add_sentences(f"{HEADLINE}/verdict", verdict, step)
         try:
             if result.episodes > 1:

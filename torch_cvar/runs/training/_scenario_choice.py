@@ -19,10 +19,6 @@ _STEADY_TAIL = 4  # Episodes.
 
 
 class ScenarioChooser(Chooser):
-    def result_of(self, contender: Contender) -> Evaluation | None:
-        """On the validation scenarios, if it played them."""
-        return next(iter(self._played.get(contender.key, ())), None)
-
     def _among(self, defenders: list[Contender], field: list[Contender]) -> Choice:
         scenarios = len(self._judge.positions or ())
         if not self._start and self._session.untrained:  # It may be that nothing learned holds.

@@ -10,6 +10,7 @@ from torch_cvar.runs.training._choice import Choice
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
+from torch_cvar.runs.training._limit_choice import LimitChooser
 from torch_cvar.runs.training._scenario_choice import ScenarioChooser
 from torch_cvar.runs.training._start import baseline_of, part_count
 
@@ -21,7 +22,9 @@ class ScenarioClosing(Closing):
         config, judge = self._config, Judge(self._session)
         usual = choice_share(config) * self._session.env_steps
         steps = usual if config.choice_steps is None else config.choice_steps
-        self._chooser = ScenarioChooser(self._session, judge, steps)
+        self._chooser = (LimitChooser if config.limits else ScenarioChooser)(
+            self._session, judge, steps
+        )
         choice = self._chooser.choose()
         self._judge.steps += judge.steps
         return choice

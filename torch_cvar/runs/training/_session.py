@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from torch_cvar.algorithms import (
     setup_of,
 )
 from torch_cvar.environments import (
+    PATIENCE,
     Environments,
     EnvSource,
     Scenarios,
@@ -30,7 +32,13 @@ from torch_cvar.environments import (
     StepMeter,
     seeded,
 )
-from torch_cvar.policies import LinearSoftmaxPolicy, MLPSoftmaxPolicy, own_bounds
+from torch_cvar.policies import (
+    CONTEXT_SIZE,
+    LinearSoftmaxPolicy,
+    MLPSoftmaxPolicy,
+    own_bounds,
+    with_more_limits,
+)
 from torch_cvar.policies.outside import plays_alone
 from torch_cvar.rollouts import EpisodeSampler, check_episodes_end
 from torch_cvar.runs._commands import resume_command
@@ -184,6 +192,11 @@ class Session:
         ):
             self.usage[name] = _LENGTH_MEMORY * self.usage.get(name, 0) + count
         self.result = _LAST_GREEDY
+        if self._envs.costs and not self.usage.get("costs_seen"):
+            costs = self._envs.costs
+            costs.note(chain(*self.ranks.all_of({*costs.names} - {*costs.unseen})))
+            self._envs.check_costs(patient=self.env_steps < PATIENCE and self.progress < 1)
+            self.usage["costs_seen"] = not costs.unseen
 
     def keep(self, snapshot: dict[str, Any]) -> None:
         self.kept = worth_keeping([*self.kept, snapshot], self.config.bound)
@@ -276,7 +289,7 @@ class Session:
         """`shapes` are those of a policy that was trained before."""
         config, launch = self.config, self._launch
         more_envs = partial(self._environments, config, self._statistics, self.scenarios)
-        envs = more_envs()
+        self._envs = envs = more_envs()
         self._shapes = (
             self._adapted(shapes, envs, new_bounds=not resuming)
             if shapes
@@ -284,6 +297,7 @@ class Session:
         )
         if not resuming:
             check_episodes_end(envs, config.max_steps)
+            envs.check_costs(patient=True)
         self._names = getattr(getattr(envs.first.unwrapped, "rules", None), "feature_names", ())
         with seeded(seed_for(config.seed, Purpose.WEIGHTS)):
             self.policy = make_policy(config, self._shapes, launch.module).to(launch.device)
@@ -320,7 +334,7 @@ class Session:
         if new_bounds:
             spaces, shapes = spaces._replace(action_bounds=None), shapes | action_bounds(envs)
         spaces.check(envs.encoder, envs.actions)
-        return shapes | {"layout": layout_of(envs)}
+        return shapes | {"layout": layout_of(envs), "costs": list(self.config.limits or ())}
 
     def _sampler_of(self, envs: Environments, policy: nn.Module) -> EpisodeSampler:
         trained_spaces(self.config, self._shapes).check(envs.encoder, envs.actions)
@@ -334,9 +348,13 @@ class Session:
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
         if self.scenarios and (folder := self.config.starting_run):
             check_unseen(self.scenarios, scenarios_of(read_config(folder), checkpoint["split"]))
+        kept = checkpoint["best"] if checkpoint["result"]["best"] else checkpoint
+        if (known := len(checkpoint["shapes"]["costs"])) < len(self._shapes["costs"]):
+            after = CONTEXT_SIZE + 2 * self.config.budget_waves
+            kept = kept | {"policy": with_more_limits(kept["policy"], known, self.policy, after)}
         try:
             with own_bounds(self.policy):
-                self._take(checkpoint["best"] if checkpoint["result"]["best"] else checkpoint)
+                self._take(kept)
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise OptionError(f"the policy of --init-from does not fit: {reason}") from error

@@ -73,6 +73,7 @@ def begin(
         with unwarned():
             result = judge.evaluate(contender, count or 1, seed, plain=not count)
         steps, played[part] = steps + judge.steps, {name: getattr(result, name) for name in _STORED}
+        played[part]["costs"] = {name: each.values for name, each in result.costs.items()}
     session.usage["baseline"], session.baseline = steps, played | {"alone": alone}
     save()
 
@@ -82,13 +83,13 @@ def baseline_of(session: Session, part: str = "test") -> Evaluation | None:
     if session.baseline is None:
         return None
     scenarios = session.scenarios
-    returns, log_weights, lengths, cut = map(
-        session.baseline[part if scenarios else "test"].get, _STORED
-    )
+    stored = session.baseline[part if scenarios else "test"]
+    returns, log_weights, lengths, cut = map(stored.get, _STORED)
     schedule = Schedule(scenarios, scenarios.parts[part], len(returns)) if scenarios else None
     with unwarned():
         result = Evaluation.of_episodes(returns, session.config.alpha, log_weights, schedule)
-    return replace(result, lengths=lengths, cut=cut)
+    costs = {cost: stored["costs"][cost.name] for cost in session.sampler.envs.costs.costs}
+    return replace(result, lengths=lengths, cut=cut).with_costs(costs)
 
 
 def part_count(session: Session, part: str, judge: Judge, contender: Contender) -> int:

@@ -40,6 +40,10 @@ def summary_of(session: Session, closing: Closing, verdict: list[str]) -> dict[s
         summary["tail_conditions"] = causes
     if session.config.bound is not None:
         summary["bound_met"] = result.cvar >= session.config.bound
+    if result.costs and (listed := closing.listed):
+        summary["worst_by_cost"] = {x: plain_rows(listed.worst(_WORST, x)) for x in result.costs}
+    if closing.choice.trade_off:
+        summary["trade_off"] = [each.as_dict() for each in closing.choice.trade_off]
     if closing.frontier:
         summary["frontier"] = frontier_points(closing.frontier)
     return summary

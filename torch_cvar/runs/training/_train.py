@@ -61,7 +61,8 @@ def train(
         batched, reset, vec_normalize: As for `evaluate_policy`, for the rule of `init_from`.
         **options: The command's other flags, with underscores: `alpha=0.1, iterations=50`.
             `init_from` takes any policy that `evaluate_policy` does. `scenarios` takes a sequence
-            in time order, or three of them: for training, validation and the test.
+            in time order, or three of them: for training, validation and the test. `limits` is as
+            `{"backlog": 40, "crashes": (0.02, 1.0)}`, and `costs` a list of names.
     """
     launch: dict[str, Any] = {
         "run_dir": run_dir,

@@ -1,6 +1,7 @@
 """The sentences that end a run: its result, any likely problem, and what to try."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,14 @@ from torch_cvar.evaluation import (
     repeats_advice,
     rounded,
     shows_a_tail,
+    sign_of,
 )
 from torch_cvar.runs._games import GAMES
 from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
-from torch_cvar.runs.training._outcome import result_sentences, unseen_sentence
+from torch_cvar.runs.training._contenders import excess_of
+from torch_cvar.runs.training._limit_outcome import limit_sentences, limits_hold
+from torch_cvar.runs.training._outcome import baseline_name, result_sentences, unseen_sentence
 from torch_cvar.runs.training._session import Session
 
 _EARLIER, _LATEST = (0.6, 0.75), (0.9, 1.0)  # Stretches of the run.
@@ -50,6 +54,10 @@ def _gain(result: Evaluation, other: Evaluation, figure: str) -> tuple[float, An
     return estimate_of(difference(result.first(count), other.first(count)), figure)
 
 
+def _breaks_a_limit(result: Evaluation) -> bool:
+    return excess_of(result) > 0
+
+
 class Verdict:
     def __init__(self, session: Session, closing: Closing, directory: Path) -> None:
         self._session, self._closing, self._directory = session, closing, directory
@@ -57,10 +65,16 @@ class Verdict:
         self._figure = "mean" if self._config.objective == "mean" else "cvar"
         # With a baseline, the comparison with it says all that one with this policy could.
         self._untrained = None if closing.baseline else closing.others.get("untrained")
+        if self._untrained and _breaks_a_limit(self._untrained):  # Its return is no yardstick.
+            self._untrained = None
 
     def sentences(self) -> list[str]:
         unseen = unseen_sentence(self._config, self._closing)
         found = [unseen, *result_sentences(self._session, self._closing), self._untrained_error()]
+        limits = limit_sentences(self._config, self._closing, baseline_name(self._config))
+        # Unless a limit fails, a gain that does not hold or a rule that is better comes first.
+        place = 0 if not limits_hold(self._closing) else 1 if unseen else 2 * self._baseline_wins()
+        found[place:place] = limits
         found += [self._bound(), self._no_interval()]
         if self._config.env not in GAMES:  # Ours have no recorded data.
             found += [repeats_advice([self._result.as_dict()])]
@@ -68,6 +82,12 @@ class Verdict:
             found += [self._flat_tail() or self._no_gain(), self._few_tail_episodes()]
             found += [self._still_improving()]
         return [sentence for sentence in found if sentence]
+
+    def _baseline_wins(self) -> bool:
+        comparison = self._closing.comparison
+        if comparison is None or _breaks_a_limit(comparison.baseline):
+            return False
+        return sign_of(getattr(comparison, f"{self._figure}_interval")) < 0
 
     def _negligible(self, figure: str) -> float:
         """The training episodes show a figure's scale, even where the result never changes."""
@@ -177,8 +197,15 @@ class Verdict:
     def _few_tail_episodes(self) -> str | None:
         config, episodes, returns = self._config, self._session.episodes, self._result.returns
         solved = returns.min() == returns.max() and self._gained("cvar")
-        if self._figure == "mean" or config.importance_sampling or episodes is None or solved:
+        tails = [cost.alpha or 1 for cost in config.limited_costs]
+        alpha = min([1, *tails, *[config.alpha] * (self._figure != "mean" and not solved)])
+        if (
+            (alpha == 1 and (self._figure == "mean" or solved))
+            or config.importance_sampling
+            or episodes is None
+        ):
             return None
+        config = replace(config, alpha=alpha)
         count, fewest, where, remedy = ALGORITHMS[config.algorithm].tail_count(config, episodes)
         if count >= fewest:
             return None
