@@ -3,6 +3,8 @@
 import json
 import sys
 import tempfile
+import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,10 +18,10 @@ import limited
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from known_rules import base_stock
 from report import interquartile_mean
-from results import trained_run, workers, write_json
+from results import LAST_POLICY, trained_run, workers, write_json
 from tables import Row, figure, show
 from tasks import HEAVY, JUDGING_SEED, Task
-from torch_cvar import evaluate_policy
+from torch_cvar import CVaRWarning, evaluate_policy
 
 _STEPS, _JUDGING_STEPS, _INSTANCES = 500_000, 4_000_000, 4
 _METHODS = {"ours": "capped-ppo", "lagrangian": "PPO-Lagrangian"}
@@ -129,6 +131,25 @@ def _summary(label: str, runs: dict[str, list[Any]]) -> Row:
     )
 
 
+def _speed_row(name: str, steps: int, vectorization: str) -> Row:
+    """Training's seconds with the limit, over those for the mean alone. It needs an idle CPU."""
+    task, limits, _ = _limited(name)
+
+    def seconds(steps: int, limits: Any) -> float:
+        options = LAST_POLICY | {"limits": limits, "vectorization": vectorization}
+        with tempfile.TemporaryDirectory() as folder:
+            return trained_run(replace(task, steps=steps), "mean", 0, folder, options).summary[
+                "seconds"
+            ]
+
+    seconds(2000, limits)  # It loads or compiles the kernels.
+    ratios = [seconds(steps, limits) / seconds(steps, None) for _ in range(3)]
+    return {
+        "copies": vectorization.replace("auto", "native"),
+        "time with one limit": figure(ratios, ".2f"),
+    }
+
+
 def main(
     tasks: tyro.conf.Positional[tuple[str, ...]] = ("generated",),
     methods: tuple[Literal["ours", "lagrangian"], ...] = ("ours",),
@@ -138,7 +159,13 @@ def main(
     run_dir: Path = Path("runs/limits"),
     save: bool = False,
 ) -> None:
-    """The tasks are `generated`, `ball` and `inventory`. The flags are as for the suite."""
+    """The tasks are `generated`, `ball` and `inventory`, or `speed`. The flags are the suite's."""
+    if tasks == ("speed",):
+        warnings.simplefilter("ignore", CVaRWarning)
+        name = f"lending-{next(limited.kept_seeds('lending', REPORTING_SEEDS))}"
+        rows = [_speed_row(name, _STEPS, "auto"), _speed_row(name, _STEPS // 5, "sync")]
+        show("limits speed", rows, save=save)
+        return
     numbers, generated = TUNING_SEEDS if tuning else REPORTING_SEEDS, []
     for family in limited.FAMILIES if "generated" in tasks else ():
         generated += [

@@ -31,7 +31,13 @@ class _Flags:
 def run(arguments: list[str]) -> None:
     flags, rest = parse(_Flags, "sweep", arguments, return_unknown_args=True)
     options = given_options(rest, "sweep")
-    from torch_cvar.evaluation import ProgressBar, draw_frontier, evaluation_table, new_figure
+    from torch_cvar.evaluation import (
+        ProgressBar,
+        cost_tables,
+        draw_frontier,
+        evaluation_table,
+        new_figure,
+    )
     from torch_cvar.runs import write_figure, write_json
     from torch_cvar.runs.training import finished_run, new_config
 
@@ -63,5 +69,7 @@ def run(arguments: list[str]) -> None:
     figure, (axis,) = new_figure(1, 1)
     draw_frontier(axis, labelled)
     write_figure(flags.run_dir / "sweep.png", figure)
-    Console().print(evaluation_table(labelled))
+    Console().print(
+        evaluation_table(labelled), *cost_tables({k: {"": v} for k, v in labelled.items()})
+    )
     print(f"Wrote {flags.run_dir / 'sweep.png'}")
