@@ -6,6 +6,7 @@ That data has a list for each cost's name: its limit, and then any alpha of its 
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -34,6 +35,14 @@ def costs_of(limits: Mapping[str, list[float]] | None, names: Iterable[str]) -> 
 def with_alphas(limits: Mapping[str, list[float]] | None, alpha: float) -> dict[str, list[float]]:
     """Each limit that has no alpha of its own gets this one."""
     return {name: [*numbers, alpha][:2] for name, numbers in (limits or {}).items()}
+
+
+def merged_limits(*layers: Mapping[str, list[float]] | None) -> dict[str, list[float]]:
+    """A later limit replaces an earlier one of its name, but keeps that one's alpha by default."""
+    merged: dict[str, list[float]] = {}
+    for name, numbers in (item for layer in layers for item in (layer or {}).items()):
+        merged[name] = [*numbers, *merged.get(name, [])[1:]][:2]
+    return merged
 
 
 def plain_costs(given: Any) -> tuple[str, ...]:
@@ -81,6 +90,8 @@ def _typed(text: Any) -> tuple[str, list[float]]:
 def _checked(name: str, value: Any) -> list[float]:
     given = [*value] if isinstance(value, list | tuple) else [value]
     given = [each.item() if getattr(each, "ndim", None) == 0 else each for each in given]
+    with suppress(ValueError):
+        given = [typed_number(each) if isinstance(each, str) else each for each in given]
     is_number = (
         isinstance(x, Real) and not isinstance(x, bool) and math.isfinite(x) for x in given
     )

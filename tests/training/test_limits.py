@@ -10,10 +10,10 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from processes import run_ranks
 from runs import ROOT, assert_same_weights, board, flags
-from torch_cvar import Agent, CVaRVectorWrapper, Run, RunError, evaluate_policy, train
+from torch_cvar import Agent, CVaRVectorWrapper, Run, RunError, compare, evaluate_policy, train
 from torch_cvar._errors import EnvError, OptionError
 from torch_cvar.cli import main
-from toy_costs import DEFAULT, LOANS, Lender, lend, plain_episodes, upper_cvar
+from toy_costs import DEFAULT, LOANS, Lender, lend, plain_episodes, refuse, upper_cvar
 from toy_markets import DAYS, Market
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
@@ -98,7 +98,17 @@ def test_an_exported_file_reads_the_costs_so_far(run, tmp_path, suffix):
     assert run.export(path)["costs_so_far"].shape[1:] == (1,)
     exported = evaluate_policy(path, Lender, 0.1, 100, costs=["loans"])
     assert exported.returns.equal(run.evaluate(100).returns)
-    assert exported.costs["losses"].values.max() == 1
+    assert (exported.costs["losses"].values.max(), exported.costs["losses"].limit) == (1, 1.2)
+
+
+def test_a_new_figure_for_a_limit_keeps_its_alpha(run, tmp_path):
+    cost = run.evaluate(200, alpha=0.5, limits={"losses": 0.9}).costs["losses"]
+    assert (cost.limit, cost.alpha) == (0.9, 0.1)
+    options = {"iterations": 0, "final_episodes": 50, "alpha": 0.5, "quiet": True}
+    later = train(init_from=run, limits={"losses": 2}, run_dir=tmp_path, **options)
+    assert later.config["limits"] == {"losses": [2, 0.1]}
+    found = compare(refuse, run.load_policy(), Lender, 0.5, 200)
+    assert (found.baseline.costs["losses"].alpha, found.costs["losses"].verdict) == (0.1, "riskier")
 
 
 def test_an_agent_refuses_an_info_without_its_cost(run):

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from tyro.conf import arg
 
-from torch_cvar._costs import plain_limits
+from torch_cvar._costs import merged_limits, plain_limits
 from torch_cvar._errors import OptionError
 from torch_cvar._options import declared_types, flag, option
 from torch_cvar.cli._option_files import read_options
@@ -151,8 +151,7 @@ def _merged(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:
         first, second = (plain_conditions(each["conditions"]) or {} for each in (stored, typed))
         merged["conditions"] = first | second
     if stored.get("limits") and any(typed.get("limits", ())):
-        first, second = (plain_limits(each["limits"]) or {} for each in (stored, typed))
-        merged["limits"] = first | second
+        merged["limits"] = merged_limits(*(plain_limits(x["limits"]) for x in (stored, typed)))
     return merged
 
 

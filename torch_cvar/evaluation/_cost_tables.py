@@ -72,10 +72,10 @@ def closing_cost_tables(summaries: Mapping[str, Mapping[str, Any]]) -> Iterator[
 
 
 def trade_off_table(results: Sequence[Evaluation], figure: str) -> FittedTable:
-    """One policy from its safest setting to its boldest. `figure` is "mean" or "cvar"."""
+    """One policy from its most caution to its least. `figure` is "mean" or "cvar"."""
     limited = {k: v for k, v in results[0].costs.items() if v.limit is not None}
     headings = ["", *(figure_name(name, cost.alpha) for name, cost in limited.items())]
-    labels = ["safest", *[""] * (len(results) - 2), "boldest"]
+    labels = ["most caution", *[""] * (len(results) - 2), "least caution"]
     rows: list[list[Cell]] = [
         [label, *(_cvar_cell(each.costs[name]) for name in limited), estimate_of(each, figure)]
         for label, each in zip(labels, results, strict=True)

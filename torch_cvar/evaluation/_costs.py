@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -50,14 +51,17 @@ class CostEvaluation:
     def of(cls, cost: Cost, as_return: Evaluation) -> CostEvaluation:
         """Internal."""
         result, values = as_return, 0 - as_return.returns
-        interval = negated(result.mean_interval if result.alpha == 1 else result.cvar_interval)
+        around = result.mean_interval, result.var_interval, result.cvar_interval
+        least = 0.0 if values.min() >= 0 else -math.inf
+        intervals = [x and (max(x[0], least), x[1]) for x in map(negated, around)]
+        interval = intervals[0 if result.alpha == 1 else 2]
         cvar = result.mean if result.alpha == 1 else result.cvar
         figures = 0 - result.mean, 0 - result.var, 0 - cvar
-        intervals = negated(result.mean_interval), negated(result.var_interval), interval
+        ends = intervals[0], intervals[1], interval
         verdict = (
             None if cost.limit is None else _verdict(values, result.alpha, interval, cost.limit)
         )
-        return cls(result.alpha, *figures, *intervals, cost.limit, verdict, values, cost, result)
+        return cls(result.alpha, *figures, *ends, cost.limit, verdict, values, cost, result)
 
     @property
     def figure(self) -> str:

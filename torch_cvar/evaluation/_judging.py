@@ -71,8 +71,11 @@ def evaluate_episodes(
     if conditions:
         draws = joined(torch.from_numpy(played.draws).flatten()).view(len(returns), -1).numpy()
         drawn = conditions, draws
-        outcomes = [returns, *map(joined, (episodes.costs or {}).values())]
-        if logs is not None and all(seem_idle(conditions, draws, x.numpy()) for x in outcomes):
+        costs = [joined(each).numpy() for each in (episodes.costs or {}).values()]
+        # A careful policy may avoid the very cost that the conditions would bring.
+        avoided = any(each.min() == each.max() for each in costs)
+        idle = (seem_idle(conditions, draws, each) for each in [returns.numpy(), *costs])
+        if logs is not None and not avoided and all(idle):
             Warner()(
                 f"The conditions ({', '.join(conditions.declared)}) do not seem to affect the "
                 "return, so importance sampling gains nothing. Check that reset() reads them from "

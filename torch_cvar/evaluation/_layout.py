@@ -102,7 +102,8 @@ class FittedTable:
         for name, *cells in self.rows:
             yield Text(f"{self.headings[0]} {name}".strip())
             for heading, cell in zip(self.headings[1:], cells, strict=True):
-                yield Text(f"  {heading} {_text(cell, ' ')}")
+                if cell:
+                    yield Text(f"  {heading} {_text(cell, ' ')}")
 
     def _table(self, rows: list[list[str]], first_width: int) -> Table:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))

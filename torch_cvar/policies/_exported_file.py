@@ -44,6 +44,11 @@ class ExportedFile:
         """Those of the columns of `costs_so_far`."""
         return json.loads(self._metadata[POLICY_KEY] or "{}").get("costs", [])
 
+    @property
+    def limits(self) -> dict[str, list[float]]:
+        """Those that it was trained under, as a run stores them."""
+        return json.loads(self._metadata[POLICY_KEY] or "{}").get("limits", {})
+
     def __call__(self, inputs: dict[str, Tensor], normals: np.ndarray | None) -> np.ndarray:
         """Each float is given to the file in the precision that it takes."""
         given = {

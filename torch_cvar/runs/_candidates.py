@@ -1,6 +1,5 @@
 """Where runs and other policies play, so that they can be judged on the same episodes."""
 
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torch_cvar._costs import with_alphas
+from torch_cvar._costs import merged_limits, with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
 from torch_cvar.environments import Environments, EnvSource, Scenarios
@@ -45,6 +44,8 @@ def candidates_of(
         **of_runs: Further options of `Run.sampler`.
     """
     playing = checked_options({name: value for name, value in playing.items() if value is not None})
+    carried = (getattr(each, "trained_limits", None) for each in policies[::-1])
+    playing["limits"] = merged_limits(*carried, playing.get("limits")) or None
     if not isinstance(setting.env_kwargs, Mapping | None):
         raise TypeError(f"env_kwargs must be a dict, got {setting.env_kwargs!r}")
     # A native vector environment may draw other episodes than the single one of a function.
@@ -130,7 +131,7 @@ def _shared_options(runs: list[Run], given: dict[str, Any]) -> dict[str, Any]:
     shared["num_envs"] = min(filter(None, counts), default=None)
     own = [with_alphas(run.config["limits"], run.config["alpha"]) for run in runs]
     # Every policy is judged by the limits of the first run that has one on the cost.
-    costs = {"limits": dict(ChainMap(given.get("limits") or {}, *own))}
+    costs = {"limits": merged_limits(*own[::-1], given.get("limits"))}
     costs_of_all = [
         name for each in [*(run.config for run in runs), given] for name in each.get("costs", ())
     ]

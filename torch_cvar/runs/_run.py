@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from torch_cvar._costs import plain_costs, with_alphas
+from torch_cvar._costs import merged_limits, plain_costs, with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar.environments import (
     Environments,
@@ -136,7 +136,7 @@ class Run:
         Any `limits` and `costs` come on top of its own.
         """
         other, config = copy.copy(self), self._config
-        options["limits"] = (config.limits or {}) | (options.get("limits") or {})
+        options["limits"] = merged_limits(config.limits, options.get("limits"))
         options["costs"] = plain_costs([*config.costs, *options.get("costs", ())])
         own = {"_seeded_by_block": self._seeded_by_block and not shared_seeds}
         vars(other).update(vars(self), _config=replace(self._config, **options), **own)
@@ -181,6 +181,7 @@ class Run:
         spaces = trained_spaces(self._config, self._stored["shapes"])
         attach_expectations(loaded, spaces, kept["statistics"])
         vars(loaded)["plays_sampled"] = not (last or self._stored["result"]["greedy"])
+        vars(loaded)["trained_limits"] = self._config.limits
         return loaded
 
     def _takes_best(self, best: bool, last: bool) -> bool:
@@ -362,6 +363,7 @@ class Run:
             play = "greedy" if plays_greedily(sampler.policy, greedy) else "sampled"
             about: dict[str, Any] = {"play": play, "objective": self._config.objective}
             about |= {"alpha": options.get("for_alpha") or self._config.alpha}
+            about |= {"limits": self._config.limits} if self._config.limits else {}
             about["figures"] = self._closing_figures(play, options)
             return export(sampler, self._config.max_steps, Path(os.path.expanduser(path)), about)
 

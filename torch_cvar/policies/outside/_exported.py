@@ -32,7 +32,7 @@ class ExportedPolicy(OutsidePolicy):
             )
         self._path, self.plays_sampled = path, self._file.samples
         self.uses_progress = "return_so_far" in self._file.inputs
-        self.cost_names = self._file.cost_names
+        self.cost_names, self.trained_limits = self._file.cost_names, self._file.limits
 
     def check_fit(self, envs: Environments) -> None:
         try:

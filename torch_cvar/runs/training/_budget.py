@@ -60,11 +60,14 @@ def training_amount(config: Config) -> Amount:
 
 
 def periodic_share(config: Config) -> float:
-    return _CURVES_SHARE if config.scenarios else PERIODIC_SHARE
+    return _CURVES_SHARE if config.scenarios and not config.limits else PERIODIC_SHARE
 
 
 def choice_share(config: Config) -> float:
-    return _SCENARIO_CHOICE_SHARE if config.scenarios else CHOICE_SHARE
+    """Under limits, the choice gets what the curves of scenarios would have had on top."""
+    if not config.scenarios:
+        return CHOICE_SHARE
+    return _SCENARIO_CHOICE_SHARE + (_CURVES_SHARE - periodic_share(config))
 
 
 def periodic_amount(config: Config) -> Amount:

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch_cvar._costs import with_alphas
+from torch_cvar._costs import merged_limits, with_alphas
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag
 from torch_cvar.runs._folder import read_config
@@ -32,7 +32,7 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
                 "their limits cannot be dropped. Loosen them with --limit"
             )
         limits = with_alphas(source["limits"], source["alpha"])
-        given = given | {"limits": limits | given.get("limits", {})}
+        given = given | {"limits": merged_limits(limits, given.get("limits"))}
     names = [*_OF_THE_POLICY, "alpha", "radius"]
     names += ["scenarios", "overlap"] if given.get("scenarios", True) else []
     if given.get("objective") == source["objective"] in _OF_THE_OBJECTIVE:

@@ -205,4 +205,4 @@ class LimitChooser(Chooser):
     def _worthwhile(self) -> int:
         """The fewest episodes for a round."""
         wanted = interval_episodes(self._config)
-        return min(2 * wanted, len(self._judge.positions)) if self._judge.positions else wanted // 2
+        return min(8 * wanted, len(self._judge.positions)) if self._judge.positions else wanted // 2

@@ -46,7 +46,8 @@ def _unmet(closing: Closing) -> list[str]:
         lead, advice = f"No policy met the {limits}", _ADVICE
     else:
         lead = f"No policy could be shown to meet the {limits} with 95% confidence"
-        more = "--choice-steps" if safest.schedule is None else "data"
+        played_all = safest.schedule and safest.episodes >= len(safest.schedule.positions)
+        more = "data" if played_all else "training or --choice-steps"
         advice = f"That takes more {more}, or a looser limit."
     return [f"{lead}. The result is the safest one, which in validation had {lowest}. {advice}"]
 
