@@ -6,6 +6,7 @@ import torch
 from hypothesis import given, strategies as st
 
 from torch_cvar.policies import as_network, kernels, network
+from torch_cvar.policies.kernels._policies import Head, _softmax
 from torch_cvar.policies.kernels._products import product
 
 RANDOM = np.random.default_rng
@@ -72,3 +73,15 @@ def test_the_optimizer_is_torchs_adam_with_a_clipped_gradient():
         assert kernels.adam_step(weights, adam, 0.1) == pytest.approx(norm.item(), rel=1e-5)
         optimizer.step()
     assert weights == pytest.approx(wanted.detach().numpy(), abs=1e-5)
+
+
+def test_a_softmax_does_not_depend_on_where_its_arrays_lie_in_memory():
+    head = Head(np.array([9]), *np.zeros((4, 0), np.float32), 0.0)
+    for logits in np.random.default_rng(0).normal(size=(50, 9)):
+        found = []
+        for start in 9, 500:
+            memory = np.zeros(600, np.float32)
+            memory[:9], probs = logits, memory[start : start + 9]
+            _softmax(memory[:9], np.zeros((0, 0), bool), 0, head, probs)
+            found.append(probs)
+        assert np.array_equal(*found)

@@ -58,6 +58,8 @@ def _softmax(
             top = logits[j] if logits[j] > top else top
         for j in range(start, start + size):
             probs[j] = math.exp(logits[j] - top)
+        # In the loop above, the order of the sum would depend on how near the arrays are in memory.
+        for j in range(start, start + size):
             total += probs[j]
         top, inverse = top + math.log(total), float32(1) / total
         for j in range(start, start + size):
