@@ -259,6 +259,18 @@ def test_what_cannot_work_is_refused(tmp_path, options, message):
         train(run_dir=tmp_path, **TINY | options)
 
 
+def test_a_run_that_fails_at_once_frees_its_folder(tmp_path):
+    class Failing(Lender):
+        def step(self, action):
+            if (tmp_path / "limit").exists():  # The checks are over, and training has begun.
+                raise ZeroDivisionError
+            return super().step(action)
+
+    with pytest.raises(ZeroDivisionError):
+        train(run_dir=tmp_path, **TINY | {"env": Failing})
+    assert not [*tmp_path.glob("[!.]*")]
+
+
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 def test_the_vector_wrapper_teaches_a_loop_of_ones_own(mode):
     def wrapped():

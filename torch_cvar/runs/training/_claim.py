@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torch_cvar._options import flag
 from torch_cvar.algorithms import launch_id, restart_count
 from torch_cvar.environments import split_name
-from torch_cvar.runs._board import BASELINE_LOG, PART_LOGS
+from torch_cvar.runs._board import BASELINE_LOG, LIMIT_LOG, PART_LOGS
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
 from torch_cvar.runs._folder import (
@@ -144,7 +144,7 @@ def discard(directory: Path) -> None:
     for pattern in POLICY, CHECKPOINT, CONFIG, "events.out.tfevents.*":
         for path in directory.glob(pattern):
             path.unlink()
-    for log in BASELINE_LOG, *PART_LOGS:
+    for log in BASELINE_LOG, LIMIT_LOG, *PART_LOGS:
         shutil.rmtree(directory / log, ignore_errors=True)
 
 
