@@ -32,7 +32,8 @@ class _EnvironmentOptions:
     )
     overlap: int | None = option(
         None,
-        "How many later scenarios share data with each: the gap between parts. None estimates it.",
+        "How many later scenarios share data with each: the gap between parts. None leaves at "
+        "least a twentieth of the scenarios.",
         NOT_NEGATIVE,
     )
     costs: tuple[str, ...] = option((), "Keys of the info to sum and report, without a limit.")
