@@ -56,9 +56,8 @@ def print_repeats_advice(flags: AnyPolicy, policies: Iterable[Any], results: Ite
     from torch_cvar.runs import Run
 
     names = [flags.env] if flags.env else [x.config["env"] for x in policies if isinstance(x, Run)]
-    ours = (
-        SHORT_NAMES.get(names[0], names[0]) in SHORT_NAMES.values()
-    )  # They have no recorded data.
+    # Our own games have no recorded data.
+    ours = SHORT_NAMES.get(names[0], names[0]) in SHORT_NAMES.values()
     if not ours and (advice := repeats_advice([result.as_dict() for result in results])):
         print(
             f"\n{textwrap.fill(advice, shutil.get_terminal_size().columns, break_on_hyphens=False)}"

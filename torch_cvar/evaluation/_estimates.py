@@ -156,11 +156,11 @@ class Evaluation:
 
     def with_costs(self, values: Mapping[Cost, Tensor]) -> "Evaluation":
         """Internal: given each episode's sum of each."""
-        repeats, costs = self.dependence and self.dependence.repeats, {}
+        costs = {}
         for cost, sums in values.items():
             with unwarned():
                 found = self._estimated(
-                    0 - sums.double(), cost.alpha or self.alpha, self.log_weights, repeats
+                    0 - sums.double(), cost.alpha or self.alpha, self.log_weights, self.repeats
                 )
             found = replace(found, schedule=self.schedule, fingerprints=self.fingerprints)
             costs[cost.name] = CostEvaluation.of(cost, found)
@@ -169,6 +169,11 @@ class Evaluation:
     def cost_values(self, count: int | None = None) -> dict[Cost, Tensor]:
         """Internal: as `with_costs` takes them, for the first episodes or for all."""
         return {each.cost: each.values[:count] for each in self.costs.values()}
+
+    @property
+    def repeats(self) -> int | None:
+        """Internal: the episodes of each scenario, or None if the episodes are independent."""
+        return self.dependence and self.dependence.repeats
 
     @property
     def scenarios(self) -> list[Any] | None:
@@ -200,8 +205,7 @@ class Evaluation:
         """Internal: the same episodes, for another tail."""
         if alpha == self.alpha:
             return self
-        repeats = self.dependence and self.dependence.repeats
-        other = self._estimated(self.returns, alpha, self.log_weights, repeats)
+        other = self._estimated(self.returns, alpha, self.log_weights, self.repeats)
         names = "cut", "lengths", "batch", "drawn", "schedule", "fingerprints", "replayer"
         other = replace(other, **{name: getattr(self, name) for name in names})
         return other.with_costs(self.cost_values())
@@ -361,7 +365,7 @@ def cvar_by_alpha(result: Evaluation, points: int = 60) -> np.ndarray:
     """Rows of (alpha, CVaR, low, high), from the thinnest tail seen. No interval is NaN."""
     least = 1 / result.episodes if result.log_weights is None else result.alpha / 10
     alphas = np.unique([*np.geomspace(least, 1, points), result.alpha]).tolist()
-    repeats = result.dependence and result.dependence.repeats
+    repeats = result.repeats
     # Sorted returns are quicker, where their order means nothing.
     order = slice(None) if repeats else result.returns.argsort()
     returns = result.returns[order]

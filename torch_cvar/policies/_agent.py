@@ -70,7 +70,7 @@ class Agent:
 
     def start(self, observation: Any, info: dict[str, Any]) -> Any:
         """The first action of an episode, given what `reset` returned."""
-        return self._act(observation, info, EpisodeState.start(1, len(self._costs)))
+        return self._act(observation, checked_info(info), EpisodeState.start(1, len(self._costs)))
 
     def step(self, observation: Any, reward: Any, info: dict[str, Any]) -> Any:
         """The next action, given what the last one brought."""
@@ -87,7 +87,7 @@ class Agent:
 
     def _act(self, observation: Any, info: dict[str, Any], state: EpisodeState) -> Any:
         self._state = state
-        encoded, masks = self._reader.read([0], [observation], [checked_info(info)])
+        encoded, masks = self._reader.read([0], [observation], [info])
         inputs = PolicyInputs(encoded, masks, state, np.arange(1))
         with torch.no_grad(), evaluating(self._policy):
             return self._actions.for_singles(self._actor.act(inputs, self._noise).actions)[0]

@@ -36,18 +36,22 @@ class ExportedFile:
         self.spaces = Spaces(**json.loads(spaces)) if spaces else None
 
     @property
+    def _about_policy(self) -> dict[str, Any]:
+        return json.loads(self._metadata[POLICY_KEY] or "{}")
+
+    @property
     def samples(self) -> bool:
-        return json.loads(self._metadata[POLICY_KEY] or "{}").get("play") == "sampled"
+        return self._about_policy.get("play") == "sampled"
 
     @property
     def cost_names(self) -> list[str]:
         """Those of the columns of `costs_so_far`."""
-        return json.loads(self._metadata[POLICY_KEY] or "{}").get("costs", [])
+        return self._about_policy.get("costs", [])
 
     @property
     def limits(self) -> dict[str, list[float]]:
         """Those that it was trained under, as a run stores them."""
-        return json.loads(self._metadata[POLICY_KEY] or "{}").get("limits", {})
+        return self._about_policy.get("limits", {})
 
     def __call__(self, inputs: dict[str, Tensor], normals: np.ndarray | None) -> np.ndarray:
         """Each float is given to the file in the precision that it takes."""

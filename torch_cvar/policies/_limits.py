@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 INPUTS_OF_A_LIMIT = 3
-NO_FLOOR = -1e300  # ONNX has no use for infinity.
+NO_FLOOR = -1e300  # Stands for minus infinity, so that exported arithmetic stays finite.
 _NEARNESS = 0.6
 
 

@@ -10,7 +10,7 @@ from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._critic import Critic, CriticRows, Utility
 from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan
-from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
+from torch_cvar.algorithms.capped._rows import LOG_WEIGHT_LIMITS, Corrections, Rows, next_rows
 from torch_cvar.algorithms.capped._terms import Terms
 from torch_cvar.policies import INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
 from torch_cvar.rollouts import Rollout
@@ -42,7 +42,7 @@ class Limits:
         self._price_scale = self._price_unit / return_unit if return_unit else 1.0
         ended, count = rollout.ended, len(self)
         logs = np.zeros(ended.sum()) if rollout.log_weights is None else rollout.log_weights[ended]
-        weights = np.exp(logs.clip(-200, 30))[:, None].repeat(count, 1)
+        weights = np.exp(logs.clip(*LOG_WEIGHT_LIMITS))[:, None].repeat(count, 1)
         costs, caps = rollout.finished().costs[:, :count], rollout.signals["terms"][ended][:, 0]
         own = np.stack([costs, caps, weights], 1), rollout.costs.min((0, 1))[:count]
         finished, lowest = zip(*self._ranks.all_of(own), strict=True)

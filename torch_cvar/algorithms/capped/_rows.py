@@ -8,7 +8,7 @@ from torch_cvar.policies import EpisodeState
 from torch_cvar.policies.kernels import decayed_sums
 from torch_cvar.rollouts import Rollout
 
-_LOG_WEIGHT_LIMITS = -200, 30  # They only keep the arithmetic finite.
+LOG_WEIGHT_LIMITS = -200, 30  # They only keep the arithmetic finite.
 
 
 def _by_copy(steps: np.ndarray, length: int) -> np.ndarray:
@@ -42,9 +42,8 @@ class Rows(NamedTuple):
     actions: Any = None  # Arrays, if the rollout had them.
     log_probs: Any = None
     costs: Any = None  # A column for each, if there are any.
-    terms: Any = (
-        None  # Under limits: (rows, 2, limits) of caps and log-prices. NaN is as for `caps`.
-    )
+    # Under limits: (rows, 2, limits) of caps and log-prices. NaN where they are still to be drawn.
+    terms: Any = None
 
     @classmethod
     def of(cls, rollout: Rollout, caps: np.ndarray | None = None, terms: Any = None) -> "Rows":
@@ -53,7 +52,7 @@ class Rows(NamedTuple):
         `caps` and `terms` have a row for each of the rollout's states.
         """
         logs = rollout.log_weights
-        logs = np.zeros(rollout.ended.shape) if logs is None else logs.clip(*_LOG_WEIGHT_LIMITS)
+        logs = np.zeros(rollout.ended.shape) if logs is None else logs.clip(*LOG_WEIGHT_LIMITS)
         caps = np.full(rollout.states.steps.shape, np.nan) if caps is None else caps
         columns = rollout._asdict() | {
             "states": rollout.states.values,

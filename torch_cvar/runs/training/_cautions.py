@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from torch_cvar.evaluation import CostEvaluation, Evaluation
-from torch_cvar.runs.training._contest import pooled
+from torch_cvar.runs.training._contest import ONE_SIDED_Z, pooled
 
 STEP = 0.0625  # Between the cautions that are tried.
-_Z, _Z_OF_INTERVALS = 1.645, 1.96  # One-sided and two-sided, at 95%.
+_Z_OF_INTERVALS = 1.96  # Two-sided, at 95%.
 _AIM = 1.9  # The search aims this many standard errors under the limit.
 _WINDOWS = 0.25, 0.75  # How much bolder the rounds that are pooled may be.
 _SLOPE_SHARE = 0.7  # Of the fitted slope, that is credited for being more careful than the pool.
@@ -30,7 +30,7 @@ def margin_of(cost: CostEvaluation) -> float:
     """What a one-sided 95% bound adds to the estimate."""
     if cost.cvar_interval is None or (cost.verdict != "met" and not np.ptp(cost.cvar_interval)):
         return math.inf
-    return (cost.cvar_interval[1] - cost.cvar) * _Z / _Z_OF_INTERVALS
+    return (cost.cvar_interval[1] - cost.cvar) * ONE_SIDED_Z / _Z_OF_INTERVALS
 
 
 def holds(cost: CostEvaluation, credit: float = 0) -> bool:
@@ -43,7 +43,7 @@ def holds(cost: CostEvaluation, credit: float = 0) -> bool:
 
 def highest_excess(result: Evaluation) -> float:
     """The largest share by which a cost may be over its limit, as a small sample can be lucky."""
-    margin = _Z / math.sqrt(result.episodes)
+    margin = ONE_SIDED_Z / math.sqrt(result.episodes)
     limited = (cost for cost in result.costs.values() if cost.limit is not None)
     return max(x.excess + margin * _deviation(x) / (abs(x.limit or 0) or 1) for x in limited)
 

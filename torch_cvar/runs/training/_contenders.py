@@ -76,6 +76,10 @@ def excess_of(result: Evaluation) -> float:
     return max((x.excess for x in result.costs.values() if x.limit is not None), default=-1)
 
 
+def breaks_a_limit(result: Evaluation) -> bool:
+    return excess_of(result) > 0
+
+
 def ranked(kept: Iterable[dict[str, Any]], bound: float | None) -> list[Contender]:
     """Each evaluated way of playing, with the best first. A tie goes to the later policy."""
 

@@ -13,11 +13,11 @@ from torch_cvar.evaluation import Dependence, Evaluation, joint_dependence
 from torch_cvar.risk import unwarned, weighted_mean
 from torch_cvar.runs._config import Config
 
-_Z = 1.645  # One-sided, at 5%, for a gain in the objective.
+ONE_SIDED_Z = 1.645  # At 5%, for a gain in the objective or for a limit.
 _Z_OF_THE_BEST = 2.326  # At 1%, for a contender that was picked on the same episodes.
 _Z_OF_MEAN = 2.576  # For a clearly higher mean.
 _MEAN_WORTH = 0.05  # What a unit of mean is worth in units of the objective, where those are close.
-_STEADY_TAIL = 4  # Episodes.
+STEADY_TAIL = 4  # With this many episodes in the tail, no single one decides a round.
 _NEGLIGIBLE = 0.01  # Of the returns' standard deviation.
 _RESAMPLES, _RESAMPLED_RETURNS = (100, 400), 2_000_000  # Long samples are resampled less often.
 
@@ -99,21 +99,24 @@ class Contest:
         A higher mean counts if the objective seems no lower, or else cannot be much lower.
         """
         ours, theirs = Pool.of([result]), Pool.of([other])
-        blocks, z = joint_dependence(result, other), _Z_OF_THE_BEST if result.schedule else _Z
+        blocks, z = (
+            joint_dependence(result, other),
+            _Z_OF_THE_BEST if result.schedule else ONE_SIDED_Z,
+        )
         error, mean_error = (self._resampled(ours, blocks) - self._resampled(theirs, blocks)).std(1)
         gain, mean_gain = self.value(ours) - self.value(theirs), ours.mean - theirs.mean
         least = _NEGLIGIBLE * theirs.returns.std().item() + 1e-6 * abs(theirs.mean)
         if gain > max(z * error, least) and cautious_gain > 0:
             return "objective"
         higher = mean_gain > max(_Z_OF_MEAN * mean_error, least) and self._config.bound is None
-        close = gain >= -_Z * error - 1e-9 * least
+        close = gain >= -ONE_SIDED_Z * error - 1e-9 * least
         affordable = min(gain - z * error, cautious_gain) > -2 * _MEAN_WORTH * mean_gain
         ahead = min(gain, cautious_gain) >= 0
         return "mean" if higher and (ahead or (close and affordable)) else None
 
     def _steady_value(self, pool: Pool) -> float:
         """With a wider tail where the pool is small, so that no one episode decides a round."""
-        wider = min(_STEADY_TAIL / len(pool.returns), 0.5) * (pool.log_weights is None)
+        wider = min(STEADY_TAIL / len(pool.returns), 0.5) * (pool.log_weights is None)
         config = replace(self._config, alpha=max(self._config.alpha, wider))
         return objective_value(config, *pool).item()
 

@@ -11,7 +11,7 @@ from torch_cvar.runs.training._budget import interval_episodes, tail_episodes
 from torch_cvar.runs.training._cautions import CautionSearch, Round, highest_excess, holds
 from torch_cvar.runs.training._choice import Choice, Chooser
 from torch_cvar.runs.training._contenders import NEAR_THE_LIMIT, Contender, excess_of, ranked
-from torch_cvar.runs.training._contest import pooled
+from torch_cvar.runs.training._contest import ONE_SIDED_Z, pooled
 
 # The cautions that are tried first: with the caps that go with them, and with the highest caps.
 _SWEEPS = {False: (-2.0, -0.75, 0.25, 1.25, 3.0), True: (-0.25, 1.0, 2.5)}
@@ -20,7 +20,6 @@ _SWEEP_SHARE = 0.035  # Of the steps, for each of those and for each rival.
 _RIVALS, _ROUNDS = 2, 8
 _START_SHARE = 0.3  # Of the steps left, to confirm a starting policy that may be the best.
 _POOLED_SHARE = 0.7  # Of the rounds' episodes, that usually count for the caution that is chosen.
-_Z = 1.645
 
 
 class _Family(NamedTuple):
@@ -67,7 +66,7 @@ class LimitChooser(Chooser):
         if self._affordable(players, 1) < count or not self._play(players, count):
             return None
         rival = max(rivals, key=lambda each: self._lead(each, base), default=None)
-        if not rival or self._lead(rival, base) <= _Z:
+        if not rival or self._lead(rival, base) <= ONE_SIDED_Z:
             return base
         players = self._both_sweeps(rival)
         return (
@@ -117,11 +116,11 @@ class LimitChooser(Chooser):
 
     def _assured_by(self, result: Evaluation) -> float:
         value, error = self._contest.estimate(result)
-        return value - _Z * error
+        return value - ONE_SIDED_Z * error
 
     def _beats(self, result: Evaluation, other: Evaluation) -> bool:
         (ours, error), (theirs, other_error) = map(self._contest.estimate, (result, other))
-        return ours - theirs > _Z * math.hypot(error, other_error)
+        return ours - theirs > ONE_SIDED_Z * math.hypot(error, other_error)
 
     def _lead(self, contender: Contender, base: Contender) -> float:
         """In standard errors, over what the base earns at the limit or at as high an excess."""
@@ -142,7 +141,7 @@ class LimitChooser(Chooser):
         """The starting policy, if it may be as good as the base, and its limits hold."""
         if (start := self._start) is None or not self._played[start.key]:
             return None
-        is_close = self._lead(start, base) > -_Z
+        is_close = self._lead(start, base) > -ONE_SIDED_Z
         if is_close and (count := self._affordable([start], _START_SHARE)):
             self._play([start], count)
         return start if self._holds(start) else None

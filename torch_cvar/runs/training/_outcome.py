@@ -19,7 +19,7 @@ from torch_cvar.evaluation import (
 from torch_cvar.runs._config import Config
 from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
-from torch_cvar.runs.training._contenders import excess_of
+from torch_cvar.runs.training._contenders import breaks_a_limit
 from torch_cvar.runs.training._session import Session
 
 _NEGLIGIBLE = 0.02  # Of the returns' standard deviation, for a gain on the training scenarios.
@@ -177,7 +177,7 @@ def _poor_imitation(config: Config, closing: Closing) -> list[str]:
     if closing.choice.contender.iteration == 0:
         imitation = closing.result
     ahead = closing.comparison and closing.comparison.verdict == "riskier"
-    if not (config.imitates and ahead and imitation and rule) or excess_of(rule) > 0:
+    if not (config.imitates and ahead and imitation and rule) or breaks_a_limit(rule):
         return []
     count = min(imitation.episodes, rule.episodes)
     gaps = difference(imitation.first(count), rule.first(count))

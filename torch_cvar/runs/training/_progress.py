@@ -16,10 +16,8 @@ from torch_cvar.runs.training._session import Session
 # Of a run, between two lines of a log: after a new evaluation, and in any case.
 _LEAST_GAP, _MOST_GAP = 0.08, 0.15
 _AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
-_PERIODIC_PASSES, _ENDING_PASSES = (
-    39,
-    18,
-)  # About the most that a run makes over the validation part.
+# About the most passes that a run makes over the validation part.
+_PERIODIC_PASSES, _ENDING_PASSES = 39, 18
 
 _Interval = tuple[float, float] | None
 

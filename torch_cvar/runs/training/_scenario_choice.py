@@ -13,9 +13,9 @@ from torch_cvar.evaluation import Evaluation
 from torch_cvar.risk import unwarned
 from torch_cvar.runs.training._choice import Choice, Chooser
 from torch_cvar.runs.training._contenders import Contender
+from torch_cvar.runs.training._contest import STEADY_TAIL
 
 _TRIED_FOR_CHANCE = 16  # Scenarios.
-_STEADY_TAIL = 4  # Episodes.
 
 
 class ScenarioChooser(Chooser):
@@ -25,7 +25,7 @@ class ScenarioChooser(Chooser):
             field.insert(2, Contender(self._session.untrained))
         players = defenders + field
         # The best of many on a few scenarios is only the luckiest, so the field gives way first.
-        for least, tail in (len(defenders) + 1, _STEADY_TAIL), (0, 1):
+        for least, tail in (len(defenders) + 1, STEADY_TAIL), (0, 1):
             fewest = min(tail * self._fewest, scenarios)
             while len(players) > least and self._count(players, self._steps_left) < fewest:
                 players.pop()

@@ -21,7 +21,7 @@ from torch_cvar.evaluation import (
 from torch_cvar.runs._games import GAMES
 from torch_cvar.runs.training._budget import interval_episodes
 from torch_cvar.runs.training._closing import Closing
-from torch_cvar.runs.training._contenders import excess_of
+from torch_cvar.runs.training._contenders import breaks_a_limit
 from torch_cvar.runs.training._limit_outcome import limit_sentences, limits_hold
 from torch_cvar.runs.training._outcome import baseline_name, result_sentences, unseen_sentence
 from torch_cvar.runs.training._session import Session
@@ -54,10 +54,6 @@ def _gain(result: Evaluation, other: Evaluation, figure: str) -> tuple[float, An
     return estimate_of(difference(result.first(count), other.first(count)), figure)
 
 
-def _breaks_a_limit(result: Evaluation) -> bool:
-    return excess_of(result) > 0
-
-
 class Verdict:
     def __init__(self, session: Session, closing: Closing, directory: Path) -> None:
         self._session, self._closing, self._directory = session, closing, directory
@@ -65,7 +61,7 @@ class Verdict:
         self._figure = "mean" if self._config.objective == "mean" else "cvar"
         # With a baseline, the comparison with it says all that one with this policy could.
         self._untrained = None if closing.baseline else closing.others.get("untrained")
-        if self._untrained and _breaks_a_limit(self._untrained):  # Its return is no yardstick.
+        if self._untrained and breaks_a_limit(self._untrained):  # Its return is no yardstick.
             self._untrained = None
 
     def sentences(self) -> list[str]:
@@ -85,7 +81,7 @@ class Verdict:
 
     def _baseline_wins(self) -> bool:
         comparison = self._closing.comparison
-        if comparison is None or _breaks_a_limit(comparison.baseline):
+        if comparison is None or breaks_a_limit(comparison.baseline):
             return False
         return sign_of(getattr(comparison, f"{self._figure}_interval")) < 0
 
