@@ -85,7 +85,7 @@ class Problem:
         return float((caps + values / alpha).max())
 
     def capped_values(
-        self, policy: np.ndarray | None = None, bonuses: np.ndarray | None = None
+        self, policy: np.ndarray | None = None, bonuses: Any = None, final_bonuses: Any = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The caps c, and for each the best `E[min(R - c, 0)]` plus the sum of the rows' bonuses.
 
@@ -94,6 +94,7 @@ class Problem:
         low, high, size = self.budgets
         budgets = size * np.arange(np.floor(low / size), np.ceil(high / size) + 1)
         values = np.minimum(np.append(self.final, 0)[:, None] - budgets, 0)
+        values[:-1] += np.reshape(final_bonuses, (-1, 1))
         shifts, margin = self.rewards / size, int(np.abs(self.rewards).max() / size) + 2
         tables = self.offsets, self.chances, self.nexts, shifts
         bonuses = np.zeros(len(self.offsets) - 1) if bonuses is None else bonuses
@@ -104,6 +105,15 @@ class Problem:
             fixed = np.full(len(self.starts), -1) if policy is None else policy[step]
             _back_up(padded, *tables, bonuses, fixed, values[:-1])
         return budgets, self.starts @ values[:-1]
+
+    def best_means(self, alpha: float, bounds: np.ndarray) -> np.ndarray:
+        """For each, the best mean of any policy whose CVaR is at least that, by duality."""
+        rewards, duals = self.expected(self.rewards), []
+        for multiplier in np.geomspace(1e-3, 300, 60):
+            weight = alpha / multiplier
+            caps, values = self.capped_values(None, weight * rewards, weight * self.final)
+            duals.append(multiplier * (caps + values / alpha - bounds[:, None]))
+        return np.min(duals, 0).max(1)
 
     def expected(self, values: np.ndarray) -> np.ndarray:
         """For each row, from a value for each outcome."""

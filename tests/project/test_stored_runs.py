@@ -44,6 +44,13 @@ def test_it_trains_on(name, tmp_path):
     assert logged_steps(folder, "speed/env_steps") == expected
 
 
+def test_a_bound_keeps_its_multiplier(tmp_path):
+    folder = shutil.copytree(STORED / "format_3" / "bounded", tmp_path / "run")
+    resumed = train(run_dir=folder, resume=True, iterations=4)
+    *_, before, after = resumed.history["update/multiplier"][:, 1].tolist()
+    assert 1.1 < after == pytest.approx(before, rel=0.4)
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
     folder = STORED / f"format_{version}"

@@ -81,7 +81,7 @@ class ConstrainedCVaRLoss(RiskLoss):
         share = -torch.expm1(-self._damped().to(returns))
         advantages = blend(returns, log_weights, self.alpha, share, self._warn)
         if self.training:
-            self.move_multiplier(returns, log_weights)
+            self._move_multiplier(returns, log_weights)
         return advantages
 
     def extra_repr(self) -> str:
@@ -91,8 +91,7 @@ class ConstrainedCVaRLoss(RiskLoss):
         lead = _LEAD * self.multiplier_lr * self._violation
         return (self._log_multiplier + lead).clamp(0, math.log1p(self.max_multiplier))
 
-    def move_multiplier(self, returns: Tensor, log_weights: Tensor | None) -> None:
-        """Internal: one step of the multiplier, with no loss."""
+    def _move_multiplier(self, returns: Tensor, log_weights: Tensor | None) -> None:
         var = quantile(returns, self.alpha, log_weights, silent)
         tail = tail_advantages(returns, self.alpha, log_weights, silent)
         aim = self.bound + self.margin * tail.std(correction=0) / math.sqrt(len(returns))

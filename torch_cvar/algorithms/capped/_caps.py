@@ -13,6 +13,11 @@ _CANDIDATES = 33
 _OTHERS, _BOLDER = (-0.15, 0.15, -0.4, 0.4), (0.8, 1.5)
 
 
+def nearness(offsets: np.ndarray) -> np.ndarray:
+    """Weights that favour caps near the best, from their offsets in widths of the range."""
+    return np.exp(-0.5 * np.minimum(np.abs(offsets) / (2 * constants.NARROW_WIDTH), 5) ** 2)
+
+
 class CapDistribution:
     """Caps span the returns at first, and later close in on the best one.
 

@@ -59,6 +59,11 @@ UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
 MAX_RATIO = 5.0
 WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.
 
+# A bound on the return's CVaR. A high multiplier makes a policy so careful that it never recovers.
+MULTIPLIER_START = 0.4  # Until then it stays at 1, since a low CVaR comes from exploration.
+MULTIPLIER_RATE, LOG_MULTIPLIERS = 0.08, (-4.0, 2.3)
+BOUND_MARGIN = 0.2  # In standard errors of the recent CVaR. Greedy play usually adds to it.
+
 # Limits on costs. The caps' range ends at the limit.
 CAP_DEVIATIONS = 4.0  # Of the cost. The range is at least this wide, if costs can be that low.
 FIRST_CAP = 0.4  # Under the limit, as a share of it.

@@ -14,6 +14,7 @@ import numpy as np
 from torch_cvar._costs import Cost
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._bound import Bound
 from torch_cvar.algorithms.capped._caps import CapDistribution
 from torch_cvar.algorithms.capped._context import ContextScale
 from torch_cvar.algorithms.capped._critic import Critic, CriticRows, Utility
@@ -23,7 +24,7 @@ from torch_cvar.algorithms.capped._limits import Limits
 from torch_cvar.algorithms.capped._networks import UpdatePlan
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
-from torch_cvar.losses import BatchStats, ConstrainedCVaRLoss
+from torch_cvar.losses import BatchStats
 from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
 from torch_cvar.rollouts import Rollout
 
@@ -84,11 +85,8 @@ class CappedObjective:
         observed = features - INPUTS_OF_A_LIMIT * len(goal.limits)
         self._critic, self._guide = Critic(inputs, ranks), Guide(observed, inputs, ranks)
         self.limits = Limits(goal.limits, inputs, ranks) if goal.limits else None
-        self._hidden_state, self._constraint = HiddenStateCheck(ranks), None
-        if goal.bound is not None:
-            self._constraint = ConstrainedCVaRLoss(
-                goal.alpha, goal.bound, multiplier_lr=constants.AVERAGING_RATE, patience=2**62
-            )
+        self._hidden_state = HiddenStateCheck(ranks)
+        self._bound = None if goal.bound is None else Bound(goal.alpha, goal.bound)
         self.inherited, self.updates = False, 0
         self._progress, self._mean_length = 0.0, 1.0
 
@@ -122,8 +120,9 @@ class CappedObjective:
             self._mean_length = max(self._ranks.all_of(state.steps.max().item())) + 1
         if not had_range and not (self.inherited and self.context.updates):
             self.caps.best = np.full_like(self.caps.best, self.caps.middle)
-        if self._constraint is not None and self.caps.width:
-            self._constraint.move_multiplier(*self.recent.as_batch())
+        if self._bound and self.caps.width:
+            offsets = (rollout.signals["caps"][rollout.ended] - self.cap) / self.caps.width
+            self._bound.update(self.recent, np.concatenate(self._ranks.all_of(offsets)), progress)
         self.context.update(state, self.caps, limit, progress)
         if self.limits:
             self.limits.observe(
@@ -201,14 +200,12 @@ class CappedObjective:
             "hidden_state": self._hidden_state.gain,
         }
         scalars |= {"cap_low": self.caps.knots[0].item(), "cap_high": self.caps.knots[-1].item()}
-        if self._constraint is not None:
-            scalars["multiplier"] = self._constraint.multiplier
+        if self._bound:
+            scalars["multiplier"] = self._bound.multiplier
         return scalars | (self.limits.scalars() if self.limits else {})
 
     def state_dict(self) -> dict[str, Any]:
         parts = {name: part.state_dict() for name, part in self._parts().items()}
-        if self._constraint is not None:
-            parts["constraint"] = {k: v.clone() for k, v in parts["constraint"].items()}
         return parts | {"inherited": self.inherited, "updates": self.updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -220,11 +217,11 @@ class CappedObjective:
         parts: dict[str, Any] = {"caps": self.caps, "recent": self.recent, "context": self.context}
         parts |= self._critic.parts() | {"guide": self._guide, "hidden_state": self._hidden_state}
         parts |= {"limits": self.limits} if self.limits else {}
-        return parts | ({} if self._constraint is None else {"constraint": self._constraint})
+        return parts | ({"bound": self._bound} if self._bound else {})
 
     def _cvar_weight(self) -> float:
-        if self._constraint is not None:
-            return max(1 - 1 / (1 + self._constraint.multiplier), 1e-9)
+        if self._bound:
+            return 1 - 1 / (1 + self._bound.multiplier)
         return self._goal.cvar_weight if self._goal.alpha < 1 else 0.0
 
     def _tail_slopes(self) -> np.ndarray:

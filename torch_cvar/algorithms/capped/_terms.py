@@ -13,6 +13,7 @@ import torch
 from torch_cvar._costs import Cost
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
+from torch_cvar.algorithms.capped._caps import nearness
 from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, scaling_rate
 from torch_cvar.policies import NO_FLOOR, EpisodeState, LimitInputs, LimitScaling
 
@@ -156,9 +157,5 @@ class Terms:
     def _near_the_best(self, episodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their costs, and weights that favour caps near the best."""
         costs, caps, weights = episodes.swapaxes(0, 1)
-        gaps = (
-            (caps - self.best[0])
-            * self.scale.is_tail
-            / (2 * constants.NARROW_WIDTH * self.widths + 1e-300)
-        )
-        return costs, weights * np.exp(-0.5 * np.minimum(np.abs(gaps), 5) ** 2)
+        offsets = (caps - self.best[0]) * self.scale.is_tail / (self.widths + 1e-300)
+        return costs, weights * nearness(offsets)
