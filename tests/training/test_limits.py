@@ -295,4 +295,8 @@ def test_the_vector_wrapper_teaches_a_loop_of_ones_own(mode):
         policy, lambda: loaded.wrap_single(Lender()), 0.1, 400, costs=["losses"]
     )
     assert result.mean > 0.8 * UNTIL_A_LOSS
-    assert result.costs["losses"].cvar < 1.6
+    assert result.costs["losses"].cvar <= 1.3
+    envs.caution = -6
+    loaded.load_state_dict(envs.state_dict())
+    bold = evaluate_policy(policy, lambda: loaded.wrap_single(Lender()), 0.1, 400)
+    assert bold.mean > result.mean + 1

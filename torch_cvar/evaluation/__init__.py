@@ -27,7 +27,7 @@ from torch_cvar.evaluation._frontier import frontier_figure, frontier_points, fr
 from torch_cvar.evaluation._groups import plain_rows
 from torch_cvar.evaluation._headings import episodes_text, repeats_advice, scenarios_text
 from torch_cvar.evaluation._ids import BatchId, EpisodeId, is_id
-from torch_cvar.evaluation._intervals import ENOUGH
+from torch_cvar.evaluation._intervals import ENOUGH, Z
 from torch_cvar.evaluation._judging import (
     check_tail,
     evaluate_episodes,

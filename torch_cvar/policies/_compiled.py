@@ -20,7 +20,8 @@ from torch_cvar.policies._state import CONTEXT_SIZE, EpisodeState, context_of
 class InputScaling:
     """What a policy's actor sees, by the scaling and the cap that it had when this was made."""
 
-    def __init__(self, policy: CappedPolicy) -> None:
+    def __init__(self, policy: CappedPolicy, caution: float = 0.0) -> None:
+        """`caution` is added to the policy's own, under any limits."""
         standardizer, drift = policy.parts()
         self._shift, scale = (
             part.cpu().double().numpy().copy() for part in (standardizer.shift, standardizer.scale)
@@ -30,7 +31,7 @@ class InputScaling:
         self._limits = None
         if (limits := policy.limits) is not None:
             self._limits = LimitScaling(*limits.scaling.cpu().numpy().copy())
-            self._terms = limits.terms.cpu().numpy().copy()
+            self._terms = (limits.terms + caution * limits.caution).cpu().numpy()
             places = [self._seen] * INPUTS_OF_A_LIMIT * len(policy.cost_names)
             self._shift, self._gain = (
                 np.insert(self._shift, places, 0),

@@ -15,12 +15,16 @@ class AdaptiveLambda:
     Then a low lambda leaves the noise of later steps out of an advantage, at no cost. Errors that
     do correlate are the critic's own bias, which a high lambda cancels.
 
+    A cost may be reported long after its cause, as a peak temperature is at the episode's end. Its
+    critic sees the danger and then forgets it, so its errors correlate negatively. Only a lambda
+    of 1 takes such a cost back to its cause.
+
     The correlation is that of the whole run so far, since a few batches' own is mostly noise where
     disasters are rare.
     """
 
-    def __init__(self, ranks: Ranks) -> None:
-        self._ranks, self._moments = ranks, np.zeros(3)
+    def __init__(self, ranks: Ranks, *, of_a_cost: bool = False) -> None:
+        self._ranks, self._moments, self._of_a_cost = ranks, np.zeros(3), of_a_cost
 
     @property
     def correlation(self) -> float:
@@ -34,6 +38,9 @@ class AdaptiveLambda:
 
     @property
     def value(self) -> float:
+        if self._of_a_cost and self.correlation < 0:
+            low = constants.LAMBDAS[0]
+            return float(np.interp(-self.correlation, constants.BIAS_CORRELATIONS, (low, 1)))
         return float(np.interp(self.bias, (0, 1), constants.LAMBDAS))
 
     def update(self, td_errors: np.ndarray, corrections: Corrections) -> float:

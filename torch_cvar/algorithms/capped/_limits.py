@@ -27,7 +27,7 @@ class Limits:
 
     def __init__(self, limits: Sequence[Cost], inputs: int, ranks: Ranks) -> None:
         self._ranks, self._names, self.terms = ranks, [x.name for x in limits], Terms(limits, ranks)
-        self._critics = [Critic(inputs, ranks) for _ in limits]
+        self._critics = [Critic(inputs, ranks, of_a_cost=True) for _ in limits]
         self._utilities = [Utility(float(alpha == 1)) for alpha in self.terms.alphas]
         self._size, self._price_unit, self._price_scale = RunningSize(ranks), 0.0, 1.0
 
@@ -108,6 +108,7 @@ class Limits:
     def scalars(self) -> dict[str, float]:
         terms = self.terms
         figures = {"cap": terms.best[0], "price": np.exp(terms.best[1]), "excess": terms.excess}
+        figures["lambda"] = np.array([critic.gae_lambda.value for critic in self._critics])
         return {
             f"{figure}/{name}": value
             for figure, values in figures.items()

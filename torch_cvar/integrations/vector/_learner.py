@@ -14,6 +14,7 @@ from torch_cvar.policies.kernels import one_thread
 from torch_cvar.rollouts import Rollout
 
 _EPOCHS = 4  # Twice the trainer's, which also replays earlier steps.
+_CAUTION = 0.5  # Training aims right at each limit, and so would end over it half of the time.
 
 
 class WrapperLearner:
@@ -42,11 +43,13 @@ class WrapperLearner:
             self.estimator = AdvantageEstimator(goal, ranks, self._inputs, copies)
         self.objective = self.estimator.objective
         self.steps, self._total_steps, self._seed = 0, total_steps, seed
+        self.caution = _CAUTION
         if state:
             self._policy.load_state_dict(state["scaling"])
             self._inputs.load_state_dict(state["inputs"])
             self.objective.load_state_dict(state["objective"])
             self.steps, self._seed = state["steps"], state["seed"]
+            self.caution = state.get("caution", _CAUTION)
         self._begin_rollout()
 
     def advantages(self, rollout: Rollout, time_limit: int | None) -> np.ndarray:
@@ -62,6 +65,10 @@ class WrapperLearner:
         self._begin_rollout()
         return found
 
+    def set_caution(self, caution: float) -> None:
+        self.caution = caution
+        self.best_scaling = InputScaling(self._policy, caution)  # With the best cap, as it is now.
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "scaling": {name: value.clone() for name, value in self._policy.state_dict().items()},
@@ -69,9 +76,10 @@ class WrapperLearner:
             "objective": self.objective.state_dict(),
             "steps": self.steps,
             "seed": self._seed,
+            "caution": self.caution,
         }
 
     def _begin_rollout(self) -> None:
         self._progress = min(self.steps / self._total_steps, 1)
         self.estimator.begin(self._progress, np.random.default_rng([self._seed, self.steps]))
-        self.best_scaling = InputScaling(self._policy)  # With the best cap, as it is now.
+        self.set_caution(self.caution)

@@ -111,6 +111,20 @@ class CVaRVectorWrapper(VectorWrapper):
         """False after `eval()`."""
         return self._training
 
+    @property
+    def caution(self) -> float:
+        """The margin that `eval()` and `wrap_single` keep under the limits. It starts at 0.5.
+
+        Raise it if a cost is still over its limit, or lower it to earn more. Training ignores it.
+        """
+        return self._learner.caution
+
+    @caution.setter
+    def caution(self, value: float) -> None:
+        if not (_is_number(value) and math.isfinite(value)):
+            raise ValueError(f"caution must be a finite number, got {value!r}")
+        self._learner.set_caution(float(value))
+
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """In training, call it between rollouts, or with a `reset_mask` of ended episodes."""
         mask = (options or {}).get("reset_mask")  # Before the environment takes it out.

@@ -5,16 +5,17 @@ are evidence for a more careful policy, even where the cost's CVaR moves in jump
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from torch_cvar.evaluation import CostEvaluation, Evaluation
+from torch_cvar.evaluation import CostEvaluation, Evaluation, Z
 from torch_cvar.runs.training._contest import ONE_SIDED_Z, pooled
 
 STEP = 0.0625  # Between the cautions that are tried.
-_Z_OF_INTERVALS = 1.96  # Two-sided, at 95%.
+_LONGEST_MOVE = 0.75  # Toward boldness, from one round to the next.
 _AIM = 1.9  # The search aims this many standard errors under the limit.
 _WINDOWS = 0.25, 0.75  # How much bolder the rounds that are pooled may be.
 _SLOPE_SHARE = 0.7  # Of the fitted slope, that is credited for being more careful than the pool.
@@ -24,13 +25,19 @@ _MOST_CREDIT = 0.9  # Of the pool's margin for error.
 class Round(NamedTuple):
     caution: float
     result: Evaluation
+    others: float = 0.0  # The mean caution of any other limits.
+
+    @classmethod
+    def for_each_limit(cls, cautions: Sequence[float], result: Evaluation) -> list["Round"]:
+        rest = max(len(cautions) - 1, 1)
+        return [cls(own, result, (sum(cautions) - own) / rest) for own in cautions]
 
 
 def margin_of(cost: CostEvaluation) -> float:
     """What a one-sided 95% bound adds to the estimate."""
     if cost.cvar_interval is None or (cost.verdict != "met" and not np.ptp(cost.cvar_interval)):
         return math.inf
-    return (cost.cvar_interval[1] - cost.cvar) * ONE_SIDED_Z / _Z_OF_INTERVALS
+    return (cost.cvar_interval[1] - cost.cvar) * ONE_SIDED_Z / Z
 
 
 def holds(cost: CostEvaluation, credit: float = 0) -> bool:
@@ -74,7 +81,10 @@ class CautionSearch:
         nearest = min(self.rounds, key=lambda each: abs(self._cost(each).cvar - self._limit))
         error = _deviation(self._cost(nearest)) / math.sqrt(episodes)
         passing = self._curve() <= self._limit - _AIM * error
-        return self._grid[passing.argmax() if passing.any() else -1].item()
+        wanted = self._grid[passing.argmax() if passing.any() else -1].item()
+        if len(self.rounds) == len(self._sweep):
+            return max(wanted, self._sweep[0].caution)
+        return max(wanted, self.rounds[-1].caution - _LONGEST_MOVE)
 
     def least_caution(self) -> float | None:
         """At which the limit holds with 95% confidence, if there is any."""
@@ -95,9 +105,17 @@ class CautionSearch:
     def _cost(self, played: Round) -> CostEvaluation:
         return played.result.costs[self._name]
 
+    def _others_ahead(self, played: Round) -> float:
+        """How much more caution the other limits had then than now. That lowers this cost too."""
+        return played.others - self.rounds[-1].others if len(self.rounds) > len(self._sweep) else 0
+
     def _poolable(self, boldest: float, safest: float) -> tuple[int, ...]:
         """The places of rounds between these cautions. Scenarios give new evidence only once."""
-        places = [at for at, each in enumerate(self.rounds) if boldest <= each.caution <= safest]
+        places = [
+            at
+            for at, each in enumerate(self.rounds)
+            if boldest <= each.caution <= safest and abs(self._others_ahead(each)) <= _WINDOWS[1]
+        ]
         if self.rounds[0].result.schedule:
             return tuple(at for at in places if self.rounds[at].caution == safest)[-1:]
         swept = [at for at in places if at < len(self._sweep)]
@@ -105,8 +123,9 @@ class CautionSearch:
 
     def _curve(self) -> np.ndarray:
         """The CVaR at each caution of the grid, by centred isotonic regression."""
-        cautions = sorted({each.caution for each in self.rounds})
-        groups = [[each for each in self.rounds if each.caution == x] for x in cautions]
+        rounds = [each for each in self.rounds if self._others_ahead(each) >= -_WINDOWS[1]]
+        cautions = sorted({each.caution for each in rounds})
+        groups = [[each for each in rounds if each.caution == x] for x in cautions]
         sizes = np.array([sum(each.result.episodes for each in group) for group in groups])
         cvars = [
             sum(self._cost(x).cvar * x.result.episodes for x in group) for group in groups

@@ -1,6 +1,7 @@
 """Choosing the best reward whose limits hold. docs/algorithms.md explains the method."""
 
 import math
+import sys
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from torch_cvar.runs.training._contest import ONE_SIDED_Z, pooled
 
 # The cautions that are tried first: with the caps that go with them, and with the highest caps.
 _SWEEPS = {False: (-2.0, -0.75, 0.25, 1.25, 3.0), True: (-0.25, 1.0, 2.5)}
-_SAFEST = 6.0
+_BOLDEST, _SAFEST = -4.0, 6.0
 _SWEEP_SHARE = 0.035  # Of the steps, for each of those and for each rival.
 _RIVALS, _ROUNDS = 2, 8
 _START_SHARE = 0.3  # Of the steps left, to confirm a starting policy that may be the best.
@@ -66,7 +67,9 @@ class LimitChooser(Chooser):
         if self._affordable(players, 1) < count or not self._play(players, count):
             return None
         rival = max(rivals, key=lambda each: self._lead(each, base), default=None)
-        if not rival or self._lead(rival, base) <= ONE_SIDED_Z:
+        # Under several limits the sweep understates the base, so a rival must be the safest.
+        enough = ONE_SIDED_Z if len(self._names) == 1 else sys.float_info.max
+        if not rival or self._lead(rival, base) <= enough:
             return base
         players = self._both_sweeps(rival)
         return (
@@ -165,12 +168,13 @@ class LimitChooser(Chooser):
         return max(found, key=lambda each: self._assured_by(each.result), default=None)
 
     def _family(self, base: Contender) -> _Family:
-        results = [*map(self._result, self._swept(base))]
-        sweep = [*map(Round, _SWEEPS[base.highest_caps], results)]
+        results = [*map(self._result, swept := self._swept(base))]
+        sweep = [Round.for_each_limit(x.caution or (), self._result(x))[0] for x in swept]
         values, errors = np.transpose([*map(self._contest.estimate, results)])
         # Boldness that earns nothing only adds risk.
         enough = values.max() - errors.min() / 4
         boldest = max(each.caution for each in compress(sweep, values >= enough))
+        boldest = _BOLDEST if boldest == _SWEEPS[False][0] else boldest
         return _Family(base, [CautionSearch(name, sweep, boldest, _SAFEST) for name in self._names])
 
     def _promises(self, family: _Family, latest: Evaluation) -> bool:
@@ -187,15 +191,20 @@ class LimitChooser(Chooser):
             return earlier[-1]
         if not (count and self._play([tried], count)):
             return None
-        for search, caution in zip(family.searches, cautions, strict=True):
-            search.rounds.append(Round(caution, self._played[tried.key][-1]))
-        return self._played[tried.key][-1]
+        result = self._played[tried.key][-1]
+        for search, own in zip(
+            family.searches, Round.for_each_limit(cautions, result), strict=True
+        ):
+            search.rounds.append(own)
+        return result
 
     def _least_cautious(self, family: _Family) -> _Found | None:
         base, searches = family
         cautions = tuple(x for each in searches if (x := each.least_caution()) is not None)
         if len(cautions) < len(searches):
             return None
+        if len(searches[0].rounds) == len(self._swept(base)):  # It has played only equal cautions.
+            cautions = (max(cautions),) * len(cautions)
         played: Any = zip(*(each.rounds for each in searches), strict=True)
         nearest = min(played, key=lambda rounds: math.dist([x.caution for x in rounds], cautions))
         result = self._result(base._replace(caution=tuple(each.caution for each in nearest)))
