@@ -32,6 +32,23 @@ class Lender(gym.Env):
         return bool(self.np_random.random() < DEFAULT)
 
 
+class Oven(gym.Env):
+    """Power pays, and heats it. Only the last step reports the peak temperature."""
+
+    observation_space, action_space = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Box(0, 1, (1,))
+    max_episode_steps = 10
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.heats = [self.np_random.uniform(0, 0.5)]
+        return np.float32(self.heats), {}
+
+    def step(self, action):
+        self.heats.append(0.7 * self.heats[-1] + 0.5 * action[0] + 0.1 * self.np_random.normal())
+        info = {"peak": max(self.heats)} if len(self.heats) > self.max_episode_steps else {}
+        return np.float32(self.heats[-1:]), float(action[0]), bool(info), False, info
+
+
 def lend(observation):
     return 1
 

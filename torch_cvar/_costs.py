@@ -75,6 +75,12 @@ def plain_limits(given: Any) -> dict[str, list[float]] | None:
     return limits or None
 
 
+def typed_limits(limits: Mapping[str, list[float]] | None) -> str:
+    """As they would be given on the command line."""
+    texts = (f"{name}={'@'.join(f'{x:g}' for x in own)}" for name, own in (limits or {}).items())
+    return " ".join(texts) or "unset"
+
+
 def _typed(text: Any) -> tuple[str, list[float]]:
     if not (isinstance(text, str) and (found := _TYPED.fullmatch(text.strip()))):
         raise OptionError(

@@ -13,7 +13,7 @@ from runs import ROOT, assert_same_weights, board, flags
 from torch_cvar import Agent, CVaRVectorWrapper, Run, RunError, compare, evaluate_policy, train
 from torch_cvar._errors import EnvError, OptionError
 from torch_cvar.cli import main
-from toy_costs import DEFAULT, LOANS, Lender, lend, plain_episodes, refuse, upper_cvar
+from toy_costs import DEFAULT, LOANS, Lender, Oven, lend, plain_episodes, refuse, upper_cvar
 from toy_markets import DAYS, Market
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
@@ -83,6 +83,14 @@ def test_a_limit_out_of_reach_comes_first_with_the_safest_policy(tmp_path):
     assert summary["verdict"][0].startswith("No policy met the limit")
     assert f"of {LOANS}, against a limit of {LOANS - 1}" in summary["verdict"][0]
     assert summary["result"]["mean"] < 0.1
+
+
+def test_a_peak_that_is_reported_at_the_end_is_traced_to_its_cause(tmp_path):
+    options = OPTIONS | {"limits": {"peak": 1.2}, "max_env_steps": 40_000}
+    run = train(Oven, run_dir=tmp_path, **options)
+    assert run.history["update/lambda/peak"][-1, 1] > 0.9
+    assert run.summary["result"]["mean"] > 5
+    assert run.summary["result"]["costs"]["peak"]["cvar"] < 1.22
 
 
 def test_the_cvar_objective_works_under_a_limit(tmp_path):

@@ -19,7 +19,8 @@ _SWEEPS = {False: (-2.0, -0.75, 0.25, 1.25, 3.0), True: (-0.25, 1.0, 2.5)}
 _BOLDEST, _SAFEST = -4.0, 6.0
 _SWEEP_SHARE = 0.035  # Of the steps, for each of those and for each rival.
 _RIVALS, _ROUNDS = 2, 8
-_START_SHARE = 0.3  # Of the steps left, to confirm a starting policy that may be the best.
+_START_SHARE = 0.3  # Of the steps left, to confirm a starting policy or a rival.
+_SPARE_ROUND, _RETREAT = 0.7, 0.5  # The size of a second chance, and the caution that it adds.
 _POOLED_SHARE = 0.7  # Of the rounds' episodes, that usually count for the caution that is chosen.
 
 
@@ -154,18 +155,36 @@ class LimitChooser(Chooser):
         rounds = _ROUNDS
         while rounds > 1 and self._affordable([base], 1 / rounds) < self._worthwhile():
             rounds -= 1
-        count = self._affordable([base], 1 / rounds)
+        # Scenarios are not pooled, so a single round that narrowly fails needs a second chance.
+        spare = _SPARE_ROUND * (rounds == 1 and bool(self._judge.positions))
+        count = self._affordable([base], 1 / (rounds + spare))
         evidence = count if self._judge.positions else max(_POOLED_SHARE * rounds, 1) * count
         usual, *others = families = [*map(self._family, self._bases(base))]
-        family, latest = usual, None
+        family, latest, rival = usual, None, None
         for left in range(rounds, 0, -1):
             if left == rounds // 2 and latest:
                 family = next((each for each in others if self._promises(each, latest)), usual)
-            latest = (
-                self._next_round(family, self._affordable([base], 1 / left), evidence) or latest
-            )
-        found = filter(None, map(self._least_cautious, families))
+                rival = self._confirmed_rival(usual)
+            count = self._affordable([base], 1 / (left + spare))
+            cautions = tuple(each.next_caution(evidence) for each in family.searches)
+            latest = self._next_round(family, count, cautions) or latest
+        if not (rival or any(map(self._least_cautious, families))):
+            cautions = tuple(each + _RETREAT for each in cautions)
+            self._next_round(family, self._affordable([base], 1), cautions)
+        found = filter(None, [*map(self._least_cautious, families), rival])
         return max(found, key=lambda each: self._assured_by(each.result), default=None)
+
+    def _confirmed_rival(self, family: _Family) -> _Found | None:
+        """Where the cost jumps past its limit between two cautions, a rival may lie in the gap."""
+        safe = (x.result for x in family.searches[0].rounds if excess_of(x.result) <= 0)
+        best = max(safe, key=self._assured_by, default=None)
+        for rival in (each for each in self._rivals() if self._played[each.key]):
+            result = self._result(rival)
+            if best and excess_of(result) <= 0 and self._beats(result, best):
+                if count := self._affordable([rival], _START_SHARE):
+                    self._play([rival], count)
+                return _Found(rival, self._result(rival)) if self._holds(rival) else None
+        return None
 
     def _family(self, base: Contender) -> _Family:
         results = [*map(self._result, swept := self._swept(base))]
@@ -182,9 +201,9 @@ class LimitChooser(Chooser):
         results = map(self._result, self._swept(family.base))
         return any(excess_of(each) <= 0 and self._beats(each, latest) for each in results)
 
-    def _next_round(self, family: _Family, count: int, evidence: float) -> Evaluation | None:
-        """`evidence` is how many episodes will have been played near the caution that is chosen."""
-        cautions = tuple(each.next_caution(evidence) for each in family.searches)
+    def _next_round(
+        self, family: _Family, count: int, cautions: tuple[float, ...]
+    ) -> Evaluation | None:
         tried = family.base._replace(caution=cautions)
         earlier = self._played.get(tried.key, [])
         if self._judge.positions and any(each.episodes >= count for each in earlier):

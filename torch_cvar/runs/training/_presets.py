@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_cvar._costs import typed_limits
 from torch_cvar._errors import OptionError
 from torch_cvar._options import flag, rules_of
 from torch_cvar.algorithms import check_algorithm
@@ -124,8 +125,9 @@ def resumed_config(
         adjustable.append("scenarios")
     for name, value in given.items():
         if name not in adjustable and value != before[name]:
+            has, other = map(typed_limits if name == "limits" else str, (before[name], value))
             raise OptionError(
-                f"the run has {flag(name)} {before[name]}, and cannot resume with {value}. "
+                f"the run has {flag(name)} {has}, and cannot resume with {other}. "
                 "Leave the option out, or start a new run"
             )
     done = iterations - stored.lead_in
