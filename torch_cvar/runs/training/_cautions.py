@@ -15,7 +15,7 @@ from torch_cvar.evaluation import CostEvaluation, Evaluation, Z
 from torch_cvar.runs.training._contest import ONE_SIDED_Z, pooled
 
 STEP = 0.0625  # Between the cautions that are tried.
-_LONGEST_MOVE = 0.75  # Toward boldness, from one round to the next.
+_LONGEST_MOVE = 0.75  # Between two rounds, where the curve may be far off.
 _AIM = 1.9  # The search aims this many standard errors under the limit.
 _WINDOWS = 0.25, 0.75  # How much bolder the rounds that are pooled may be.
 _SLOPE_SHARE = 0.7  # Of the fitted slope, that is credited for being more careful than the pool.
@@ -84,7 +84,10 @@ class CautionSearch:
         wanted = self._grid[passing.argmax() if passing.any() else -1].item()
         if len(self.rounds) == len(self._sweep):
             return max(wanted, self._sweep[0].caution)
-        return max(wanted, self.rounds[-1].caution - _LONGEST_MOVE)
+        latest = self.rounds[-1].caution
+        if not all(map(self._is_comparable, self.rounds)):
+            wanted = min(wanted, latest + _LONGEST_MOVE)
+        return max(wanted, latest - _LONGEST_MOVE)
 
     def least_caution(self) -> float | None:
         """At which the limit holds with 95% confidence, if there is any."""
@@ -105,16 +108,17 @@ class CautionSearch:
     def _cost(self, played: Round) -> CostEvaluation:
         return played.result.costs[self._name]
 
-    def _others_ahead(self, played: Round) -> float:
-        """How much more caution the other limits had then than now. That lowers this cost too."""
-        return played.others - self.rounds[-1].others if len(self.rounds) > len(self._sweep) else 0
+    def _is_comparable(self, played: Round) -> bool:
+        """Whether the other limits had about their present caution, which moves this cost too."""
+        only_swept = len(self.rounds) == len(self._sweep)
+        return only_swept or abs(played.others - self.rounds[-1].others) <= _WINDOWS[1]
 
     def _poolable(self, boldest: float, safest: float) -> tuple[int, ...]:
         """The places of rounds between these cautions. Scenarios give new evidence only once."""
         places = [
             at
             for at, each in enumerate(self.rounds)
-            if boldest <= each.caution <= safest and abs(self._others_ahead(each)) <= _WINDOWS[1]
+            if boldest <= each.caution <= safest and self._is_comparable(each)
         ]
         if self.rounds[0].result.schedule:
             return tuple(at for at in places if self.rounds[at].caution == safest)[-1:]
@@ -123,7 +127,7 @@ class CautionSearch:
 
     def _curve(self) -> np.ndarray:
         """The CVaR at each caution of the grid, by centred isotonic regression."""
-        rounds = [each for each in self.rounds if self._others_ahead(each) >= -_WINDOWS[1]]
+        rounds = [*filter(self._is_comparable, self.rounds)]
         cautions = sorted({each.caution for each in rounds})
         groups = [[each for each in rounds if each.caution == x] for x in cautions]
         sizes = np.array([sum(each.result.episodes for each in group) for group in groups])
