@@ -9,7 +9,7 @@ import torch
 
 from torch_cvar._errors import PolicyError
 from torch_cvar.environments import OutOfSteps, StepMeter, derived_seed
-from torch_cvar.policies import Decision, PolicyInputs, plays_greedily
+from torch_cvar.policies import Decision, EpisodeState, Memory, PolicyInputs, plays_greedily
 from torch_cvar.rollouts import Act, EpisodeSampler, Request, Step
 
 Played = Callable[[PolicyInputs, np.ndarray], np.ndarray]  # Given the rule's actions.
@@ -18,7 +18,7 @@ Played = Callable[[PolicyInputs, np.ndarray], np.ndarray]  # Given the rule's ac
 class Demonstrations(NamedTuple):
     """A row for each step."""
 
-    encoded: np.ndarray
+    encoded: np.ndarray  # With any summaries.
     states: np.ndarray  # The values of an `EpisodeState`.
     masks: np.ndarray | None
     actions: np.ndarray  # The rule's, as `Actions` lays them out.
@@ -28,8 +28,9 @@ class Demonstrations(NamedTuple):
 class Demonstrator:
     """Plays a rule's episodes, and keeps their steps."""
 
-    def __init__(self, rule: EpisodeSampler, seed: int) -> None:
-        self._rule, self._seed, self._batches = rule, seed, 0
+    def __init__(self, rule: EpisodeSampler, seed: int, memory: Memory | None) -> None:
+        """`memory` is that of the policy that will imitate it."""
+        self._rule, self._seed, self._batches, self._memory = rule, seed, 0, memory
         self._greedy = plays_greedily(rule.policy, None)
         self._seen: list[PolicyInputs] = []
         self._actions: list[np.ndarray] = []
@@ -41,7 +42,7 @@ class Demonstrator:
 
         def amend(act: Act) -> Act:
             def amended(inputs: PolicyInputs) -> Decision:
-                own = self._within_bounds(act(inputs).actions)
+                own = self._rule.envs.actions.within_bounds(act(inputs).actions)
                 return Decision(played(inputs, own) if played else own, signals={"rule": own})
 
             return amended
@@ -54,7 +55,9 @@ class Demonstrator:
                 count = int(np.clip(fitting, 1, 4 * len(lengths) + 1))
                 self._batches += 1
                 seed = derived_seed(self._seed, self._batches)
-                request = Request(count, seed, self._greedy, watch=self._keep, amend=amend)
+                request = Request(
+                    count, seed, self._greedy, watch=self._keep, amend=amend, memory=self._memory
+                )
                 with torch.no_grad():
                     self._rule.player.play(request)
         self.steps += meter.steps
@@ -80,13 +83,8 @@ class Demonstrator:
 
     def _keep(self, step: Step) -> None:
         inputs, decision, outcome = step
-        self._seen.append(inputs._replace(encoded=inputs.encoded.copy(), observations=list))
+        encoded, masks, state, copies, *_ = inputs.summarized() if self._memory else inputs
+        self._seen.append(PolicyInputs(encoded.copy(), masks, EpisodeState(state.values), copies))
         self._actions.append(decision.signals["rule"])
         if outcome.ended.any():
             self._finished.append(step.finished().values[:, :2])
-
-    def _within_bounds(self, rows: np.ndarray) -> np.ndarray:
-        actions, rows = self._rule.envs.actions, rows.reshape(len(rows), -1).astype(np.float64)
-        values = rows[:, len(actions.sizes) :]
-        values.clip(actions.low.ravel(), actions.high.ravel(), out=values)
-        return rows

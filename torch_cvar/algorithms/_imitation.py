@@ -23,6 +23,7 @@ from torch_cvar.policies import (
     gaussian_heads,
     kept_near_bounds,
     like_policy,
+    memory_of,
     on_device,
     trainable,
 )
@@ -45,8 +46,9 @@ class Imitation:
 
     def __init__(self, policy: nn.Module, rule: EpisodeSampler, seed: int) -> None:
         self._policy, self._actions, self._seed = policy, rule.envs.actions, seed
-        self._demonstrator, self._random = Demonstrator(rule, seed), np.random.default_rng(seed)
-        self._width = math.prod(rule.envs.encoder.shape)
+        self._demonstrator = Demonstrator(rule, seed, memory := memory_of(policy))
+        self._random = np.random.default_rng(seed)
+        self._width = math.prod((memory or rule.envs.encoder).shape)
         self._rule_sees_return = getattr(rule.policy, "uses_progress", False)
         self._reach, size = np.zeros(0), self._actions.low.size
         self._heads = [head for head in gaussian_heads(policy) if head.units()[0].numel() == size]

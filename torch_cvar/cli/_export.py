@@ -26,7 +26,8 @@ def run(arguments: list[str]) -> None:
     stored = Run(flags.run_dir)
     output = output_path(flags.output or flags.run_dir / "policy.onnx", ".onnx", ".pt2")
     inputs = stored.export(output, greedy=flags.plays_greedily, **flags.subject())
-    print(f"Wrote {output}. Its output is `action`, and its inputs are:")
+    gives = "outputs are `action` and `next_state`" if "state" in inputs else "output is `action`"
+    print(f"Wrote {output}. Its {gives}, and its inputs are:")
     for name, example in inputs.items():
         shape = ", ".join(["batch", *map(str, example.shape[1:])])
         print(f"  {name}: {str(example.dtype).removeprefix('torch.')} ({shape})")

@@ -128,6 +128,14 @@ class Actions:
             return parts[0]
         return [_nested(self.space, iter(row)) for row in zip(*parts, strict=True)]
 
+    def within_bounds(self, rows: np.ndarray) -> np.ndarray:
+        """A copy in float64, with the values clipped."""
+        rows = rows.reshape(len(rows), -1).astype(np.float64)
+        if self.low.size:
+            values = rows[:, len(self.sizes) :]
+            np.minimum(np.maximum(values, self.low.ravel()), self.high.ravel(), out=values)
+        return rows
+
     def idle(self, count: int, masks: np.ndarray | None) -> np.ndarray:
         """Legal actions for a vector environment's copies whose episodes do not count."""
         actions = np.zeros((count, self.width))

@@ -16,7 +16,7 @@ from torch_cvar.evaluation._intervals import ENOUGH, has_a_tail
 from torch_cvar.evaluation._progress import evaluation_progress
 from torch_cvar.evaluation._weighted import fills_the_tail
 from torch_cvar.risk import Warner
-from torch_cvar.rollouts import EpisodeSampler, Request
+from torch_cvar.rollouts import EpisodeSampler, Request, Step
 
 _SMALL_BATCH, _MOST_FOR_A_TAIL = 100, 1_000_000  # Episodes.
 _PILOT_SHARE, _PILOT_EPISODES = 0.4, (400, 4000)
@@ -53,14 +53,16 @@ def evaluate_episodes(
     batch: BatchId,
     shard: tuple[int, int] = (0, 1),
     joined: Callable[[Tensor], Tensor] = Tensor.cpu,
+    watch: Callable[[Step], None] | None = None,
 ) -> Evaluation:
-    """Each rank plays its `shard`, and `joined` gives all ranks' values."""
+    """Each rank plays its `shard`, and `joined` gives all ranks' values. `watch` sees each step."""
     with (
         evaluation_progress(batch.episodes // shard[1]) as on_episodes,
         sampler.envs.statistics.frozen(),
     ):
         request = request_of(sampler, batch)
-        played = sampler.player.play(request._replace(shard=shard, on_episodes=on_episodes))
+        request = request._replace(shard=shard, on_episodes=on_episodes, watch=watch)
+        played = sampler.player.play(request)
     episodes, conditions, drawn = played.episodes, sampler.envs.conditions, None
     returns, lengths = map(joined, (episodes.returns, episodes.lengths))
     logs = None if episodes.log_weights is None else joined(episodes.log_weights)

@@ -45,6 +45,8 @@ from ._limits import (
     with_caution as with_caution,
     with_more_limits as with_more_limits,
 )
+from ._memory import LAGS as LAGS, Memory as Memory, memory_of as memory_of
+from ._memory_weights import SummaryWeights as SummaryWeights, with_memory as with_memory
 from ._modules import (
     as_inputs as as_inputs,
     evaluating as evaluating,
@@ -64,10 +66,15 @@ from ._softmax import (
     LinearSoftmaxPolicy as LinearSoftmaxPolicy,
     MLPSoftmaxPolicy as MLPSoftmaxPolicy,
 )
-from ._standalone import Standalone as Standalone, file_inputs as file_inputs
+from ._standalone import (
+    Standalone as Standalone,
+    file_inputs as file_inputs,
+    state_sizes as state_sizes,
+)
 from ._state import (
     CONTEXT_SIZE as CONTEXT_SIZE,
     EpisodeState as EpisodeState,
+    Move as Move,
     context_of as context_of,
     costs_read_by as costs_read_by,
 )

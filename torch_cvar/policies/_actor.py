@@ -9,6 +9,7 @@ from torch_cvar.environments import Actions, as_array
 from torch_cvar.policies._capped import CappedPolicy
 from torch_cvar.policies._compiled import CompiledPolicy, InputScaling
 from torch_cvar.policies._inputs import Decision, PolicyInputs
+from torch_cvar.policies._memory import memory_of
 from torch_cvar.policies._modules import as_inputs, has_hooks, like_policy, on_device
 from torch_cvar.policies._noise import ActionNoise
 
@@ -49,6 +50,7 @@ class Actor:
     ) -> None:
         """`scaling` comes before the kernel."""
         self._policy, self._actions, self.kernel, self._scaling = policy, actions, kernel, scaling
+        self._remembers = memory_of(policy) is not None
 
     @classmethod
     def fastest(cls, policy: nn.Module, actions: Actions) -> "Actor":
@@ -65,6 +67,7 @@ class Actor:
 
     def act(self, inputs: PolicyInputs, noise: ActionNoise | None) -> Decision:
         """Without noise, it plays greedily."""
+        inputs = inputs.summarized() if self._remembers else inputs
         if self.kernel:
             return self._by_kernel(self.kernel, inputs, noise)
         like = like_policy(self._policy)

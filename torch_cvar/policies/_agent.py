@@ -23,9 +23,10 @@ from torch_cvar.environments import (
 from torch_cvar.policies._actor import Actor, plays_greedily
 from torch_cvar.policies._capped import CappedPolicy
 from torch_cvar.policies._inputs import PolicyInputs
+from torch_cvar.policies._memory import memory_of
 from torch_cvar.policies._modules import evaluating
 from torch_cvar.policies._noise import ActionNoise
-from torch_cvar.policies._state import EpisodeState, costs_read_by
+from torch_cvar.policies._state import EpisodeState, Move, costs_read_by
 
 
 class Agent:
@@ -33,7 +34,8 @@ class Agent:
 
     A run's result is played as it was chosen, and any other policy takes its likeliest action.
     `greedy` overrides that. Sampled actions come from torch's global generator. A policy that was
-    trained under limits reads its costs from each step's `info`.
+    trained under limits reads its costs from each step's `info`. One with a memory takes it
+    that each of its actions was played.
 
     >>> from torch_cvar import CategoricalPolicy
     >>> env = gym.make("CartPole-v1")
@@ -67,10 +69,12 @@ class Agent:
         )
         self._needed = set(compress(self._costs.names, given))
         self._state: EpisodeState | None = None
+        self._move: Move | None = None
 
     def start(self, observation: Any, info: dict[str, Any]) -> Any:
         """The first action of an episode, given what `reset` returned."""
-        return self._act(observation, checked_info(info), EpisodeState.start(1, len(self._costs)))
+        state = EpisodeState.start(1, len(self._costs), memory_of(self._policy))
+        return self._act(observation, checked_info(info), state)
 
     def step(self, observation: Any, reward: Any, info: dict[str, Any]) -> Any:
         """The next action, given what the last one brought."""
@@ -83,11 +87,15 @@ class Agent:
                 "but this info lacks it: pass the info of the step, with that key"
             )
         costs = self._costs.of_singles([info]) if self._costs else None
-        return self._act(observation, info, self._state.after(as_number(reward), 1, costs))
+        return self._act(
+            observation, info, self._state.after(as_number(reward), 1, costs, self._move)
+        )
 
     def _act(self, observation: Any, info: dict[str, Any], state: EpisodeState) -> Any:
         self._state = state
         encoded, masks = self._reader.read([0], [observation], [info])
-        inputs = PolicyInputs(encoded, masks, state, np.arange(1))
+        inputs = PolicyInputs.of(encoded, masks, state, np.arange(1))
         with torch.no_grad(), evaluating(self._policy):
-            return self._actions.for_singles(self._actor.act(inputs, self._noise).actions)[0]
+            chosen = self._actor.act(inputs, self._noise).actions
+        self._move = encoded, self._actions.within_bounds(chosen)
+        return self._actions.for_singles(chosen)[0]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_cvar.policies._layers import Standardizer
 from torch_cvar.policies._limits import LimitInputs
+from torch_cvar.policies._memory import Memory
 from torch_cvar.policies._state import CONTEXT_SIZE, budget
 
 INPUT_LIMIT = 10.0  # In standard deviations.
@@ -43,15 +44,23 @@ class CappedPolicy(nn.Module):
         standardized: A flag for each input of the observation: whether to standardise it.
         costs: The names of those with a limit. For each, the actor gets three more inputs after
             the observation.
+        memory: That of a run with `memory=True`. Each observation is then followed by the summary
+            of its episode, so play the policy with `Agent`.
     """
 
     uses_progress = True
     cap: Tensor
     _drift: Tensor
 
-    def __init__(self, actor: nn.Module, standardized: Tensor, costs: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        actor: nn.Module,
+        standardized: Tensor,
+        costs: Sequence[str] = (),
+        memory: Memory | None = None,
+    ) -> None:
         super().__init__()
-        self.actor, self.cost_names = actor, tuple(costs)
+        self.actor, self.cost_names, self.memory = actor, tuple(costs), memory
         self.limits = LimitInputs(costs) if costs else None
         context = torch.ones(CONTEXT_SIZE, dtype=torch.bool)
         self._standardizer = Standardizer(torch.cat([standardized, context]))
@@ -71,11 +80,17 @@ class CappedPolicy(nn.Module):
             context = torch.cat([self.limits(progress).to(context), context], 1)
         if math.prod(observations.shape[1:]) == seen:
             observations = observations.flatten(1)
+        elif self.memory:
+            raise ValueError("this policy has a memory, which Agent keeps: play it with that")
         else:  # Features for each action: all get the same context.
             context = context[:, None].expand(-1, observations.shape[1], -1)
         inputs = torch.cat(
             [(observations - shift[:seen]).to(scale.dtype) / scale[:seen], context], -1
         )
+        if self.memory:  # There is no past at the first step.
+            columns = torch.arange(inputs.shape[1], device=inputs.device)
+            present = (columns < self.memory.columns.start) | (columns >= seen)
+            inputs = inputs * (present | (progress[:, 1:2] > 0))
         return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
     def with_budgets(self, progress: Tensor, budgets: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class InputScaling:
         )
         self._gain, self._usual = (1 / scale).astype(np.float32), drift.tolist()
         self._cap, self._seen = policy.cap.item(), len(scale) - CONTEXT_SIZE
-        self._limits = None
+        self._limits, self._memory = None, policy.memory
         if (limits := policy.limits) is not None:
             self._limits = LimitScaling(*limits.scaling.cpu().numpy().copy())
             self._terms = (limits.terms + caution * limits.caution).cpu().numpy()
@@ -55,6 +55,8 @@ class InputScaling:
         if per_step > 1:  # A row of features for each action.
             context = context.repeat(per_step, 0)
         inputs = kernels.standardize(rows, context, self._shift, self._gain, INPUT_LIMIT)
+        if self._memory:  # There is no past at the first step.
+            inputs[state.steps == 0, self._memory.columns] = 0
         flat = math.prod(observations.shape[1:]) == rows.shape[1]
         return inputs if flat else inputs.reshape(*observations.shape[:2], -1)
 

@@ -53,17 +53,22 @@ class ExportedFile:
         """Those that it was trained under, as a run stores them."""
         return self._about_policy.get("limits", {})
 
-    def __call__(self, inputs: dict[str, Tensor], normals: np.ndarray | None) -> np.ndarray:
-        """Each float is given to the file in the precision that it takes."""
+    @property
+    def state_size(self) -> int:
+        return self._about_policy.get("state_size", 0)
+
+    def __call__(self, inputs: dict[str, Tensor], normals: np.ndarray | None) -> list[np.ndarray]:
+        """The actions, and any next states. Each float is given in the precision that it takes."""
         given = {
             k: v.to(self._floats[k]) if v.is_floating_point() else v for k, v in inputs.items()
         }
         if normals is not None:
             self._normals = torch.from_numpy(normals).float()
         if self._session is None:
-            return self._module(**given).detach().numpy()
+            outputs = self._module(**given)
+            return [each.detach().numpy() for each in (outputs if self.state_size else [outputs])]
         given |= {self._normals_name: self._normals} if self._normals_name else {}
-        return self._session.run(["action"], {k: v.numpy() for k, v in given.items()})[0]
+        return self._session.run(None, {k: v.numpy() for k, v in given.items()})
 
     def _load_program(self, contents: bytes) -> dict[str, bool]:
         """It gives each input's name, and whether that is a double. So does `_load_onnx`."""

@@ -17,6 +17,16 @@ class PolicyInputs(NamedTuple):
     state: EpisodeState
     copies: np.ndarray  # Which copy of the environment plays each episode.
     observations: Callable[[], Sequence[Any]] = list  # As the environment gave them.
+    with_summary: np.ndarray | None = None  # `encoded` and the summary, if the state has a memory.
+
+    @classmethod
+    def of(cls, encoded: np.ndarray, masks: Any, state: EpisodeState, *rest: Any) -> "PolicyInputs":
+        inputs = cls(encoded, masks, state, *rest)
+        return inputs._replace(with_summary=state.with_summary(encoded)) if state.memory else inputs
+
+    def summarized(self) -> "PolicyInputs":
+        """For a policy with the state's memory, if that has one."""
+        return self if self.with_summary is None else self._replace(encoded=self.with_summary)
 
 
 class Decision(NamedTuple):

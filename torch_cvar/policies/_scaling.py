@@ -35,9 +35,12 @@ class RunningScale:
         self._moments[:] = shift[self._columns], variance, 3 * variance**2
 
     def update(
-        self, rows: np.ndarray, rate: float, mean_of: Callable[[np.ndarray], Any] | None = None
+        self, rows: np.ndarray, rate: Any, mean_of: Callable[[np.ndarray], Any] | None = None
     ) -> None:
-        """Move this share of the way to a batch. `mean_of` may average over several ranks."""
+        """Move this share of the way to a batch. `mean_of` may average over several ranks.
+
+        `rate` is a number, or one for each measured column.
+        """
         values = rows[:, self._columns]
 
         def follow(moment: np.ndarray, samples: np.ndarray) -> None:

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_cvar.policies._memory import Memory
+
 CONTEXT_SIZE = 2  # The inputs that a capped policy makes of the state: the budget and the step.
+
+Move = tuple[np.ndarray, np.ndarray]  # Encoded observations, and the actions taken, within bounds.
 
 
 class EpisodeState:
@@ -15,19 +19,24 @@ class EpisodeState:
 
     Attributes:
         values: (..., 2 + costs) in float64. Any costs that the policy reads come first.
+        memory, traces: For a policy that remembers: what it keeps, and (..., size) of that.
     """
 
-    __slots__ = ("values",)
+    __slots__ = ("memory", "traces", "values")
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = values
+    def __init__(
+        self, values: np.ndarray, memory: Memory | None = None, traces: Any = None
+    ) -> None:
+        self.values, self.memory, self.traces = values, memory, traces
 
     @classmethod
-    def start(cls, count: int, costs: int = 0) -> "EpisodeState":
-        return cls(np.zeros((count, 2 + costs)))
+    def start(cls, count: int, costs: int = 0, memory: Memory | None = None) -> "EpisodeState":
+        traces = memory and np.zeros((count, memory.size), memory.dtype)
+        return cls(np.zeros((count, 2 + costs)), memory, traces)
 
     @classmethod
     def stack(cls, states: Sequence["EpisodeState"]) -> "EpisodeState":
+        """Without any traces, since a rollout's observations hold their summaries."""
         return cls(np.array([state.values for state in states]))
 
     @property
@@ -46,23 +55,39 @@ class EpisodeState:
         """The values that a policy gets, if it sets `uses_progress`."""
         return self.values[..., : 2 + len(costs_read_by(policy))]
 
-    def after(self, rewards: Any, steps: Any = 1, costs: Any = None) -> "EpisodeState":
-        """One step later. `steps` can be a mask of the episodes that took the step."""
-        values = self.values.copy()
+    def with_summary(self, encoded: np.ndarray) -> np.ndarray:
+        """The observations, each followed by its episode's summary if there is a memory."""
+        if self.memory is None:
+            return encoded
+        return self.memory.inputs(encoded, self.traces).astype(self.memory.dtype, copy=False)
+
+    def after(
+        self, rewards: Any, steps: Any = 1, costs: Any = None, move: Move | None = None
+    ) -> "EpisodeState":
+        """One step later. `steps` can be a mask of the episodes that took the step.
+
+        A memory takes in the `move`.
+        """
+        values, traces = self.values.copy(), self.traces
+        if self.memory and move:
+            traces = self.memory.after(traces, self.steps, *move, np.reshape(rewards, -1))
+            traces = traces.astype(self.memory.dtype, copy=False)
         values[..., 0] += rewards
         values[..., 1] += steps
         if costs is not None:
             values[..., 2:] += costs
-        return EpisodeState(values)
+        return EpisodeState(values, self.memory, traces)
 
     def restarted(self, which: Any) -> "EpisodeState":
         """With new episodes at this mask or these indices."""
-        values = self.values.copy()
+        values, traces = self.values.copy(), self.traces.copy() if self.memory else None
         values[which] = 0
-        return EpisodeState(values)
+        if traces is not None:
+            traces[which] = 0
+        return EpisodeState(values, self.memory, traces)
 
     def __getitem__(self, which: Any) -> "EpisodeState":
-        return EpisodeState(self.values[which])
+        return EpisodeState(self.values[which], self.memory, self.memory and self.traces[which])
 
 
 def costs_read_by(policy: Any) -> Sequence[str]:

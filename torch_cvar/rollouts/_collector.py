@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch_cvar.environments import CostReader, SingleEnvsReader, VectorReader
-from torch_cvar.policies import Decision, EpisodeState, PolicyInputs
+from torch_cvar.policies import Decision, EpisodeState, Memory, PolicyInputs
 from torch_cvar.rollouts._copies import Copies, Outcome
 from torch_cvar.rollouts._single_copies import SingleCopies
 from torch_cvar.rollouts._vector_copies import VectorCopies
@@ -35,9 +35,10 @@ def copies_of(
     costs: CostReader | None = None,
     *,
     once: bool = False,
+    memory: Memory | None = None,
 ) -> Copies:
     """The reader's first `count` copies. Call `restart` before they play."""
-    settings = count, seed, limit, weights, once, costs or CostReader()
+    settings = count, seed, limit, weights, once, costs or CostReader(), memory
     if isinstance(reader, SingleEnvsReader):
         return SingleCopies(reader, *settings)
     return VectorCopies(reader, *settings)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torch_cvar.environments import CostReader
-from torch_cvar.policies import EpisodeState, PolicyInputs
+from torch_cvar.policies import EpisodeState, Memory, Move, PolicyInputs
 from torch_cvar.rollouts._weights import Weights
 
 SEEDS = 2**31
@@ -54,12 +54,13 @@ class Copies(ABC):
         weights: Weights | None,
         once: bool,
         costs: CostReader,
+        memory: Memory | None,
     ) -> None:
         """Episodes end after `limit` steps, if the environment does not end them."""
         self.count, self.weights, self._limit, self._once = count, weights, limit, once
         self._next_seed = seed if once else seed % SEEDS
         self.live, self.playing = np.arange(count), np.ones(count, dtype=bool)
-        self._costs, self.state = costs, EpisodeState.start(count, len(costs))
+        self._costs, self.state = costs, EpisodeState.start(count, len(costs), memory)
         self.generators: list[str] = []
         self.timetable: dict[str, Any] = {}
         self._actions: deque[np.ndarray] = deque()  # The latest steps', for all copies.
@@ -91,6 +92,7 @@ class Copies(ABC):
         arrays = {"returns": self.state.returns, "steps": self.state.steps}
         arrays |= {"playing": self.playing, "actions": np.array(self._actions)}
         arrays |= {"costs": self.state.costs} if self._costs else {}
+        arrays |= {"traces": self.state.traces} if self.state.memory else {}
         plain = {"next_seed": self._next_seed, "generators": list(self.generators)}
         plain |= self.weights.state_dict() if self.weights else {}
         return {name: torch.tensor(values) for name, values in arrays.items()} | plain
@@ -102,12 +104,14 @@ class Copies(ABC):
         )
         costs = state["costs"].numpy() if self._costs else None
         self.state, self._actions = self._new_state().after(returns, steps, costs), deque(actions)
+        if memory := self.state.memory:
+            self.state = EpisodeState(self.state.values, memory, state["traces"].numpy().copy())
         self._next_seed, self.generators = state["next_seed"], list(state["generators"])
         if self.weights:
             self.weights.load_state_dict(state)
 
     def _new_state(self) -> EpisodeState:
-        return EpisodeState.start(self.count, len(self._costs))
+        return EpisodeState.start(self.count, len(self._costs), self.state.memory)
 
     def _options(self, copy: int) -> dict[str, Any] | None:
         return (self.weights.options(copy) if self.weights else {}) | self.timetable or None
@@ -117,9 +121,11 @@ class Copies(ABC):
         self._next_seed = after if self._once else after % SEEDS
         return seed
 
-    def _outcome(self, rewards: np.ndarray, over: np.ndarray, info: Any, costs: Any) -> Outcome:
+    def _outcome(
+        self, rewards: np.ndarray, over: np.ndarray, info: Any, costs: Any, move: Move | None
+    ) -> Outcome:
         """Add a step to the state. `over` marks the episodes that the environment has ended."""
-        self.state = self.state.after(rewards, self.playing, costs)
+        self.state = self.state.after(rewards, self.playing, costs, move)
         ended = self.playing & (over | (self.state.steps >= self._limit))
         weights = None
         if self.weights and not self._once:  # A new episode is about to overwrite them.

@@ -33,6 +33,7 @@ from torch_cvar.policies import (
     distribution_of,
     evaluating,
     like_policy,
+    memory_of,
     on_device,
 )
 from torch_cvar.policies.kernels import one_thread
@@ -207,7 +208,10 @@ class GymnasiumPlayer:
             weights = Weights(count, request.tilt, envs.conditions)
             # Only samples of the true dynamics serve to fit a tilt.
             weights.step_draws = None if np.any(request.tilt) else []
-        copies = copies_of(reader, count, seed, self._cuts.step, weights, envs.costs, once=True)
+        memory = memory_of(self._policy) or request.memory
+        copies = copies_of(
+            reader, count, seed, self._cuts.step, weights, envs.costs, once=True, memory=memory
+        )
         if isinstance(reader, SingleEnvsReader) and not request.seeded_by_block:
             copies.generators = envs.generators  # So that no copy affects another.
         if isinstance(copies, VectorCopies):  # In a native one, they are only longer arrays.

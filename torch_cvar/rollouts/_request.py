@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_cvar.policies import Memory
 from torch_cvar.rollouts._collector import Act, Step
 from torch_cvar.rollouts._cross_entropy import DrawnEpisodes
 from torch_cvar.rollouts._episodes import Episodes
@@ -28,6 +29,7 @@ class Request(NamedTuple):
     on_episodes: Callable[[int], None] | None = None  # Called often, with the number that ended.
     seeded_by_block: bool = False  # As in run formats 1 and 2, whose episodes must still replay.
     positions: range | None = None  # Play these scenarios in order. Otherwise any are drawn.
+    memory: Memory | None = None  # To keep, if the policy has none of its own.
 
 
 class PlayedBatch(NamedTuple):

@@ -15,7 +15,7 @@ class Rollout(NamedTuple):
     """T steps of n copies. The wrapper and `CVaRPPO` leave out masks, actions and log_probs."""
 
     states: EpisodeState  # (T + 1, n): before each step, and after the last
-    observations: np.ndarray  # (T + 1, n, ...), encoded
+    observations: np.ndarray  # (T + 1, n, ...), encoded and with any summaries
     rewards: np.ndarray  # (T, n)
     ended: np.ndarray  # (T, n)
     valid: np.ndarray  # (T, n): false where a vector environment only reset the copy
@@ -31,7 +31,9 @@ class Rollout(NamedTuple):
     def of(cls, steps: Sequence[Step], last: PolicyInputs) -> "Rollout":
         """`last` is where the steps led."""
         inputs, decisions, outcomes = zip(*steps, strict=True)
-        observations, masks, states, *_ = zip(*inputs, last, strict=True)
+        observations, masks, states, *_ = zip(
+            *(each.summarized() for each in (*inputs, last)), strict=True
+        )
         actions, log_probs, signals, _ = zip(*decisions, strict=True)
         rewards, ended, _, valid, _, weights, costs = zip(*outcomes, strict=True)
         log_weights, draws = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.environments import SingleEnvsReader, count_steps, seed_step
-from torch_cvar.policies import PolicyInputs
+from torch_cvar.policies import EpisodeState, PolicyInputs
 from torch_cvar.rollouts._copies import SEEDS, Copies, Outcome
 from torch_cvar.rollouts._fingerprints import extended
 
@@ -23,7 +23,7 @@ class SingleCopies(Copies):
         self._infos: list[Any] = [None] * self.count
 
     def inputs(self) -> PolicyInputs:
-        return PolicyInputs(
+        return PolicyInputs.of(
             self.encoded, self.masks, self.state, self.live, self._observations.copy
         )
 
@@ -43,7 +43,12 @@ class SingleCopies(Copies):
         self._observations, self._infos = list(observations), list(infos)
         over = np.logical_or(terminated, truncated)
         costs = self._costs.of_singles(infos) if self._costs else None
-        outcome = self._outcome(np.array(rewards), over, infos.__getitem__, costs)
+        move = (
+            (self.encoded, self._reader.actions.within_bounds(actions))
+            if self.state.memory
+            else None
+        )
+        outcome = self._outcome(np.array(rewards), over, infos.__getitem__, costs, move)
         if self._once:
             self._drop(outcome.ended)
         else:
@@ -101,7 +106,8 @@ class SingleCopies(Copies):
                     returns[copy] = lengths[copy] = costs[copy] = 0
                     self._reset(copy)
                     break
-        self.state = self._new_state().after(returns, lengths, costs)
+        values = self._new_state().after(returns, lengths, costs).values
+        self.state = EpisodeState(values, self.state.memory, self.state.traces)
         self._begin([])
 
     def state_dict(self) -> dict[str, Any]:

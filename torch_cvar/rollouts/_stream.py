@@ -8,6 +8,7 @@ import torch
 
 from torch_cvar._errors import EnvError
 from torch_cvar.environments import Environments, VectorReader, drawn_from, global_states, seeded
+from torch_cvar.policies import Memory
 from torch_cvar.risk import Warner
 from torch_cvar.rollouts._collector import Act, collect, copies_of
 from torch_cvar.rollouts._cuts import Cuts
@@ -19,7 +20,13 @@ class Stream:
     """Rollouts that follow on from one another, even across `state_dict` and a new process."""
 
     def __init__(
-        self, envs: Environments, count: int, seed: int, max_steps: int | None, tilt: Any = None
+        self,
+        envs: Environments,
+        count: int,
+        seed: int,
+        max_steps: int | None,
+        tilt: Any = None,
+        memory: Memory | None = None,
     ) -> None:
         self.envs, self._cuts = envs, Cuts(envs, max_steps)
         self.count = 1 if envs.in_order else envs.fixed or count
@@ -30,7 +37,9 @@ class Stream:
                 "a vector environment begins its later episodes without a tilt. Give a single "
                 "one with sync or async copies, or train with gcvar"
             )
-        self._copies = copies_of(reader, self.count, seed, self._cuts.step, weights, envs.costs)
+        self._copies = copies_of(
+            reader, self.count, seed, self._cuts.step, weights, envs.costs, memory=memory
+        )
         self.time_limit = max_steps or envs.time_limit
         self._started = False
         self._expected: np.ndarray | None = None  # The inputs, until the copies are restored.
@@ -88,7 +97,8 @@ class Stream:
                 copies.restore()
             repeated = np.array_equal(before.values, copies.state.values)
             if repeated and self.envs.statistics.state_dict():
-                copies.encoded = self._expected  # They were scaled by earlier statistics.
+                # They were scaled by earlier statistics.
+                copies.encoded, copies.state = self._expected, before
             elif self._loaded and not (repeated and np.array_equal(self._expected, copies.encoded)):
                 Warner()(
                     "The environment did not repeat its unfinished episodes from their seeds, so "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_cvar.environments import VectorReader, VectorStep, count_steps, seed_step
-from torch_cvar.policies import PolicyInputs
+from torch_cvar.policies import Move, PolicyInputs
 from torch_cvar.rollouts._copies import Copies, Outcome
 
 _LEAST_ROUND, _ROUND_EPISODES = 256, 10
@@ -34,12 +34,10 @@ class VectorCopies(Copies):
 
     def inputs(self) -> PolicyInputs:
         live, every = self.live, self._observations
-        encoded, masks = self.encoded[live], None if self.masks is None else self.masks[live]
-        if np.count_nonzero(self.playing) < len(live):  # An ended episode may show anything.
-            encoded[~self.playing] = 0
-            if masks is not None:
-                masks[~self.playing & ~masks.any(1)] = True
-        return PolicyInputs(
+        encoded, masks = self._shown(), None if self.masks is None else self.masks[live]
+        if masks is not None and np.count_nonzero(self.playing) < len(live):
+            masks[~self.playing & ~masks.any(1)] = True
+        return PolicyInputs.of(
             encoded, masks, self.state, live, lambda: list(map(every().__getitem__, live.tolist()))
         )
 
@@ -86,8 +84,19 @@ class VectorCopies(Copies):
         if not state.get("mode_known", True):
             self._reader.mode = None
 
+    def _shown(self) -> np.ndarray:
+        encoded = self.encoded[self.live]
+        if np.count_nonzero(self.playing) < len(encoded):  # An ended episode may show anything.
+            encoded[~self.playing] = 0
+        return encoded
+
+    def _move(self, actions: np.ndarray) -> Move | None:
+        if self.state.memory is None:
+            return None
+        return self._shown(), self._reader.actions.within_bounds(actions)
+
     def _step_live(self, chosen: np.ndarray) -> Outcome:
-        reader, live, actions = self._reader, self.live, chosen
+        reader, live, actions, move = self._reader, self.live, chosen, self._move(chosen)
         count_steps(reader.count if self.idle_copies_count else len(live))
         if len(live) < reader.count:
             actions = reader.actions.idle(reader.count, reader.masks)
@@ -98,19 +107,19 @@ class VectorCopies(Copies):
             played = np.bincount(live, minlength=reader.count) > 0
             costs = self._costs.of_batch(step.infos, played, step.ended)[live]
         outcome = self._outcome(
-            step.rewards[live], step.ended[live], lambda at: step.info(int(live[at])), costs
+            step.rewards[live], step.ended[live], lambda at: step.info(int(live[at])), costs, move
         )
         self._keep_only(~outcome.ended)
         return outcome
 
     def _step_all(self, actions: np.ndarray) -> Outcome:
-        reader, beginning = self._reader, self._reader.resetting
+        reader, beginning, move = self._reader, self._reader.resetting, self._move(actions)
         count_steps(self.count)
         self._actions.append(actions)
         seed_step(self._seed, len(self._actions), self.generators)
         self._show(step := reader.step(actions), beginning)
         costs = self._costs.of_batch(step.infos, self.playing, step.ended) if self._costs else None
-        outcome = self._outcome(step.rewards * self.playing, step.ended, step.info, costs)
+        outcome = self._outcome(step.rewards * self.playing, step.ended, step.info, costs, move)
         self._longest = max(self._longest, int(self.state.steps[self.state.steps.argmax()]))
         self.state = self.state.restarted(outcome.ended)
         if reader.mode:

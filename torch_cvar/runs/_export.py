@@ -29,6 +29,7 @@ _MEANINGS = {
     "step": "The number of steps that this episode has taken, from 0.",
     "costs_so_far": "The sum so far of each of the `costs`, in their order. Update it too.",
     "action_mask": "True for each action that is allowed.",
+    "state": "The memory: zeros at an episode's first step, and then the last `next_state`.",
 }
 
 
@@ -74,6 +75,7 @@ def export(
     about = about | ({"costs": [*names]} if (names := costs_read_by(policy)) else {})
     examples = Examples(sampler, max_steps, greedy=greedy)
     inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
+    about |= {"state_size": inputs["state"].shape[1]} if "state" in inputs else {}
     metadata = {
         SPACES_KEY: json.dumps(Spaces.of(envs.encoder, envs.actions)._asdict()),
         POLICY_KEY: json.dumps({"inputs": {name: _MEANINGS[name] for name in inputs}} | about),
@@ -106,7 +108,8 @@ def _traced(
             for node in program.graph.nodes:  # Its traces of the source hold this machine's paths.
                 node.meta.pop("stack_trace", None)
             if onnx:
-                names = {"input_names": list(inputs), "output_names": ["action"]}
+                outputs = ["action", "next_state"][: 1 + ("state" in inputs)]
+                names = {"input_names": list(inputs), "output_names": outputs}
                 model: Any = torch.onnx.export(program, verbose=False, **names)  # type: ignore[arg-type]
                 for step in model.model.graph.all_nodes():
                     step.metadata_props.clear()

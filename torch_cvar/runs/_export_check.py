@@ -8,10 +8,19 @@ from torch import Tensor
 
 from torch_cvar._errors import OptionError, first_line
 from torch_cvar.environments import named_values
-from torch_cvar.policies import CappedPolicy, ExportedFile, distribution_of, evaluating, file_inputs
+from torch_cvar.policies import (
+    CappedPolicy,
+    ExportedFile,
+    distribution_of,
+    evaluating,
+    file_inputs,
+    memory_of,
+    state_sizes,
+)
 from torch_cvar.rollouts import EpisodeSampler, GymnasiumPlayer, Request
 
 _EPISODES, _LONGEST, _MOST_ROWS = 16, 1000, 256
+_WHOLE_EPISODES = 4  # Of a policy with a memory, for which every step is checked.
 _TOLERANCE = 1e-3  # For log-probabilities, and as a share of a quantity's range or size.
 _MOST_ROUNDING = 1e-4  # Of an input's spread.
 
@@ -45,15 +54,25 @@ class Examples:
     def __init__(self, sampler: EpisodeSampler, max_steps: int | None, *, greedy: bool) -> None:
         policy, envs = sampler.policy, sampler.envs
         plain = GymnasiumPlayer(envs, policy, max_steps or _LONGEST)
-        steps = plain.recorded(Request(_EPISODES, 0))
-        steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
+        memory = memory_of(policy)
+        steps = plain.recorded(Request(_WHOLE_EPISODES if memory else _EPISODES, 0))
+        if memory is None:
+            steps = steps.rows(slice(None, None, -(-len(steps.inputs) // _MOST_ROWS)))
+        encoded = steps.inputs[:, : memory.columns.start] if memory else steps.inputs
         state = steps.state if getattr(policy, "uses_progress", False) else None
-        self.inputs = file_inputs(envs.encoder, steps.inputs, state, steps.masks)
+        self.inputs = file_inputs(
+            envs.encoder, encoded.reshape(-1, *envs.encoder.shape), state, steps.masks
+        )
         # A capped policy reads the return so far against its budget's spread, which may be small.
         own = {"return_so_far": policy.parts()[0].scale[-2]} if type(policy) is CappedPolicy else {}
         for name, values in self.inputs.items():
             if values.is_floating_point() and not _needs_double(values, own.get(name)):
                 self.inputs[name] = values.float()
+        if memory:
+            size = sum(state_sizes(memory, envs.actions))
+            self.inputs["state"] = torch.zeros(len(encoded), size, dtype=torch.float64)
+            self._episodes = steps.episodes
+            self._played = torch.from_numpy(envs.actions.within_bounds(steps.actions.numpy()))
         with evaluating(policy):
             distribution = distribution_of(policy, envs.actions, *steps[:3])
         self._normals = None
@@ -76,9 +95,11 @@ class Examples:
     def check(self, contents: bytes, onnx: bool) -> None:
         try:
             run = ExportedFile(contents, onnx=onnx)
+            if "state" in self.inputs:
+                self._fill_states(run)
             first = {name: values[:1] for name, values in self.inputs.items()}
-            alone = run(first, None if self._normals is None else self._normals[:1])
-            actions = np.concatenate([alone, run(self.inputs, self._normals)])
+            alone = run(first, None if self._normals is None else self._normals[:1])[0]
+            actions = np.concatenate([alone, run(self.inputs, self._normals)[0]])
             actions = actions.reshape(-1, len(self._allowed))
         except Exception as error:
             raise OptionError(
@@ -102,6 +123,18 @@ class Examples:
                 f"observations, so it was not written: it gives {actions[at]} for {wanted[at]}. "
                 "The policy must keep no state, and draw nothing at random in forward()"
             )
+
+    def _fill_states(self, run: ExportedFile) -> None:
+        """Take the file through each episode, with the actions that were played in its state."""
+        states, steps = self.inputs["state"], self.inputs["step"]
+        latest = states.new_zeros(_WHOLE_EPISODES, states.shape[1])
+        for step in steps.unique():
+            rows = (steps == step).nonzero()[:, 0]
+            states[rows] = latest[episodes := self._episodes[rows]]
+            normals = None if self._normals is None else self._normals[rows.numpy()]
+            following = run({name: values[rows] for name, values in self.inputs.items()}, normals)
+            latest[episodes] = torch.from_numpy(following[1])
+            latest[episodes, -self._played.shape[1] :] = self._played[rows]
 
     @staticmethod
     def _slack(space: Any, first_choice: list[int] | None) -> np.ndarray:

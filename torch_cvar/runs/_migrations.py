@@ -23,6 +23,7 @@ _OPTIONS_BEFORE: dict[int, dict[str, Any]] = {
         "overlap": None,
         "limits": None,
         "costs": (),
+        "memory": False,
     },
 }
 

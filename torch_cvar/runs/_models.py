@@ -10,10 +10,12 @@ from torch_cvar._errors import OptionError
 from torch_cvar.algorithms import setup_of
 from torch_cvar.environments import Environments, Spaces
 from torch_cvar.policies import (
+    LAGS,
     CategoricalPolicy,
     GaussianPolicy,
     ImageFeatures,
     LinearSoftmaxPolicy,
+    Memory,
     MixedPolicy,
     MLPSoftmaxPolicy,
 )
@@ -75,13 +77,16 @@ def make_policy(config: Config, shapes: dict[str, Any], custom: nn.Module | None
     return setup_of(config.algorithm).make_policy(config, shapes, custom, network)
 
 
-def _network(config: Config, shapes: dict[str, Any], size: int, wide: bool) -> nn.Module:
+def _network(
+    config: Config, shapes: dict[str, Any], size: int, wide: bool, memory: Memory | None = None
+) -> nn.Module:
     """`wide` starts continuous actions with the wider noise that PPO needs."""
     hidden = config.hidden if config.policy == "mlp" else ()
     if shapes["per_action"]:
         return MLPSoftmaxPolicy(size, hidden) if hidden else LinearSoftmaxPolicy(size)
     if shapes["images"] and hidden:
-        features = ImageFeatures(size, shapes["images"])
+        images, frames = (memory.images, 1 + LAGS) if memory else (shapes["images"], 1)
+        features = ImageFeatures(size, images, frames)
         return nn.Sequential(features, _head(shapes, features.outputs, hidden, wide))
     return _head(shapes, size, hidden, wide)
 

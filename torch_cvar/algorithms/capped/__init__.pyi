@@ -6,6 +6,7 @@ from ._estimator import (
     minibatches as minibatches,
 )
 from ._inputs import Inputs as Inputs
+from ._memory_check import MemoryCheck as MemoryCheck
 from ._objective import CappedObjective as CappedObjective, Goal as Goal
 from ._options import (
     BATCH_STEPS as BATCH_STEPS,

@@ -59,6 +59,9 @@ UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
 MAX_RATIO = 5.0
 WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.
 
+# Memory. How far the weights of its summary are drawn toward zero, as a share of their drift.
+ACTOR_SHRINKAGE, CRITIC_SHRINKAGE = 0.2, 0.2
+
 # A bound on the return's CVaR. A high multiplier makes a policy so careful that it never recovers.
 MULTIPLIER_START = 0.4  # Until then it stays at 1, since a low CVaR comes from exploration.
 MULTIPLIER_RATE, LOG_MULTIPLIERS = 0.08, (-4.0, 2.3)

@@ -110,8 +110,8 @@ class Learned(NamedTuple):
 class Critic:
     """The network, with the running figures that its advantages need."""
 
-    def __init__(self, inputs: int, ranks: Ranks, *, of_a_cost: bool = False) -> None:
-        self._ranks, self._network = ranks, ValueNetwork(inputs, ranks)
+    def __init__(self, network: ValueNetwork, ranks: Ranks, *, of_a_cost: bool = False) -> None:
+        self._ranks, self._network = ranks, network
         self._size, self.gae_lambda = RunningSize(ranks), AdaptiveLambda(ranks, of_a_cost=of_a_cost)
 
     def values(self, inputs: np.ndarray, budgets: np.ndarray, utility: Utility) -> np.ndarray:

@@ -49,7 +49,14 @@ class AdvantageEstimator:
         """`inputs` is the number of features, where there are no `Inputs`."""
         self._ranks, self._inputs = ranks, None if isinstance(inputs, int) else inputs
         features = inputs if isinstance(inputs, int) else inputs.feature_count
-        self.objective = CappedObjective(features, goal, ranks, cap_is_seen=bool(self._inputs))
+        more: dict[str, Any] = {"cap_is_seen": False}
+        if self._inputs:
+            more = {
+                "cap_is_seen": True,
+                "observed": self._inputs.observed_count,
+                "memory": self._inputs.memory,
+            }
+        self.objective = CappedObjective(features, goal, ranks, **more)
         self.caps = np.zeros(copies)
         self.begin(0.0, np.random.default_rng(0))
         self.terms: Any = None
@@ -102,7 +109,8 @@ class AdvantageEstimator:
         if self._inputs:
             if objective.limits:
                 self._inputs.take_terms(objective.limits.terms)
-            self._inputs.fit(rows.observations[rows.valid], objective.context, self._progress)
+            observations, steps = rows.observations[rows.valid], rows.state.steps[rows.valid]
+            self._inputs.fit(observations, objective.context, self._progress, steps)
             if not had_range:
                 self.redraw_caps()
         return rows, finished

@@ -3,24 +3,27 @@
 The tail alone rewards standing still, and has no slope until a sparse goal is mostly reached.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
-from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
+from torch_cvar.algorithms.capped._networks import (
+    RunningSize,
+    UpdatePlan,
+    ValueNetwork,
+    least_squares,
+)
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
-from torch_cvar.policies import kernels
 
 
 class Guide:
     """An ordinary discounted critic of both signals."""
 
-    def __init__(self, features: int, inputs: int, ranks: Ranks) -> None:
+    def __init__(self, features: int, network: ValueNetwork, ranks: Ranks) -> None:
         """Its first `features` inputs describe the observation, and only they can be novel."""
-        self._features, self._ranks, self._network = features, ranks, ValueNetwork(inputs, ranks)
+        self._features, self._ranks, self._network = features, ranks, network
         self._signal_size, self._advantage_size = RunningSize(ranks), RunningSize(ranks)
 
     def update(
@@ -46,7 +49,7 @@ class Guide:
         advantages = np.stack(
             [corrections.advantages(column, discounted_lambda) for column in td_errors.T], 1
         )
-        self._network.fit(_fit, plan, corrections.weights, states, values + advantages)
+        self._network.fit(least_squares, plan, corrections.weights, states, values + advantages)
         advantages = weights * (advantages - self._ranks.mean(advantages, corrections.weights))
         return advantages / self._advantage_size.update(advantages[valid])
 
@@ -70,30 +73,3 @@ class Guide:
         variances = self._ranks.mean(squares[valid])
         precisions = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 1e-12)
         return np.sqrt(squares @ precisions.astype(np.float32))
-
-
-@kernels.kernel
-def _fit(
-    network: kernels.Network,
-    adam: kernels.Adam,
-    batches: kernels.Minibatches,
-    lr: float,
-    apply: bool,
-    shares: np.ndarray,
-    states: np.ndarray,
-    targets: np.ndarray,
-) -> float:
-    """For `ValueNetwork.fit`: half the squared error of each output."""
-    edges, norm = batches.edges, 0.0
-    work = kernels.workspace(network, edges[1] - edges[0] + 1)
-    for index in range(len(edges) - 1):
-        rows = batches.rows[edges[index] : edges[index + 1]]
-        outputs = kernels.forward(network, states, rows, work)
-        for i, row in enumerate(rows):
-            for j in range(targets.shape[1]):
-                outputs[i, j] = shares[row] * (outputs[i, j] - targets[row, j])
-        kernels.backward(network, adam.gradient, len(rows), work)
-        norm = kernels.adam_step(network.weights, adam, lr) if apply else 0.0
-        if not math.isfinite(norm):
-            break
-    return norm

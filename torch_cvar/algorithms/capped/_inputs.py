@@ -17,6 +17,7 @@ from torch_cvar.algorithms.capped._terms import Terms
 from torch_cvar.environments import Encoder
 from torch_cvar.policies import (
     CONTEXT_SIZE,
+    INPUTS_OF_A_LIMIT,
     CappedPolicy,
     EpisodeState,
     InputScaling,
@@ -32,23 +33,28 @@ class Inputs:
     Attributes:
         standardized: Gives what the actor sees, from observations, states and caps.
         feature_count: How many inputs `features` gives.
+        observed_count: How many of those, from the first, are of the present observation.
     """
 
     def __init__(self, policy: CappedPolicy, encoder: Encoder, ranks: Ranks) -> None:
         self._policy, self._ranks = policy, ranks
         self._standardizer, self._drift = policy.parts()
         self._size = len(self._standardizer.shift) - CONTEXT_SIZE
-        self._per_action = math.prod(encoder.shape) != self._size
-        self._images = [] if self._per_action else encoder.images
+        self.memory, layout = policy.memory, policy.memory or encoder
+        self._per_action = math.prod(layout.shape) != self._size
+        self._images = [] if self._per_action else layout.images
         self._measured = self._standardizer.adaptive[:-CONTEXT_SIZE].cpu().numpy()
         self._scale = RunningScale(self._measured, self._images)
         self._updates, self._inherited = 0, False
         self._narrow_batches = np.zeros(self._size, np.int64)  # In a row, for each input.
         self.standardized = InputScaling(policy)
         blank = self.standardized(
-            np.zeros((1, *encoder.shape)), EpisodeState.start(1, len(policy.cost_names))
+            np.zeros((1, *layout.shape)), EpisodeState.start(1, len(policy.cost_names))
         )
         self.feature_count: int = self.features(blank, None).shape[1]
+        self.observed_count = self.feature_count - INPUTS_OF_A_LIMIT * len(policy.cost_names)
+        if self.memory and not self._images:
+            self.observed_count -= self.memory.size
 
     def inherit(self, context: ContextScale) -> None:
         """Go on from the scaling that the policy has, and give `context` its part of that."""
@@ -73,9 +79,23 @@ class Inputs:
             inputs = inputs.mean(1, where=True if masks is None else masks[..., None])
         return inputs[:, :-CONTEXT_SIZE]
 
-    def fit(self, observations: np.ndarray, context: ContextScale, progress: float) -> None:
-        rate, fitted = scaling_rate(self._updates, progress), self._current()
-        self._scale.update(rows := observations.reshape(-1, self._size), rate, self._ranks.mean)
+    def fit(
+        self, observations: np.ndarray, context: ContextScale, progress: float, steps: Any = None
+    ) -> None:
+        """A memory needs each row's `steps`, since a first one has no summary to be scaled."""
+        rate: Any = scaling_rate(self._updates, progress)
+        fitted, rows = self._current(), observations.reshape(-1, self._size)
+        if self.memory:
+            rows, summary = rows.copy(), self.memory.columns
+            later = rows[steps > 0, summary]
+            rows[steps == 0, summary] = (
+                self._ranks.mean(later) if self._ranks.total(len(later)) else 0
+            )
+            if not fitted[0, summary].any():  # The memory is new, though the policy may not be.
+                rates = np.full(self._size, rate)
+                rates[summary] = 1
+                rate = rates[self._measured]
+        self._scale.update(rows, rate, self._ranks.mean)
         self._forget_early_spread(rows, progress)
         self._updates += 1
         columns = np.flatnonzero(self._measured | (not self._inherited))

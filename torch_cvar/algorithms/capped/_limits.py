@@ -9,7 +9,7 @@ from torch_cvar._costs import Cost
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._critic import Critic, CriticRows, Utility
-from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan
+from torch_cvar.algorithms.capped._networks import RunningSize, UpdatePlan, ValueNetwork
 from torch_cvar.algorithms.capped._rows import LOG_WEIGHT_LIMITS, Corrections, Rows, next_rows
 from torch_cvar.algorithms.capped._terms import Terms
 from torch_cvar.policies import INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
@@ -25,9 +25,11 @@ class Limits:
     A price is in units of the return's critic, for each unit of the cost's.
     """
 
-    def __init__(self, limits: Sequence[Cost], inputs: int, ranks: Ranks) -> None:
+    def __init__(
+        self, limits: Sequence[Cost], network: Callable[[], ValueNetwork], ranks: Ranks
+    ) -> None:
         self._ranks, self._names, self.terms = ranks, [x.name for x in limits], Terms(limits, ranks)
-        self._critics = [Critic(inputs, ranks, of_a_cost=True) for _ in limits]
+        self._critics = [Critic(network(), ranks, of_a_cost=True) for _ in limits]
         self._utilities = [Utility(float(alpha == 1)) for alpha in self.terms.alphas]
         self._size, self._price_unit, self._price_scale = RunningSize(ranks), 0.0, 1.0
 

@@ -1,5 +1,6 @@
 """What the critic and the guide share: a small compiled network, and how an update is batched."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._adam import FlatAdam
-from torch_cvar.policies import as_network, kernels, network
+from torch_cvar.policies import Memory, SummaryWeights, as_network, kernels, network
 
 
 class UpdatePlan(NamedTuple):
@@ -15,12 +16,19 @@ class UpdatePlan(NamedTuple):
     share: float  # Of one row in its minibatch's loss, over all ranks.
     lr: float
 
+    @property
+    def drift(self) -> float:
+        """About how far Adam moves a weight in the update, if its gradient is only noise."""
+        return self.lr * math.sqrt(len(self.minibatches.edges) - 1)
+
 
 class ValueNetwork:
     """It has two outputs, which start at zero."""
 
-    def __init__(self, inputs: int, ranks: Ranks) -> None:
+    def __init__(self, inputs: int, ranks: Ranks, memory: Memory | None = None) -> None:
         self._layers = network(inputs, constants.CRITIC_HIDDEN, 2, output_gain=0)
+        self._of_summary = SummaryWeights([self._layers[0]], memory)
+        self._of_summary.clear()
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
         params, layout = as_network(self._layers, [])
         self._adam = FlatAdam(params, ranks)
@@ -32,6 +40,7 @@ class ValueNetwork:
     def fit(self, kernel: Any, plan: UpdatePlan, weights: np.ndarray, *data: Any) -> None:
         """`kernel` is as for `Trainer.run`. It gets each row's share of the loss, then `data`."""
         self._trainer.run(kernel, plan.minibatches, plan.lr, plan.share * weights, *data)
+        self._of_summary.shrink(constants.CRITIC_SHRINKAGE * plan.drift)
 
     def state_dict(self) -> dict[str, Any]:
         weights = {name: value.clone() for name, value in self._layers.state_dict().items()}
@@ -40,6 +49,33 @@ class ValueNetwork:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._layers.load_state_dict(state["network"])
         self._adam.load_state_dict(state["adam"])
+
+
+@kernels.kernel
+def least_squares(
+    network: kernels.Network,
+    adam: kernels.Adam,
+    batches: kernels.Minibatches,
+    lr: float,
+    apply: bool,
+    shares: np.ndarray,
+    states: np.ndarray,
+    targets: np.ndarray,
+) -> float:
+    """For `ValueNetwork.fit`: half the squared error of each output."""
+    edges, norm = batches.edges, 0.0
+    work = kernels.workspace(network, edges[1] - edges[0] + 1)
+    for index in range(len(edges) - 1):
+        rows = batches.rows[edges[index] : edges[index + 1]]
+        outputs = kernels.forward(network, states, rows, work)
+        for i, row in enumerate(rows):
+            for j in range(targets.shape[1]):
+                outputs[i, j] = shares[row] * (outputs[i, j] - targets[row, j])
+        kernels.backward(network, adam.gradient, len(rows), work)
+        norm = kernels.adam_step(network.weights, adam, lr) if apply else 0.0
+        if not math.isfinite(norm):
+            break
+    return norm
 
 
 class RunningSize:

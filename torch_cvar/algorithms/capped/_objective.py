@@ -7,6 +7,7 @@ arXiv 2403.06323).
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,11 @@ from torch_cvar.algorithms.capped._critic import Critic, CriticRows, Utility
 from torch_cvar.algorithms.capped._guide import Guide
 from torch_cvar.algorithms.capped._hidden_state import HiddenStateCheck
 from torch_cvar.algorithms.capped._limits import Limits
-from torch_cvar.algorithms.capped._networks import UpdatePlan
+from torch_cvar.algorithms.capped._networks import UpdatePlan, ValueNetwork
 from torch_cvar.algorithms.capped._recent import RecentEpisodes
 from torch_cvar.algorithms.capped._rows import Corrections, Rows, next_rows
 from torch_cvar.losses import BatchStats
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, EpisodeState, Memory
 from torch_cvar.rollouts import Rollout
 
 _FRONTIER_TAILS = 25
@@ -75,16 +76,31 @@ class CappedObjective:
         updates: The rollouts that it has observed.
     """
 
-    def __init__(self, features: int, goal: Goal, ranks: Ranks, *, cap_is_seen: bool) -> None:
-        """A policy that does not see its cap learns from the average over the drawn ones."""
+    def __init__(
+        self,
+        features: int,
+        goal: Goal,
+        ranks: Ranks,
+        *,
+        cap_is_seen: bool,
+        observed: int | None = None,
+        memory: Memory | None = None,
+    ) -> None:
+        """A policy that does not see its cap learns from the average over the drawn ones.
+
+        The first `observed` features are of the observation. By default all are.
+        """
         self._goal, self._ranks, self._cap_is_seen = goal, ranks, cap_is_seen
         tails = _FRONTIER_TAILS if goal.frontier else 1
         self.caps = CapDistribution(np.geomspace(goal.alpha, 1, tails))
         self.recent, self.context = RecentEpisodes(), ContextScale(ranks)
         inputs = features + CONTEXT_SIZE + 1  # The last is the return so far.
-        observed = features - INPUTS_OF_A_LIMIT * len(goal.limits)
-        self._critic, self._guide = Critic(inputs, ranks), Guide(observed, inputs, ranks)
-        self.limits = Limits(goal.limits, inputs, ranks) if goal.limits else None
+        network = partial(ValueNetwork, inputs, ranks, memory)
+        self._critic, self._guide = (
+            Critic(network(), ranks),
+            Guide(observed or features, network(), ranks),
+        )
+        self.limits = Limits(goal.limits, network, ranks) if goal.limits else None
         self._hidden_state = HiddenStateCheck(ranks)
         self._bound = None if goal.bound is None else Bound(goal.alpha, goal.bound)
         self.inherited, self.updates = False, 0

@@ -24,6 +24,13 @@ _WAVES = Range("from 0 to 10", lambda x: 0 <= x <= 10)
 
 @dataclass(frozen=True)
 class CappedOptions(LearnerOptions):
+    memory: bool = option(
+        False,
+        "The policy also sees a summary of the episode so far, for a state that is partly hidden.",
+        needs=_OURS,
+        zero_is_off=True,
+        main=True,
+    )
     budget_waves: int = option(
         0,
         "capped-ppo's actor also sees the budget at this many frequencies.",
@@ -55,7 +62,7 @@ class CappedAlgorithm(Algorithm):
     limits_evaluations = True
 
     def is_called_for(self, given: dict[str, Any]) -> bool:
-        return given.get("objective") == "frontier" or bool(given.get("limits"))
+        return given.get("objective") == "frontier" or any(map(given.get, ("limits", "memory")))
 
     def defaults(self, given: dict[str, Any], steps: int) -> dict[str, Any]:
         chosen: dict[str, Any] = {"optimizer": "adam", "lr": LEARNING_RATE, "entropy": None}

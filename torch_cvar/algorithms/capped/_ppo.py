@@ -25,6 +25,7 @@ from torch_cvar.policies import (
     Decision,
     GeneratorNoise,
     PolicyInputs,
+    SummaryWeights,
     like_policy,
     limit_noise,
     reopen_noise,
@@ -53,7 +54,11 @@ class CappedPPO:
         self._actions, encoder = stream.envs.actions, stream.envs.encoder
         self._trainer = trainer_for(policy.actor, self._actions, ranks)
         self._inputs = Inputs(policy, encoder, ranks)
-        self._replay = ReplayBuffer(encoder, self._actions, ranks, len(stream.envs.costs))
+        self._replay = ReplayBuffer(
+            policy.memory or encoder, self._actions, ranks, len(stream.envs.costs)
+        )
+        built_in = None if options.policy == "custom" else policy.memory
+        self._of_summary = SummaryWeights.of_actor(policy.actor, built_in)
         with seeded(seed_for(options.seed, Purpose.WEIGHTS, 1)):
             self._estimator = AdvantageEstimator(goal, ranks, self._inputs, stream.count)
         self._objective = self._estimator.objective
@@ -174,7 +179,7 @@ class CappedPPO:
         return steps
 
     def _act(self, inputs: PolicyInputs, noise: ActionNoise) -> Decision:
-        encoded, masks, state, copies, _ = inputs
+        encoded, masks, state, copies, *_ = inputs.summarized()
         scaled = self._estimator.policy_inputs(encoded, state, state.steps == 0)
         decision = self._trainer.actor.act(PolicyInputs(scaled, masks, state, copies), noise)
         return Decision(decision.actions, decision.log_probs, self._estimator.signals)
@@ -225,6 +230,7 @@ class CappedPPO:
         )
         lr = plan.lr * objective.step_share * self._kl_lr_scale
         epoch = self._trainer.train(policy_batch, plan.minibatches, lr, random)
+        self._of_summary.shrink(constants.ACTOR_SHRINKAGE * plan._replace(lr=lr).drift)
         limit_noise(self._policy, constants.MOST_LOG_STD(progress))
         moved = epoch.log_ratios[rows.valid]
         approx_kl = self._ranks.mean(np.expm1(moved) - moved, ratios[rows.valid]).item()

@@ -8,6 +8,7 @@ import torch
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped._rows import Rows
 from torch_cvar.environments import Actions, Encoder
+from torch_cvar.policies import Memory
 
 _MOST_BYTES = 2**24  # A checkpoint holds them all.
 _WINDOW = 33  # Rows that are drawn together. The last serves only as the next state.
@@ -19,7 +20,9 @@ class ReplayBuffer:
     Every rank keeps all ranks' rollouts.
     """
 
-    def __init__(self, encoder: Encoder, actions: Actions, ranks: Ranks, costs: int = 0) -> None:
+    def __init__(
+        self, encoder: Encoder | Memory, actions: Actions, ranks: Ranks, costs: int = 0
+    ) -> None:
         self._ranks, self._blocks = ranks, list[torch.Tensor]()
         self._record = np.dtype(
             [

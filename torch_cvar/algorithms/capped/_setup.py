@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from torch_cvar._errors import EnvError, OptionError
@@ -24,6 +25,8 @@ from torch_cvar.policies import (
     BudgetWaves,
     CappedPolicy,
     EpisodeState,
+    Memory,
+    SummaryWeights,
 )
 from torch_cvar.rollouts import EpisodeSampler, Proposal, Stream
 
@@ -34,12 +37,23 @@ _EPISODES_A_COPY, _FEWEST_COPIES = 20, 8
 def make_policy(
     options: CappedOptions, shapes: dict[str, Any], custom: nn.Module | None, network: Any
 ) -> nn.Module:
-    size = len(shapes["standardized"]) + CONTEXT_SIZE + 2 * options.budget_waves
+    standardized, memory = shapes["standardized"], None
+    if options.memory:
+        if shapes["per_action"]:
+            raise OptionError("--memory does not work with a row of features for each action")
+        choices = [size for _, _, sizes, *_ in shapes["layout"]["action"] for size in sizes]
+        quantities = shapes["low"].numel() if "low" in shapes else 0
+        memory = Memory(standardized, shapes["images"], choices, quantities)
+        standardized = torch.from_numpy(memory.measured)
+    size = len(standardized) + CONTEXT_SIZE + 2 * options.budget_waves
     size += INPUTS_OF_A_LIMIT * len(shapes["costs"])
-    actor = network(size, wide=True) if custom is None else custom
+    actor = custom
+    if actor is None:
+        actor = network(size, wide=True, memory=memory)
+        SummaryWeights.of_actor(actor, memory).clear()
     if options.budget_waves:
         actor = nn.Sequential(BudgetWaves(options.budget_waves), actor)
-    return CappedPolicy(actor, shapes["standardized"], shapes["costs"])
+    return CappedPolicy(actor, standardized, shapes["costs"], memory)
 
 
 def fit_scaling(
@@ -54,19 +68,24 @@ def fit_scaling(
         caps.update(recent)
     if caps.width:
         policy.cap.fill_(recent.quantiles([options.alpha]).item())
-    context.update(EpisodeState(shown.states), caps, options.max_steps or envs.time_limit, 0)
-    Inputs(policy, envs.encoder, alone).fit(shown.encoded, context, 0)
+    context.update(
+        state := EpisodeState(shown.states), caps, options.max_steps or envs.time_limit, 0
+    )
+    Inputs(policy, envs.encoder, alone).fit(shown.encoded, context, 0, state.steps)
 
 
 def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, EpisodeSampler]:
     envs, ranks = parts.envs, parts.ranks
+    assert isinstance(parts.policy, CappedPolicy)
     # Evaluations get copies of their own, as training's are in the middle of episodes.
     sampler = parts.sampler_of(envs if envs.borrowed else parts.more_envs(), parts.policy)
     parts.check_copies(options, sampler)
     seed = seed_for(options.seed, Purpose.EPISODES, ranks.rank)
     proposal, count = parts.proposal(options, sampler), max(1, _copies(options, envs, ranks))
     try:
-        stream = Stream(envs, count, seed, options.max_steps, proposal and proposal.tilt)
+        stream = Stream(
+            envs, count, seed, options.max_steps, proposal and proposal.tilt, parts.policy.memory
+        )
     except EnvError as error:
         raise OptionError(f"--importance-sampling cannot work: {error}") from error
 
@@ -78,7 +97,6 @@ def make_learner(options: CappedOptions, parts: LearnerParts) -> tuple[Learner, 
 
     frontier, limits = options.objective == "frontier", tuple(options.limited_costs)
     goal = Goal(options.alpha, options.tail_weight, options.bound, frontier, limits)
-    assert isinstance(parts.policy, CappedPolicy)
     return CappedPPO(options, goal, parts.policy, stream, ranks, proposal, refit), sampler
 
 

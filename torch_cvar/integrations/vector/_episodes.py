@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from torch_cvar._errors import EnvError
-from torch_cvar.policies import EpisodeState
+from torch_cvar.policies import EpisodeState, Memory, Move
 
 
 class EpisodeTracker:
@@ -13,9 +13,11 @@ class EpisodeTracker:
         ended: The copies that show the last observation of an episode, and await their reset.
     """
 
-    def __init__(self, count: int, mode: AutoresetMode | None, costs: int = 0) -> None:
+    def __init__(
+        self, count: int, mode: AutoresetMode | None, costs: int = 0, memory: Memory | None = None
+    ) -> None:
         self._mode = mode
-        self.state, self.ended = EpisodeState.start(count, costs), np.zeros(count, bool)
+        self.state, self.ended = EpisodeState.start(count, costs, memory), np.zeros(count, bool)
 
     @property
     def under_way(self) -> np.ndarray:
@@ -33,7 +35,11 @@ class EpisodeTracker:
             )
 
     def step(
-        self, rewards: np.ndarray, ended: np.ndarray, costs: np.ndarray | None = None
+        self,
+        rewards: np.ndarray,
+        ended: np.ndarray,
+        costs: np.ndarray | None = None,
+        move: Move | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give the copies for which this was a real step, and those that begin an episode now."""
         resetting = self.ended
@@ -44,7 +50,7 @@ class EpisodeTracker:
             )
         starting = ended if self._mode is AutoresetMode.SAME_STEP else resetting
         self.state, self.ended = (
-            self.state.after(rewards, 1, costs).restarted(starting),
+            self.state.after(rewards, 1, costs, move).restarted(starting),
             ended & ~starting,
         )
         return ~resetting, starting

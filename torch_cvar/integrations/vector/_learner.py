@@ -9,7 +9,7 @@ from torch import nn
 from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped import LEARNING_RATE, AdvantageEstimator, Goal, Inputs, by_step
 from torch_cvar.environments import Encoder, seeded
-from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, InputScaling
+from torch_cvar.policies import CONTEXT_SIZE, CappedPolicy, InputScaling, Memory
 from torch_cvar.policies.kernels import one_thread
 from torch_cvar.rollouts import Rollout
 
@@ -30,14 +30,17 @@ class WrapperLearner:
         goal: Goal,
         total_steps: int,
         seed: int,
+        memory: Memory | None,
         state: dict[str, Any] | None = None,
     ) -> None:
         """A new one scales all quantities but a mask. Given a `state`, it goes on from there."""
         scaled = torch.from_numpy(encoder.measured & ~encoder.mask_columns())
+        if memory:
+            scaled = torch.cat([scaled, torch.from_numpy(memory.measured[memory.columns])])
         if state:
             scaled = state["scaling"]["_standardizer.adaptive"][:-CONTEXT_SIZE].cpu()
         ranks, costs = Ranks(alone=True), [cost.name for cost in goal.limits]
-        self._policy = CappedPolicy(nn.Identity(), scaled, costs)
+        self._policy = CappedPolicy(nn.Identity(), scaled, costs, memory)
         self._inputs = Inputs(self._policy, encoder, ranks)
         with seeded(seed):
             self.estimator = AdvantageEstimator(goal, ranks, self._inputs, copies)

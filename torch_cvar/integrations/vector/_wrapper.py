@@ -19,6 +19,7 @@ from torch_cvar.algorithms.capped import Goal
 from torch_cvar.environments import (
     IGNORED_MASK,
     PATIENCE,
+    Actions,
     CostReader,
     Encoder,
     as_array,
@@ -33,7 +34,8 @@ from torch_cvar.integrations.vector._episodes import EpisodeTracker
 from torch_cvar.integrations.vector._learner import WrapperLearner
 from torch_cvar.integrations.vector._misuse import NEVER_UPDATED, MisuseChecks
 from torch_cvar.integrations.vector._single import ScaledObservations, with_mask
-from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState
+from torch_cvar.policies import CONTEXT_SIZE, INPUT_LIMIT, INPUTS_OF_A_LIMIT, EpisodeState, Memory
+from torch_cvar.policies.outside import rows_of_batch
 from torch_cvar.risk import Warner, checked_alpha, warn_if_confidence_level
 from torch_cvar.rollouts import Rollout, whole_number
 from torch_cvar.runs import FORMAT_VERSION, with_new_optimizers
@@ -57,6 +59,8 @@ class CVaRVectorWrapper(VectorWrapper):
         limits: As for `train`. The advantages are then those of the mean return under the limits,
             and each limit adds three inputs.
         objective: "cvar" or "mean". It defaults to "mean" under limits, and otherwise to "cvar".
+        memory: Whether each observation is followed by a summary of its episode so far, for a
+            state that is partly hidden.
 
     >>> envs = CVaRVectorWrapper(gym.make_vec("CartPole-v1", 4), alpha=0.1, total_steps=10_000)
     >>> observations, _ = envs.reset(seed=0)
@@ -76,6 +80,7 @@ class CVaRVectorWrapper(VectorWrapper):
         seed: int | None = None,
         limits: Mapping[str, Any] | None = None,
         objective: str | None = None,
+        memory: bool = False,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(
@@ -94,15 +99,25 @@ class CVaRVectorWrapper(VectorWrapper):
             raise ValueError(f'objective must be "cvar" or "mean", got {objective!r}')
         self._costs = CostReader(costs := costs_of(self._limits, ()))
         goal = Goal(self._alpha, float(self._objective == "cvar"), limits=tuple(costs))
-        size = math.prod(self._encoder.shape) + CONTEXT_SIZE + INPUTS_OF_A_LIMIT * len(costs)
+        self._actions = Actions(env.single_action_space) if memory else None
+        self._memory = Memory.of(self._encoder, self._actions) if self._actions else None
+        size = math.prod((self._memory or self._encoder).shape)
+        size += CONTEXT_SIZE + INPUTS_OF_A_LIMIT * len(costs)
         self.single_observation_space = spaces.Box(-INPUT_LIMIT, INPUT_LIMIT, (size,), np.float32)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         seed = int(torch.randint(2**62, ())) if seed is None else whole_number("seed", seed, 0)
-        self._learner_arguments = self._encoder, self.num_envs, goal, int(total_steps), seed
+        self._learner_arguments = (
+            self._encoder,
+            self.num_envs,
+            goal,
+            int(total_steps),
+            seed,
+            self._memory,
+        )
         self._learner = WrapperLearner(*self._learner_arguments)
         self._mode = declared_mode(env)
-        self._episodes = EpisodeTracker(self.num_envs, self._mode, len(costs))
-        self._observations: np.ndarray | None = None  # The latest, before scaling.
+        self._episodes = EpisodeTracker(self.num_envs, self._mode, len(costs), self._memory)
+        self._observations: np.ndarray | None = None  # The latest, with summaries and not scaled.
         self._training = True
         self._steps: list[tuple[Any, ...]] = []  # Since the last `advantages()`.
 
@@ -152,13 +167,16 @@ class CVaRVectorWrapper(VectorWrapper):
         self._episodes.check_ready()
         if self._training:
             self._checks.stepping(len(self._steps) * self.num_envs, self._learner.objective.updates)
+        move = None
+        if self._actions:
+            move = self._encoded(), rows_of_batch(self._actions, actions, self.num_envs, clip=True)
         batch, rewards, terminated, truncated, info = self.env.step(actions)
         ended = np.logical_or(as_array(terminated).ravel(), as_array(truncated).ravel())
         numbers = as_array(rewards).astype(np.float64).reshape(self.num_envs)
         checked_reward(float(np.add.reduce(numbers)))
         before = self._episodes.state, self._observations, self._learner.estimator.signals
         costs = self._costs.of_batch(info, ~self._episodes.ended, ended) if self._costs else None
-        valid, starting = self._episodes.step(numbers, ended, costs)
+        valid, starting = self._episodes.step(numbers, ended, costs, move)
         if self._training:
             self._steps.append((*before, numbers, ended, valid, costs))
         info = with_mask(info, self._encoder.mask_in(batch))
@@ -234,14 +252,13 @@ class CVaRVectorWrapper(VectorWrapper):
             )
         scaling = self._learner.best_scaling
         return ScaledObservations(
-            env, encoder, scaling, self.single_observation_space, self._costs.costs
+            env, encoder, scaling, self.single_observation_space, self._costs.costs, self._memory
         )
 
     def state_dict(self) -> dict[str, Any]:
         """All that it has learned, for `torch.save`. The policy is useless without it."""
-        fixed: dict[str, Any] = {"format_version": FORMAT_VERSION, "alpha": self._alpha}
-        fixed |= {"limits": self._limits, "objective": self._objective}
-        return fixed | {"inputs": self._input_names(), "learner": self._learner.state_dict()}
+        fixed: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        return fixed | self._settings() | {"learner": self._learner.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict()`, with any number of copies. Call `reset()` afterwards."""
@@ -250,9 +267,8 @@ class CVaRVectorWrapper(VectorWrapper):
         if state["format_version"] > FORMAT_VERSION:
             raise ValueError("the state was saved by a newer torch-cvar: upgrade to load it")
         if state["format_version"] < 4:
-            state = state | {"limits": {}, "objective": "cvar"}
-        settings = {"alpha": self._alpha, "limits": self._limits, "objective": self._objective}
-        for name, own in (settings | {"inputs": self._input_names()}).items():
+            state = state | {"limits": {}, "objective": "cvar", "memory": False}
+        for name, own in self._settings().items():
             if state[name] != own:
                 raise ValueError(f"the state has {name} {state[name]}, but the wrapper has {own}")
         learner = WrapperLearner(*self._learner_arguments, with_new_optimizers(state["learner"]))
@@ -271,7 +287,8 @@ class CVaRVectorWrapper(VectorWrapper):
 
     def _reset_some(self, seed: Any, options: Any, copies: np.ndarray) -> tuple[Any, Any]:
         """A wrapper may read the mask for an environment that ignores it, so look at the result."""
-        before, self._observations = self._observations, None  # After an error, all must reset.
+        before = None if self._observations is None else self._encoded()
+        self._observations = None  # After an error, all must reset.
         others = ~copies & ~self._episodes.ended
         batch, info = reset_some(self.env, seed, options)
         trusted = isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
@@ -281,15 +298,22 @@ class CVaRVectorWrapper(VectorWrapper):
                 raise EnvError(IGNORED_MASK)
         return batch, info
 
-    def _input_names(self) -> list[str]:
-        return [f"{part.name} {part.sizes or part.shape}" for part in self._encoder.parts()]
+    def _settings(self) -> dict[str, Any]:
+        inputs = [f"{part.name} {part.sizes or part.shape}" for part in self._encoder.parts()]
+        settings = {"alpha": self._alpha, "limits": self._limits, "objective": self._objective}
+        return settings | {"memory": bool(self._memory), "inputs": inputs}
+
+    def _encoded(self) -> np.ndarray:
+        """The latest observations, without their summaries."""
+        assert self._observations is not None
+        return self._observations[:, : math.prod(self._encoder.shape)]
 
     def _shown(self, batch: Any, starting: np.ndarray) -> np.ndarray:
         rows = self._encoder.of_batch(batch).reshape(self.num_envs, -1).copy()
         if not np.isfinite(rows).all():  # An episode's last observation may be anything.
             rows[self._episodes.ended] = np.nan_to_num(rows[self._episodes.ended], False, 0, 0, 0)
             check_finite(rows)
-        self._observations = rows
+        self._observations = rows = self._episodes.state.with_summary(rows)
         if self._training:
             return self._learner.estimator.policy_inputs(rows, self._episodes.state, starting)
         return self._learner.best_scaling(rows, self._episodes.state)

@@ -26,14 +26,16 @@ def checked_action(actions: Actions, given: Any) -> Any:
     return actions.for_singles(rows_of_singles(actions, [given]))[0]
 
 
-def rows_of_singles(actions: Actions, given: Sequence[Any]) -> np.ndarray:
+def rows_of_singles(actions: Actions, given: Sequence[Any], *, clip: bool = False) -> np.ndarray:
     """From one action for each row."""
     return rows_of_parts(
-        actions, [[_part(each, path) for each in given] for path, _ in leaves(actions.space)]
+        actions,
+        [[_part(each, path) for each in given] for path, _ in leaves(actions.space)],
+        clip=clip,
     )
 
 
-def rows_of_batch(actions: Actions, batch: Any, count: int) -> np.ndarray:
+def rows_of_batch(actions: Actions, batch: Any, count: int, *, clip: bool = False) -> np.ndarray:
     """From a batch, as a vector environment takes it."""
     parts = [_part(batch, path) for path, _ in leaves(actions.space)]
     for part in parts:
@@ -42,15 +44,17 @@ def rows_of_batch(actions: Actions, batch: Any, count: int) -> np.ndarray:
                 f"the policy must give an action for each of {count} observations, "
                 f"got {_shown(part)}"
             )
-    return rows_of_parts(actions, parts)
+    return rows_of_parts(actions, parts, clip=clip)
 
 
-def rows_of_parts(actions: Actions, parts: Sequence[Any]) -> np.ndarray:
-    """From a batch for each simple space within the action space."""
+def rows_of_parts(actions: Actions, parts: Sequence[Any], *, clip: bool = False) -> np.ndarray:
+    """From a batch for each simple space. With `clip`, a quantity past a bound is no error."""
     rows = np.empty((len(parts[0]), actions.width))
     layout = zip(leaves(actions.space), actions.layout(), parts, strict=True)
     for (path, _), (space, columns, start), part in layout:
         values = _numbers(part, space)
+        if clip and values is not None and start is None:
+            values = values.clip(*_bounds(space))
         if values is None or not _inside(values, space).all():
             wrong = next(each for each in part if not _is_action(each, space))
             raise PolicyError(

@@ -25,6 +25,7 @@ class ExportedPolicy(OutsidePolicy):
         except Exception as error:
             raise PolicyError(f"cannot load {path}: {first_line(error)}") from error
         known = {"observation", "return_so_far", "step", "costs_so_far", "action_mask"}
+        known |= {"state"} if self._file.state_size else set()
         if "observation" not in self._file.inputs or not known.issuperset(self._file.inputs):
             raise PolicyError(
                 f"{path} takes {', '.join(self._file.inputs)}, so torch-cvar did not export it. "
@@ -33,6 +34,7 @@ class ExportedPolicy(OutsidePolicy):
         self._path, self.plays_sampled = path, self._file.samples
         self.uses_progress = "return_so_far" in self._file.inputs
         self.cost_names, self.trained_limits = self._file.cost_names, self._file.limits
+        self._states = torch.zeros(0, self._file.state_size, dtype=torch.float64)  # By copy.
 
     def check_fit(self, envs: Environments) -> None:
         try:
@@ -53,12 +55,16 @@ class ExportedPolicy(OutsidePolicy):
             masks = np.ones((count, sum(envs.actions.sizes)), bool)
         parts = map(torch.from_numpy, (inputs.encoded, inputs.state.shown_to(self), masks))
         named = file_inputs(envs.encoder, *parts)
+        if self._file.state_size:
+            named["state"] = self._state_of(inputs)
         normals = None if greedy else noise.normals(inputs, envs.actions.width)
         try:
-            chosen = self._file({name: named[name] for name in self._file.inputs}, normals)
+            chosen, *states = self._file({name: named[name] for name in self._file.inputs}, normals)
             columns = chosen.reshape(count, envs.actions.width)
         except Exception as error:
             raise self._misfit(first_line(error)) from error
+        if states:
+            self._states[inputs.copies] = torch.from_numpy(states[0])
         # Of the actions, this is all that a file with no stored spaces shows.
         space = envs.actions.space
         if (chosen.dtype.kind == "f") != (space.dtype is None or space.dtype.kind == "f"):
@@ -72,6 +78,12 @@ class ExportedPolicy(OutsidePolicy):
         if not np.take_along_axis(masks, chosen, 1).all():
             raise self._misfit("it took a masked action. Export it in an environment with masks")
         return rows
+
+    def _state_of(self, inputs: PolicyInputs) -> torch.Tensor:
+        if (missing := inputs.copies.max() + 1 - len(self._states)) > 0:
+            self._states = torch.nn.functional.pad(self._states, (0, 0, 0, missing))
+        self._states[inputs.copies[inputs.state.steps == 0]] = 0
+        return self._states[inputs.copies]
 
     def _misfit(self, reason: object) -> PolicyError:
         return PolicyError(f"{self._path} does not fit this environment's spaces: {reason}")

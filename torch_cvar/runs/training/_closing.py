@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from torch_cvar.algorithms import Purpose, seed_for
+from torch_cvar.algorithms.capped import MemoryCheck
 from torch_cvar.evaluation import Comparison, Evaluation, comparison_of
+from torch_cvar.policies import CappedPolicy
 from torch_cvar.risk import unwarned
 from torch_cvar.runs._frontier import cap_for, shown_alphas
 from torch_cvar.runs.training._budget import (
@@ -45,6 +47,7 @@ class Closing:
             policy, and of the "baseline" or else the "untrained" policy.
         last_on_test: With scenarios, that of the last policy on the test part.
         untrained_error: What kept the untrained policy from playing.
+        past_explains: As `MemoryCheck.explained`, for a policy without a memory.
         evaluation_steps: Those of the whole run.
     """
 
@@ -57,6 +60,7 @@ class Closing:
         self._limited = is_limited(session.config, "final")
         self._allowance, self._done = self._steps_allowed(), dict[Any, Evaluation]()
         self.untrained_error: Exception | None = None
+        self.past_explains: float | None = None
         self.baseline = baseline_of(session)
         self.others: dict[str, Evaluation] = {}
         self.training: dict[str, Evaluation] = {}
@@ -147,15 +151,25 @@ class Closing:
         )
         if session.baseline and session.baseline["alone"]:
             beside_rule = Judge(session, session.sampler_for(session.policy, single=True))
-            self.result = beside_rule.evaluate(chosen, count, self._seed, plain=plain)
+            self.result = self._checked(beside_rule, count, plain)
             judge.steps += beside_rule.steps
             listed = self._minor("result", chosen, minors + 1)
         else:
-            listed = self.result = judge.evaluate(chosen, count, self._seed, plain=plain)
+            listed = self.result = self._checked(judge, count, plain)
             self._done[chosen.key] = listed
         if listed is not None and listed.batch is not None:
             listed = replace(listed, batch=listed.batch._replace(best=not self.is_last))
         self.listed = listed
+
+    def _checked(self, judge: Judge, count: int, plain: bool) -> Evaluation:
+        """The result's evaluation, whose steps also show whether it needs a memory."""
+        session, chosen, check = self._session, self.choice.contender, None
+        if isinstance(session.policy, CappedPolicy) and not self._config.memory:
+            check = MemoryCheck(session.sampler.envs, judge.length(chosen))
+            judge.watch = check.watch
+        result = judge.evaluate(chosen, count, self._seed, plain=plain)
+        judge.watch, self.past_explains = None, check.explained() if check else None
+        return result
 
     def _frontier(self) -> dict[float, Evaluation]:
         chosen = self.choice.contender

@@ -33,7 +33,9 @@ def with_inherited(given: dict[str, Any]) -> dict[str, Any]:
             )
         limits = with_alphas(source["limits"], source["alpha"])
         given = given | {"limits": merged_limits(limits, given.get("limits"))}
-    names = [*_OF_THE_POLICY, "alpha", "radius"]
+    if source["memory"] and not given.get("memory", True):
+        raise OptionError("the policy of --init-from has a memory, which cannot be dropped")
+    names = [*_OF_THE_POLICY, "memory", "alpha", "radius"]
     names += ["scenarios", "overlap"] if given.get("scenarios", True) else []
     if given.get("objective") == source["objective"] in _OF_THE_OBJECTIVE:
         names.append(_OF_THE_OBJECTIVE[source["objective"]])

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch_cvar.algorithms import Purpose, seed_for
 from torch_cvar.environments import OutOfSteps, StepMeter, whole_passes
 from torch_cvar.evaluation import BatchId, Evaluation, evaluate_episodes
 from torch_cvar.risk import unwarned
-from torch_cvar.rollouts import EpisodeSampler
+from torch_cvar.rollouts import EpisodeSampler, Step
 from torch_cvar.runs._defaults import fewest_episodes
 from torch_cvar.runs._tags import evaluation_tags
 from torch_cvar.runs.training._budget import MOST_EPISODES, episodes_for, steps_for
@@ -28,6 +29,7 @@ class Judge:
     Attributes:
         steps: Those that its evaluations have taken, over all ranks.
         positions: Those of the scenarios that it plays, if the run has any.
+        watch: If it is set, it sees each step of this rank's episodes.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Judge:
         self._session, self._sampler = session, sampler or session.sampler
         self._totals: dict[Any, np.ndarray] = defaultdict(lambda: np.zeros(2))  # Steps, episodes.
         self.config, self.steps = session.config, 0
+        self.watch: Callable[[Step], None] | None = None
 
     def evaluate(
         self, contender: Contender, count: int, seed: int, *, plain: bool = False
@@ -64,7 +67,9 @@ class Judge:
             StepMeter(steps if ranks.size == 1 else math.inf) as meter,
             suppress(OutOfSteps),
         ):
-            result = evaluate_episodes(self._sampler, alpha, batch, ranks.shard, ranks.joined)
+            result = evaluate_episodes(
+                self._sampler, alpha, batch, ranks.shard, ranks.joined, self.watch
+            )
         taken = ranks.total(meter.steps)
         self.steps += taken
         if result is not None:

@@ -36,7 +36,9 @@ from torch_cvar.policies import (
     CONTEXT_SIZE,
     LinearSoftmaxPolicy,
     MLPSoftmaxPolicy,
+    memory_of,
     own_bounds,
+    with_memory,
     with_more_limits,
 )
 from torch_cvar.policies.outside import plays_alone
@@ -346,9 +348,14 @@ class Session:
             self._statistics.load_state_dict(kept["statistics"])
 
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
-        if self.scenarios and (folder := self.config.starting_run):
+        folder = Path(self.config.init_from or "")
+        if self.scenarios:
             check_unseen(self.scenarios, scenarios_of(read_config(folder), checkpoint["split"]))
         kept = checkpoint["best"] if checkpoint["result"]["best"] else checkpoint
+        if (memory := memory_of(self.policy)) and not read_config(folder).memory:
+            if memory.images:
+                raise OptionError("--memory cannot be added to a policy of images: start a new run")
+            kept = kept | {"policy": with_memory(kept["policy"], self.policy, memory)}
         if (known := len(checkpoint["shapes"]["costs"])) < len(self._shapes["costs"]):
             after = CONTEXT_SIZE + 2 * self.config.budget_waves
             kept = kept | {"policy": with_more_limits(kept["policy"], known, self.policy, after)}

@@ -71,7 +71,7 @@ class Verdict:
         # Unless a limit fails, a gain that does not hold or a rule that is better comes first.
         place = 0 if not limits_hold(self._closing) else 1 if unseen else 2 * self._baseline_wins()
         found[place:place] = limits
-        found += [self._bound(), self._no_interval()]
+        found += [self._bound(), self._hidden_state(), self._no_interval()]
         if self._config.env not in GAMES:  # Ours have no recorded data.
             found += [repeats_advice([self._result.as_dict()])]
         if self._session.iteration and not unseen:  # More training would not help it.
@@ -122,6 +122,14 @@ class Verdict:
         close = " (it lies within the CVaR's interval)" * (bound < high < math.inf)
         advice = "Train for longer, or lower --bound: it may be out of reach."
         return f"{named} is not met{close}. {advice}"
+
+    def _hidden_state(self) -> str | None:
+        if (share := self._closing.past_explains) is None:
+            return None
+        return (
+            "The observation seems to hide part of the state: an episode's past explains "
+            f"{share:.0%} of the error in predicting its next rewards. Try --memory."
+        )
 
     def _no_interval(self) -> str | None:
         if (result := self._result).cvar_interval:
