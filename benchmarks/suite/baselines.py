@@ -1,4 +1,4 @@
-"""Stable-Baselines3 on the suite: its stock PPO, and `CVaRPPO` with no options."""
+"""Stable-Baselines3 on the suite: its stock PPO, RecurrentPPO, and `CVaRPPO` with no options."""
 
 import time
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -52,7 +53,9 @@ def _learn(model: PPO, task: Task, act: Callable[[np.ndarray], np.ndarray]) -> T
     return Trained(act, curve.points, model.num_timesteps, time.perf_counter() - started)
 
 
-def stock_ppo(task: Task, seed: int, wrap: Callable[[VecEnv], VecEnv] = lambda x: x) -> Trained:
+def stock_ppo(
+    task: Task, seed: int, wrap: Callable[[VecEnv], VecEnv] = lambda x: x, recurrent: bool = False
+) -> Trained:
     """With the settings that a practised user would choose, which beat the library's defaults."""
     space: Any = task.make().action_space
     continuous = isinstance(space, gym.spaces.Box)
@@ -65,8 +68,9 @@ def stock_ppo(task: Task, seed: int, wrap: Callable[[VecEnv], VecEnv] = lambda x
 
     envs = wrap(make_vec_env(make, _COPIES))
     scaled = VecNormalize(envs, norm_obs=isinstance(envs.observation_space, gym.spaces.Box))
-    model = PPO(
-        "MlpPolicy",
+    lstm = {"lstm_hidden_size": 64} if recurrent else {}
+    model = (RecurrentPPO if recurrent else PPO)(
+        "MlpLstmPolicy" if recurrent else "MlpPolicy",
         scaled,
         learning_rate=LinearSchedule(1e-3, 0, 1),
         n_steps=128,
@@ -74,12 +78,18 @@ def stock_ppo(task: Task, seed: int, wrap: Callable[[VecEnv], VecEnv] = lambda x
         n_epochs=6,
         ent_coef=0.0 if continuous else 0.01,
         seed=1000 * seed,
+        policy_kwargs=lstm,
     )
+    state: list[Any] = [None]
 
     def act(observations: Any) -> np.ndarray:
-        actions = model.predict(scaled.normalize_obs(observations), deterministic=True)[0]
+        actions, state[0] = model.predict(
+            scaled.normalize_obs(observations), state[0], deterministic=True
+        )
         return space.low + (actions + 1) / 2 * (space.high - space.low) if continuous else actions
 
+    if recurrent:  # It then plays one episode at a time.
+        vars(act)["reset"] = lambda: state.__setitem__(0, None)
     return _learn(model, task, act)
 
 

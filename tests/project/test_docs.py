@@ -57,7 +57,7 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     monkeypatch.setattr("torch_cvar.evaluation._judging._PILOT_EPISODES", (100, 100))
     monkeypatch.setattr("torch_cvar.runs.training._closing.CHOICE_SHARE", 0)
     monkeypatch.setattr(sys, "path", [*sys.path])
-    for module in "shop", "rules", "market", "plant":
+    for module in "shop", "rules", "market", "plant", "pump":
         monkeypatch.delitem(sys.modules, module, raising=False)
     text, namespace = page.read_text(), {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
