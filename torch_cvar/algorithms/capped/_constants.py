@@ -73,6 +73,7 @@ FIRST_CAP = 0.4  # Under the limit, as a share of it.
 LIMIT_CAP_RATE = 0.5  # Of `CAP_RATE`.
 NEAR_TERMS = Schedule(0, 0.7, 0.2, 0.8)  # The share of the caps that are drawn close to the best.
 FIRST_PRICE_POWER = 0.6  # Of 1 / alpha.
+CONTROL_CORRELATIONS = 0.06, 0.1  # Of the return's errors, over which that power falls to zero.
 PRICE_RANGE = 5.0  # Of the log-price, to each side of the first.
 PRICE_SPREAD = Schedule(1.5, 0.5, 0.3, 0.8)  # Of the drawn log-prices, to each side of the best.
 PRICES_START = 0.1  # Until then, the policy has yet to learn what a price means.

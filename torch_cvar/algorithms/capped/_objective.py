@@ -141,6 +141,8 @@ class CappedObjective:
             self._bound.update(self.recent, np.concatenate(self._ranks.all_of(offsets)), progress)
         self.context.update(state, self.caps, limit, progress)
         if self.limits:
+            if progress <= constants.PRICES_START:
+                self.limits.terms.set_first_prices(self._critic.gae_lambda.correlation)
             self.limits.observe(
                 rollout, progress, self.context.scale[0].item() * bool(self.caps.width)
             )

@@ -18,7 +18,7 @@ from torch_cvar.algorithms.capped._context import SETTLED_UPDATES, scaling_rate
 from torch_cvar.policies import NO_FLOOR, EpisodeState, LimitInputs, LimitScaling
 
 _CANDIDATES, _WIDTH_IN_UNITS = 17, 3.5
-_STORED = "best", "widths", "scaling", "excess", "updates", "recent"
+_STORED = "best", "widths", "scaling", "excess", "updates", "inherited", "progress", "recent"
 
 
 class Terms:
@@ -44,6 +44,7 @@ class Terms:
         self.scale.unit[:] = np.where(self.widths, self.widths / _WIDTH_IN_UNITS, 1)
         self.scale.shift[:], self.scale.price_shift[:] = self.limits - self.widths / 2, self.best[1]
         self.excess, self.updates = np.zeros((2, count))
+        self.inherited, self.progress = np.zeros(count, bool), np.array(np.nan)
         self.recent = np.zeros((0, 3, count))  # Each episode's costs, caps and weights.
 
     @property
@@ -70,8 +71,20 @@ class Terms:
         self.recent = np.concatenate([self.recent, finished])
         self.recent = self.recent[-max(len(finished), constants.RECENT_EPISODES) :]
         self._rescale(steps, progress)
+        # A run that starts from an imitation is already under way at its first update.
+        stride, self.progress = np.nan_to_num(progress - self.progress), np.array(progress)
         if len(finished):
-            self._move_prices(finished, progress)
+            self._move_prices(finished, progress, stride)
+
+    def set_first_prices(self, correlation: float) -> None:
+        """They are high, unless the errors of the return's critic correlate, as in long control.
+
+        Such a task takes long to learn, and at a high price the policy would first stand still.
+        """
+        bias = np.interp(correlation, constants.CONTROL_CORRELATIONS, (0, 1))
+        self.best = np.array(
+            [self.best[0], np.where(self.inherited, self.best[1], (1 - bias) * self._first_prices)]
+        )
 
     def write_to(self, inputs: LimitInputs) -> None:
         caution = np.outer(constants.CAUTION, self.updates > 0)
@@ -91,7 +104,7 @@ class Terms:
         trained &= LimitScaling(*inputs.scaling.cpu().numpy()).is_tail == self.scale.is_tail
         self.best = np.where(trained, inputs.terms.cpu().numpy(), self.best)
         self.scaling = np.where(trained, inputs.scaling.cpu().numpy(), self.scaling)
-        self.updates = SETTLED_UPDATES * trained.astype(float)
+        self.updates, self.inherited = SETTLED_UPDATES * trained.astype(float), trained
 
     def state_dict(self) -> dict[str, Any]:
         return {name: torch.tensor(getattr(self, name)) for name in _STORED}
@@ -125,11 +138,11 @@ class Terms:
             [self.best[0].clip(self.limits - self.widths, self.limits), self.best[1]]
         )
 
-    def _move_prices(self, finished: np.ndarray, progress: float) -> None:
+    def _move_prices(self, finished: np.ndarray, progress: float, stride: Any) -> None:
         """Each follows the CVaR of the episodes whose caps were near the best.
 
         The VaR is that of all recent episodes, and the excess over it that of the newest. So the
-        estimate neither lags nor has the bias of a small sample.
+        estimate neither lags nor has the bias of a small sample. `stride` is an update's progress.
         """
         costs, weights = self._near_the_best(self.recent)
         columns = zip(costs.T, weights.T, self.alphas, strict=True)
@@ -146,9 +159,7 @@ class Terms:
             return
         size = np.minimum(self.scale.unit, np.where(self.limits, np.abs(self.limits), np.inf))
         errors = (self.excess / size).clip(-constants.MOST_EXCESS, constants.MOST_EXCESS)
-        haste = (
-            np.clip(constants.PRICE_UPDATES * progress / max(self.updates.max(), 1), 1, 9) ** 0.5
-        )
+        haste = np.clip(constants.PRICE_UPDATES * stride, 1, 9) ** 0.5
         prices = self.best[1] + constants.PRICE_RATE(progress) * haste * errors
         prices = prices.clip(*(self._first_prices + x * constants.PRICE_RANGE for x in (-1, 1)))
         self.best, shift = np.array([self.best[0], prices]), self.scale.price_shift
