@@ -10,7 +10,7 @@ from hypothesis import given, strategies as st
 
 from torch_cvar import CVaRVectorWrapper
 from torch_cvar.environments import Environments
-from torch_cvar.policies import Decision, EpisodeState, Memory, SummaryWeights
+from torch_cvar.policies import Decision, EpisodeState, Memory
 from torch_cvar.rollouts import Stream
 from toy_memory import Cue, plain_inputs
 
@@ -90,12 +90,3 @@ def test_pixels_are_stacked_and_not_averaged():
     inputs = state.with_summary(np.full((1, 145), 5))[0]
     assert [set(inputs[start : start + 144]) for start, *_ in memory.images] == [{5}, {4}, {3}, {2}]
     assert memory.size == 3 * 148 + 3 * 4
-
-
-def test_only_the_summarys_weights_start_at_zero_and_shrink():
-    layer, memory = torch.nn.Linear(21, 4), Memory([True], [], [], 1)
-    (weights := SummaryWeights([layer], memory)).clear()
-    assert layer.weight.any(0).tolist() == [True, *[False] * 18, True, True]
-    layer.weight.data[:, :3] = torch.tensor([1.0, -1.0, 0.1])
-    weights.shrink(0.25)
-    assert layer.weight[0, :3].tolist() == [1, -0.75, 0]

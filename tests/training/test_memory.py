@@ -51,6 +51,13 @@ def test_it_is_suggested_only_where_the_past_matters(run, forgetful, tmp_path):
     assert not suggests_memory(train(run_dir=tmp_path, env_kwargs={"lag": 0}, **short))
 
 
+def test_it_comes_into_use_only_where_something_is_hidden(run, tmp_path):
+    assert run.history["update/memory"][[0, -1], 1].tolist() == [0, 1]
+    observed = train(run_dir=tmp_path, env_kwargs={"lag": 0}, memory=True, **OPTIONS)
+    assert not observed.history["update/memory"][:, 1].any()
+    assert observed.summary["result"]["cvar"] == 0
+
+
 def test_a_file_needs_only_its_own_state(run, tmp_path):
     run.export(path := tmp_path / "policy.onnx")
     session, env = onnxruntime.InferenceSession(path), Cue()
@@ -77,18 +84,26 @@ def test_a_file_needs_only_its_own_state(run, tmp_path):
 )
 def test_a_file_plays_the_runs_own_episodes(tmp_path, observations, actions, name, greedy):
     env = partial(AnySpaces, observations, actions)
-    run = train(run_dir=tmp_path, **TINY | {"env": env, "max_env_steps": 1100, "lr": 0.03})
+    run = train(
+        run_dir=tmp_path,
+        **TINY | {"env": env, "max_env_steps": 1100, "lr": 0.03, "choice_steps": 0},
+    )
+    run._stored["policy"]["summary_gain"].fill_(0.5)  # Nothing is hidden, so it was zero.
     run.export(tmp_path / name, greedy=greedy)
     own, of_file = run.evaluate(40, greedy=greedy), evaluate_policy(tmp_path / name, env, 0.2, 40)
     torch.testing.assert_close(own.returns, of_file.returns, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("vectorization", ["sync", "async"])
-def test_a_resume_is_exact(tmp_path, vectorization):
+@pytest.mark.parametrize(("vectorization", "cut"), [("sync", 2), ("sync", 14), ("async", 14)])
+def test_a_resume_is_exact(tmp_path, vectorization, cut):
     options = TINY | {"vectorization": vectorization, "num_envs": 3, "limits": {"wrong": 3}}
+    options |= {"max_env_steps": 2400, "batch_steps": 150, "choice_steps": 0}
     whole = train(run_dir=tmp_path / "whole", **options)
     with pytest.raises(ZeroDivisionError):
-        train(run_dir=tmp_path / "cut", callback=lambda x: 1 / (x["iteration"] - 2) > 9, **options)
+        train(
+            run_dir=tmp_path / "cut", callback=lambda x: 1 / (x["iteration"] - cut) > 9, **options
+        )
+    assert whole.history["update/memory"][13, 1] > 0
     assert_same_weights(whole, train(run_dir=tmp_path / "cut", resume=True, quiet=True))
 
 

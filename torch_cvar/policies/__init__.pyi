@@ -46,7 +46,11 @@ from ._limits import (
     with_more_limits as with_more_limits,
 )
 from ._memory import LAGS as LAGS, Memory as Memory, memory_of as memory_of
-from ._memory_weights import SummaryWeights as SummaryWeights, with_memory as with_memory
+from ._memory_weights import (
+    first_layers as first_layers,
+    widen_for_summary as widen_for_summary,
+    with_memory as with_memory,
+)
 from ._modules import (
     as_inputs as as_inputs,
     evaluating as evaluating,

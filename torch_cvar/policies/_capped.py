@@ -50,6 +50,9 @@ class CappedPolicy(nn.Module):
 
     uses_progress = True
     cap: Tensor
+    summary_gain: (
+        Tensor  # Only with a memory: from 0 to 1, what its scaled summary is multiplied by.
+    )
     _drift: Tensor
 
     def __init__(
@@ -67,6 +70,8 @@ class CappedPolicy(nn.Module):
         self.register_buffer("cap", torch.tensor(0.0, dtype=torch.float64))
         # The usual reward of the first step, and that of each later one.
         self.register_buffer("_drift", torch.zeros(2, dtype=torch.float64))
+        if memory:
+            self.register_buffer("summary_gain", torch.tensor(1.0))
 
     def forward(self, observations: Tensor, progress: Tensor) -> Any:
         """The actor's logits or distribution."""
@@ -88,9 +93,11 @@ class CappedPolicy(nn.Module):
             [(observations - shift[:seen]).to(scale.dtype) / scale[:seen], context], -1
         )
         if self.memory:  # There is no past at the first step.
-            columns = torch.arange(inputs.shape[1], device=inputs.device)
-            present = (columns < self.memory.columns.start) | (columns >= seen)
-            inputs = inputs * (present | (progress[:, 1:2] > 0))
+            first, summary, last = inputs.split(
+                [self.memory.columns.start, self.memory.size, context.shape[1]], 1
+            )
+            gain = self.summary_gain * (progress[:, 1:2] > 0)
+            inputs = torch.cat([first, gain * summary.clamp(-INPUT_LIMIT, INPUT_LIMIT), last], 1)
         return self.actor(inputs.clamp(-INPUT_LIMIT, INPUT_LIMIT))
 
     def with_budgets(self, progress: Tensor, budgets: Tensor) -> Tensor:

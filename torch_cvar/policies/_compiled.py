@@ -29,6 +29,7 @@ class InputScaling:
         self._gain, self._usual = (1 / scale).astype(np.float32), drift.tolist()
         self._cap, self._seen = policy.cap.item(), len(scale) - CONTEXT_SIZE
         self._limits, self._memory = None, policy.memory
+        self._summary_gain = policy.summary_gain.item() if policy.memory else 1
         if (limits := policy.limits) is not None:
             self._limits = LimitScaling(*limits.scaling.cpu().numpy().copy())
             self._terms = (limits.terms + caution * limits.caution).cpu().numpy()
@@ -44,8 +45,10 @@ class InputScaling:
         state: EpisodeState,
         caps: np.ndarray | None = None,
         terms: np.ndarray | None = None,
+        *,
+        whole: bool = False,
     ) -> np.ndarray:
-        """`caps` and `terms` give each row its own, in place of the policy's."""
+        """`caps` and `terms` give each row its own. `whole` shows a summary that is not in use."""
         rows = np.ascontiguousarray(observations).reshape(-1, self._seen)
         context = context_of(self._cap if caps is None else caps, state, *self._usual)
         if self._limits:
@@ -57,6 +60,8 @@ class InputScaling:
         inputs = kernels.standardize(rows, context, self._shift, self._gain, INPUT_LIMIT)
         if self._memory:  # There is no past at the first step.
             inputs[state.steps == 0, self._memory.columns] = 0
+            if self._summary_gain < 1 and not whole:
+                inputs[:, self._memory.columns] *= self._summary_gain
         flat = math.prod(observations.shape[1:]) == rows.shape[1]
         return inputs if flat else inputs.reshape(*observations.shape[:2], -1)
 

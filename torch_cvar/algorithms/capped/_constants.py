@@ -59,8 +59,11 @@ UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
 MAX_RATIO = 5.0
 WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.
 
-# Memory. How far the weights of its summary are drawn toward zero, as a share of their drift.
-ACTOR_SHRINKAGE, CRITIC_SHRINKAGE = 0.2, 0.2
+# A memory comes into use once the past explains this share of the variance of some outcome of a
+# step, by this many standard errors. The schedule is in updates, since more inputs speed up the
+# first ones even where they add nothing.
+MEMORY_GAIN, MEMORY_STANDARD_ERRORS = Schedule(0.25, 0.03, 5, 14), 4.0
+MEMORY_FADE = 0.125  # What each update then adds to the gain of its summary.
 
 # A bound on the return's CVaR. A high multiplier makes a policy so careful that it never recovers.
 MULTIPLIER_START = 0.4  # Until then it stays at 1, since a low CVaR comes from exploration.

@@ -71,6 +71,10 @@ class Inputs:
         terms.write_to(self._policy.limits)
         self.standardized = InputScaling(self._policy)
 
+    def raise_summary_gain(self, step: float) -> None:
+        self._policy.summary_gain.add_(step).clamp_(max=1)
+        self.standardized = InputScaling(self._policy)
+
     def features(self, inputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """What the critics see: a coarse view of any image, and the mean of per-action features."""
         if self._images:

@@ -81,7 +81,7 @@ class MemoryCheck:
     ) -> np.ndarray:
         """The squared errors from row `first` on, of a network that is fitted to the others."""
         with seeded(0):
-            network = ValueNetwork(rows.shape[1], Ranks(alone=True), memory)
+            network = ValueNetwork(rows.shape[1], Ranks(alone=True), memory, as_test=True)
         random, parts = np.random.default_rng(0), math.ceil(first / constants.MINIBATCH_STEPS)
         epochs = max(_EPOCHS, math.ceil(_UPDATES / parts))
         for epoch in range(epochs):

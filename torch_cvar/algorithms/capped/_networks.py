@@ -8,7 +8,7 @@ import numpy as np
 from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._adam import FlatAdam
-from torch_cvar.policies import Memory, SummaryWeights, as_network, kernels, network
+from torch_cvar.policies import Memory, as_network, kernels, network, widen_for_summary
 
 
 class UpdatePlan(NamedTuple):
@@ -16,19 +16,24 @@ class UpdatePlan(NamedTuple):
     share: float  # Of one row in its minibatch's loss, over all ranks.
     lr: float
 
-    @property
-    def drift(self) -> float:
-        """About how far Adam moves a weight in the update, if its gradient is only noise."""
-        return self.lr * math.sqrt(len(self.minibatches.edges) - 1)
-
 
 class ValueNetwork:
-    """It has two outputs, which start at zero."""
+    """Its outputs start at zero."""
 
-    def __init__(self, inputs: int, ranks: Ranks, memory: Memory | None = None) -> None:
-        self._layers = network(inputs, constants.CRITIC_HIDDEN, 2, output_gain=0)
-        self._of_summary = SummaryWeights([self._layers[0]], memory)
-        self._of_summary.clear()
+    def __init__(
+        self,
+        inputs: int,
+        ranks: Ranks,
+        memory: Memory | None = None,
+        outputs: int = 2,
+        *,
+        as_test: bool = False,
+    ) -> None:
+        """`as_test` starts the summary's weights at zero, to compare with a network without it."""
+        self._layers = network(inputs, constants.CRITIC_HIDDEN, outputs, output_gain=0)
+        widen_for_summary([self._layers[0]], memory)
+        if memory and as_test:
+            self._layers[0].get_parameter("weight").data[:, memory.columns] = 0
         self._layers.load_state_dict(ranks.from_first(self._layers.state_dict))
         params, layout = as_network(self._layers, [])
         self._adam = FlatAdam(params, ranks)
@@ -40,7 +45,6 @@ class ValueNetwork:
     def fit(self, kernel: Any, plan: UpdatePlan, weights: np.ndarray, *data: Any) -> None:
         """`kernel` is as for `Trainer.run`. It gets each row's share of the loss, then `data`."""
         self._trainer.run(kernel, plan.minibatches, plan.lr, plan.share * weights, *data)
-        self._of_summary.shrink(constants.CRITIC_SHRINKAGE * plan.drift)
 
     def state_dict(self) -> dict[str, Any]:
         weights = {name: value.clone() for name, value in self._layers.state_dict().items()}

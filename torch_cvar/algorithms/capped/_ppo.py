@@ -13,6 +13,7 @@ from torch_cvar.algorithms._ranks import Ranks
 from torch_cvar.algorithms.capped import _constants as constants
 from torch_cvar.algorithms.capped._estimator import AdvantageEstimator, Batch
 from torch_cvar.algorithms.capped._inputs import Inputs
+from torch_cvar.algorithms.capped._markov_test import MarkovTest
 from torch_cvar.algorithms.capped._objective import Goal
 from torch_cvar.algorithms.capped._options import CappedOptions
 from torch_cvar.algorithms.capped._replay import ReplayBuffer
@@ -25,7 +26,6 @@ from torch_cvar.policies import (
     Decision,
     GeneratorNoise,
     PolicyInputs,
-    SummaryWeights,
     like_policy,
     limit_noise,
     reopen_noise,
@@ -57,10 +57,12 @@ class CappedPPO:
         self._replay = ReplayBuffer(
             policy.memory or encoder, self._actions, ranks, len(stream.envs.costs)
         )
-        built_in = None if options.policy == "custom" else policy.memory
-        self._of_summary = SummaryWeights.of_actor(policy.actor, built_in)
         with seeded(seed_for(options.seed, Purpose.WEIGHTS, 1)):
             self._estimator = AdvantageEstimator(goal, ranks, self._inputs, stream.count)
+            self._markov = None
+            if policy.memory and not policy.summary_gain:
+                costs = len(stream.envs.costs)
+                self._markov = MarkovTest(policy.memory, self._actions, costs, ranks)
         self._objective = self._estimator.objective
         self._env_steps, self._kl_lr_scale = 0, 1.0
 
@@ -113,6 +115,7 @@ class CappedPPO:
             rollout = self._stream.collect(act, self._enough(), int(random.integers(2**62)))
 
             rows, finished = estimator.take_in(rollout, self._stream.time_limit)
+            self._test_memory(rows, random)
             steps = self._ranks.total(int(rows.valid.sum()))
             batch = estimator.batch_of(self._with_replay(rows, steps, random), constants.EPOCHS, lr)
             log_probs, ratios, advantages = self._estimate(batch, noise)
@@ -154,6 +157,8 @@ class CappedPPO:
     def _parts(self) -> dict[str, Any]:
         parts = {"actor": self._trainer.adam, "objective": self._objective, "inputs": self._inputs}
         parts["replay"] = self._replay
+        if self._markov and not self._policy.summary_gain:
+            parts["markov"] = self._markov
         return parts | ({"proposal": self._proposal} if self._proposal else {})
 
     def _enough(self) -> Callable[[int, int], bool]:
@@ -183,6 +188,18 @@ class CappedPPO:
         scaled = self._estimator.policy_inputs(encoded, state, state.steps == 0)
         decision = self._trainer.actor.act(PolicyInputs(scaled, masks, state, copies), noise)
         return Decision(decision.actions, decision.log_probs, self._estimator.signals)
+
+    def _test_memory(self, rows: Rows, random: np.random.Generator) -> None:
+        """Once the summary is found to be of use, it fades in, so as not to upset the networks."""
+        if not self._policy.memory or (gain := self._policy.summary_gain.item()) == 1:
+            return
+        if not gain:
+            if not (self._markov and self._markov.is_due(self._objective.updates)):
+                return
+            inputs = self._inputs.standardized(rows.observations, rows.state, whole=True)
+            if not self._markov.finds_hidden_state(rows, inputs, random):
+                return
+        self._inputs.raise_summary_gain(constants.MEMORY_FADE)
 
     def _with_replay(self, rows: Rows, steps: int, random: np.random.Generator) -> Rows:
         """A short rollout is filled up with earlier steps. A long one never uses the buffer."""
@@ -230,7 +247,6 @@ class CappedPPO:
         )
         lr = plan.lr * objective.step_share * self._kl_lr_scale
         epoch = self._trainer.train(policy_batch, plan.minibatches, lr, random)
-        self._of_summary.shrink(constants.ACTOR_SHRINKAGE * plan._replace(lr=lr).drift)
         limit_noise(self._policy, constants.MOST_LOG_STD(progress))
         moved = epoch.log_ratios[rows.valid]
         approx_kl = self._ranks.mean(np.expm1(moved) - moved, ratios[rows.valid]).item()
@@ -244,6 +260,8 @@ class CappedPPO:
         }
 
     def _report(self, steps: int, finished: np.ndarray, scalars: dict[str, float]) -> Report:
+        if self._policy.memory:
+            scalars = scalars | {"memory": float(self._policy.summary_gain)}
         scalars = {f"update/{k}": v for k, v in (scalars | self._objective.scalars()).items()}
         if stats := self._objective.stats():
             scalars |= {f"batch/{name}": value for name, value in stats.as_dict().items()}

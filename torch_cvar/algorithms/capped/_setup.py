@@ -26,7 +26,8 @@ from torch_cvar.policies import (
     CappedPolicy,
     EpisodeState,
     Memory,
-    SummaryWeights,
+    first_layers,
+    widen_for_summary,
 )
 from torch_cvar.rollouts import EpisodeSampler, Proposal, Stream
 
@@ -50,10 +51,13 @@ def make_policy(
     actor = custom
     if actor is None:
         actor = network(size, wide=True, memory=memory)
-        SummaryWeights.of_actor(actor, memory).clear()
+        widen_for_summary(first_layers(actor), memory)
     if options.budget_waves:
         actor = nn.Sequential(BudgetWaves(options.budget_waves), actor)
-    return CappedPolicy(actor, standardized, shapes["costs"], memory)
+    policy = CappedPolicy(actor, standardized, shapes["costs"], memory)
+    if memory and not memory.images:  # It waits for `MarkovTest`, which cannot predict pixels.
+        policy.summary_gain.zero_()
+    return policy
 
 
 def fit_scaling(
@@ -61,6 +65,8 @@ def fit_scaling(
 ) -> None:
     """As the first iteration would from its own episodes. The cap starts at their VaR."""
     assert isinstance(policy, CappedPolicy)
+    if policy.memory:  # The rule may remember, whether or not anything is hidden.
+        policy.summary_gain.fill_(1)
     alone, recent = Ranks(alone=True), RecentEpisodes()
     caps, context = CapDistribution(np.array([options.alpha])), ContextScale(alone)
     if len(shown.finished):
