@@ -13,8 +13,8 @@ class Cue(gym.Env):
     observation_space, action_space = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Discrete(3)
     max_episode_steps = 10
 
-    def __init__(self, lag=2):
-        self.lag = lag
+    def __init__(self, lag=2, level=0.0):
+        self.lag, self.level = lag, level
 
     def reset(self, *, seed=None, options=None):
         super().reset(
@@ -32,7 +32,7 @@ class Cue(gym.Env):
         wrong = len(self.coins) > self.lag and action != self.coins[-1 - self.lag]
         ended = len(self.coins) == self.length
         observation, info = self.shown({"wrong": int(wrong)})
-        return observation, -float(wrong), ended, False, info
+        return observation, self.level - wrong, ended, False, info
 
 
 class Recaller:

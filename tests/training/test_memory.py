@@ -51,6 +51,13 @@ def test_it_is_suggested_only_where_the_past_matters(run, forgetful, tmp_path):
     assert not suggests_memory(train(run_dir=tmp_path, env_kwargs={"lag": 0}, **short))
 
 
+def test_a_level_in_the_rewards_hides_nothing(tmp_path):
+    options = OPTIONS | {"env_kwargs": {"level": 1e5 + 0.1}}
+    assert suggests_memory(train(run_dir=tmp_path / "none", **options))
+    run = train(run_dir=tmp_path / "memory", **options | {"memory": True, "max_env_steps": 2400})
+    assert run.export(tmp_path / "policy.pt2")["return_so_far"].dtype == torch.float64
+
+
 def test_it_comes_into_use_only_where_something_is_hidden(run, tmp_path):
     assert run.history["update/memory"][[0, -1], 1].tolist() == [0, 1]
     observed = train(run_dir=tmp_path, env_kwargs={"lag": 0}, memory=True, **OPTIONS)

@@ -34,6 +34,7 @@ class Memory:
 
     Attributes:
         columns: Those of the summary, which follows the observation among a policy's inputs.
+        reward_column: That of the latest reward.
         size: That of the summary, and of the traces.
     """
 
@@ -57,6 +58,7 @@ class Memory:
         self.columns = slice(len(seen), len(seen) + self.size)
         self.shape, self.measured = (self.columns.stop,), np.ones(self.columns.stop, bool)
         self.measured[: len(seen) + LAGS * len(record)] = [*seen, *np.tile(record, LAGS)]
+        self.reward_column = len(seen) + len(record) - 1
         offsets = [0, *(len(seen) + lag * len(record) for lag in range(LAGS))]
         self.images: list[Any] = [(at + start, *rest) for at in offsets for start, *rest in images]
 

@@ -65,6 +65,9 @@ class Examples:
         )
         # A capped policy reads the return so far against its budget's spread, which may be small.
         own = {"return_so_far": policy.parts()[0].scale[-2]} if type(policy) is CappedPolicy else {}
+        if memory and own:  # It also finds each reward from two returns.
+            of_reward = policy.parts()[0].scale[memory.reward_column]  # type: ignore[operator]
+            own = {"return_so_far": own["return_so_far"].minimum(of_reward)}
         for name, values in self.inputs.items():
             if values.is_floating_point() and not _needs_double(values, own.get(name)):
                 self.inputs[name] = values.float()

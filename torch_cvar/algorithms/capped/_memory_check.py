@@ -61,7 +61,11 @@ class MemoryCheck:
         if episodes[-1] < _FEWEST_EPISODES:
             return None
         goes_on = np.append(np.diff(episodes) == 0, False)
-        targets = np.transpose([kernels.decayed_sums(rewards, x * goes_on) for x in _DISCOUNTS])
+        # The return to come in two parts, or a large level would hide all but the episode's end.
+        parts = rewards - np.median(rewards), np.sign(np.median(rewards)) * ~goes_on
+        targets = np.transpose(
+            [kernels.decayed_sums(part, x * goes_on) for part in parts for x in _DISCOUNTS]
+        )
         summary = self._memory.columns
         rows[steps == 0, summary] = rows[steps > 0, summary].sum(0) / max((steps > 0).sum(), 1)
         rows, targets = _standardized(rows).astype(np.float32), _standardized(targets)
@@ -81,7 +85,9 @@ class MemoryCheck:
     ) -> np.ndarray:
         """The squared errors from row `first` on, of a network that is fitted to the others."""
         with seeded(0):
-            network = ValueNetwork(rows.shape[1], Ranks(alone=True), memory, as_test=True)
+            network = ValueNetwork(
+                rows.shape[1], Ranks(alone=True), memory, targets.shape[1], as_test=True
+            )
         random, parts = np.random.default_rng(0), math.ceil(first / constants.MINIBATCH_STEPS)
         epochs = max(_EPOCHS, math.ceil(_UPDATES / parts))
         for epoch in range(epochs):
