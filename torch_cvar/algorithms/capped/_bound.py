@@ -32,18 +32,19 @@ class Bound:
         """`offsets` are of the new episodes' caps from the best, in widths of the caps' range."""
         latest = np.concatenate([np.zeros(len(recent)), self._offsets, offsets])
         self._offsets = latest[-len(recent) :]
-        if progress < constants.MULTIPLIER_START:
-            return
         weights, returns = recent.weights * nearness(self._offsets), recent.returns
         weights /= weights.sum()
         var = np.quantile(returns, self._alpha, weights=weights, method="inverted_cdf")
         tail = np.minimum(returns - var, 0) / self._alpha
         error = np.sqrt(weights @ (tail - weights @ tail) ** 2 / len(returns))
         gap = self._bound + constants.BOUND_MARGIN * error - var - weights @ tail
-        unit = max(returns.std(), abs(gap) / constants.MOST_EXCESS) or 1
-        self._shortfall += constants.EXCESS_RATE * float(gap / unit - self._shortfall)
-        moved = self._log_multiplier + constants.MULTIPLIER_RATE * gap / unit
+        shortfall = float(np.clip(gap / (returns.std() + 1e-300), *constants.SHORTFALLS))
+        self._shortfall += constants.EXCESS_RATE * (shortfall - self._shortfall)
+        moved = self._log_multiplier + constants.MULTIPLIER_RATE * shortfall
         self._log_multiplier = np.clip(moved, *constants.LOG_MULTIPLIERS).item()
+        if progress < constants.MULTIPLIER_START:
+            self._log_multiplier = min(self._log_multiplier, 0)
+            self._shortfall = min(self._shortfall, 0)
 
     def state_dict(self) -> dict[str, Any]:
         numbers = {"log_multiplier": self._log_multiplier, "shortfall": self._shortfall}

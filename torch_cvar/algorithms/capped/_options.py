@@ -26,7 +26,7 @@ _WAVES = Range("from 0 to 10", lambda x: 0 <= x <= 10)
 class CappedOptions(LearnerOptions):
     memory: bool = option(
         False,
-        "The policy also sees a summary of the episode so far, for a state that is partly hidden.",
+        "Remember the past, for hidden states.",
         needs=_OURS,
         zero_is_off=True,
         main=True,
