@@ -31,5 +31,10 @@ def test_exploration_and_far_caps_do_not_raise_it():
     assert multiplier(CVAR - 0.5, far_loss=1) < 0.3
 
 
+def test_a_bound_with_ample_room_lowers_it_from_the_start():
+    assert multiplier(CVAR - 4, progress=0.1) < 0.05
+    assert multiplier(CVAR - 0.3, progress=0.1) == 1
+
+
 def test_it_ignores_the_scale_and_level_of_the_returns():
     assert multiplier(CVAR, scale=1e-3, level=50) == pytest.approx(multiplier(CVAR))

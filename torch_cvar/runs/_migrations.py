@@ -74,7 +74,7 @@ def _from_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
         proposal["recent"] = [*proposal["recent"], torch.zeros(len(proposal["recent"][0]), 0)]
     if old := (learner or {}).get("objective", {}).pop("constraint", None):
         multiplier = max(math.expm1(old["_log_multiplier"]), 1e-9)  # It held log(1 + multiplier).
-        bound = {"log_multiplier": math.log(multiplier), "shortfall": 0.0}
+        bound = {"log_multiplier": math.log(multiplier), "shortfall": 0.0, "widest": 0.0}
         learner["objective"]["bound"] = bound | {"offsets": torch.zeros(0)}
     changes = {"shapes": shapes | {"layout": layout, "costs": []}, "learner": learner}
     changes |= {"result": {"best": False, "greedy": True}, "baseline": None, "usage": {}}

@@ -20,7 +20,7 @@ class Bound:
 
     def __init__(self, alpha: float, bound: float) -> None:
         self._alpha, self._bound = alpha, bound
-        self._log_multiplier = self._shortfall = 0.0
+        self._log_multiplier = self._shortfall = self._widest = 0.0
         self._offsets = np.zeros(0)
 
     @property
@@ -38,18 +38,25 @@ class Bound:
         tail = np.minimum(returns - var, 0) / self._alpha
         error = np.sqrt(weights @ (tail - weights @ tail) ** 2 / len(returns))
         gap = self._bound + constants.BOUND_MARGIN * error - var - weights @ tail
-        shortfall = float(np.clip(gap / (returns.std() + 1e-300), *constants.SHORTFALLS))
+        shortfall = self._counted(gap, returns.std().item(), progress)
         self._shortfall += constants.EXCESS_RATE * (shortfall - self._shortfall)
         moved = self._log_multiplier + constants.MULTIPLIER_RATE * shortfall
         self._log_multiplier = np.clip(moved, *constants.LOG_MULTIPLIERS).item()
-        if progress < constants.MULTIPLIER_START:
-            self._log_multiplier = min(self._log_multiplier, 0)
-            self._shortfall = min(self._shortfall, 0)
+
+    def _counted(self, gap: float, spread: float, progress: float) -> float:
+        """A bound with ample room counts at once, or the policy would settle on careful play.
+
+        Room is measured by the widest returns so far, as the latest may hold no disaster.
+        """
+        self._widest = max(self._widest, spread)
+        ample = np.clip(gap / (self._widest + 1e-300) + 1, -constants.MOST_ROOM, 0)
+        usual = np.clip(gap / (spread + 1e-300), -constants.MOST_EXCESS, constants.MOST_EXCESS)
+        return float(ample + usual * (progress >= constants.MULTIPLIER_START))
 
     def state_dict(self) -> dict[str, Any]:
         numbers = {"log_multiplier": self._log_multiplier, "shortfall": self._shortfall}
-        return numbers | {"offsets": torch.tensor(self._offsets)}
+        return numbers | {"widest": self._widest, "offsets": torch.tensor(self._offsets)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._log_multiplier, self._shortfall = state["log_multiplier"], state["shortfall"]
-        self._offsets = state["offsets"].cpu().numpy()
+        self._widest, self._offsets = state["widest"], state["offsets"].cpu().numpy()

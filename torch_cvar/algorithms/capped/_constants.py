@@ -68,7 +68,7 @@ MEMORY_FADE = 0.125  # What each update then adds to the gain of its summary.
 # A bound on the return's CVaR. A high multiplier makes a policy so careful that it never recovers.
 MULTIPLIER_START = 0.4  # Until then it is at most 1, since a low CVaR comes from exploration.
 MULTIPLIER_RATE, LOG_MULTIPLIERS = 0.08, (-4.0, 2.3)
-SHORTFALLS = -3.0, 0.5  # The least and the most that count, in standard deviations of the return.
+MOST_ROOM = 3.0  # Over the bound, in standard deviations of the return past the first.
 BOUND_MARGIN = 0.2  # In standard errors of the recent CVaR. Greedy play usually adds to it.
 
 # Limits on costs. The caps' range ends at the limit.
