@@ -8,10 +8,11 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
 from runs import logged_steps, steps_of
-from torch_cvar import Run, train
+from torch_cvar import Run, evaluate_policy, train
 from torch_cvar.algorithms._learner import Purpose, seed_for
 from torch_cvar.evaluation import EpisodeId
 from torch_cvar.integrations.sb3 import CVaRPPO
+from toy_memory import Cue
 
 STORED = Path(__file__).parent
 NAMES = sorted(
@@ -28,10 +29,12 @@ EPISODES = [
 def test_the_policy_plays_as_it_did(name):
     run = Run(STORED / name)
     assert run.iterations == run.summary["iterations"] == len(run.history["speed/env_steps"])
-    recorded = run.summary["greedy"]
+    recorded = run.summary.get("result") or run.summary["greedy"]
     seed = seed_for(run.config["seed"], Purpose.FINAL)
-    result = run.evaluate(seed=seed, greedy=True)
+    result = run.evaluate(seed=seed)
     assert (result.mean, result.cvar) == pytest.approx((recorded["mean"], recorded["cvar"]), 0.02)
+    for cost, figures in recorded.get("costs", {}).items():
+        assert result.costs[cost].cvar == pytest.approx(figures["cvar"], 0.02)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -51,7 +54,16 @@ def test_a_bound_keeps_its_multiplier(tmp_path):
     assert 1.1 < after == pytest.approx(before, rel=0.4)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_stored_split_keeps_its_parts():
+    parts = Run(STORED / "format_4" / "scenarios").scenarios.values()
+    assert [(part[0], part[-1]) for part in parts] == [(0, 199), (220, 299), (320, 399)]
+
+
+def test_an_exported_file_still_remembers():
+    assert evaluate_policy(STORED / "format_4" / "memory.onnx", Cue, 0.2, 50).cvar == 0
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_saved_model_acts_as_it_did_and_trains_on(version, tmp_path):
     folder = STORED / f"format_{version}"
     model = CVaRPPO.load(folder / "pendulum.zip", make_vec_env("Pendulum-v1", 2))

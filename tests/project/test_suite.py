@@ -17,6 +17,7 @@ sys.path.append(str(SUITE.parent))
 import levee
 
 import generated
+import hidden
 import models
 import own_ppo
 import tables
@@ -122,6 +123,18 @@ def test_generated_tasks_are_fixed_by_their_seeds_and_keep_the_two_ranges_apart(
     first, again = (generated.instance.__wrapped__("hazards", 3) for _ in range(2))
     assert np.array_equal(first.table.problem.rewards, again.table.problem.rewards)
     assert generated.references("stakes", 1001) is None  # Staking nothing is its best policy.
+
+
+def test_the_told_belief_is_the_chance_of_stress():
+    games, every = hidden.RegimeGames(4000, hidden.instance(0), told=True), np.arange(4000)
+    games.seed(every, every.tolist())
+    games.start(every, {})
+    for _ in range(30):
+        games.play(every, every % 2)
+    beliefs, stressed = games.observe()[0][:, 0], games._states[:, 0]
+    assert beliefs.std() > 0.15
+    for part in np.array_split(beliefs.argsort(), 5):
+        assert stressed[part].mean() == pytest.approx(beliefs[part].mean(), abs=0.04)
 
 
 def test_the_interquartile_mean_drops_a_quarter_at_each_end():
