@@ -36,6 +36,12 @@ class Market(gym.Env):
         return self.clues[self.day], reward, self.day == self.start + DAYS, False, {}
 
 
+class Exposed(Market):
+    def step(self, action):
+        *outcome, _ = super().step(action)
+        return *outcome, {"exposure": abs(action[0])}
+
+
 class DrawingMarket(Market):
     """It draws its own start."""
 

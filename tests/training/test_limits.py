@@ -14,7 +14,7 @@ from torch_cvar import Agent, CVaRVectorWrapper, Run, RunError, compare, evaluat
 from torch_cvar._errors import EnvError, OptionError
 from torch_cvar.cli import main
 from toy_costs import DEFAULT, LOANS, Lender, Oven, lend, plain_episodes, refuse, upper_cvar
-from toy_markets import DAYS, Market
+from toy_markets import DAYS, Exposed, Market
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
 OPTIONS = {"alpha": 0.1, "limits": {"losses": 1.2}, "max_env_steps": 20_000, "quiet": True}
@@ -32,12 +32,6 @@ class Stormy(Lender):
 
     def is_lost(self):
         return bool(self.storm)
-
-
-class Exposed(Market):
-    def step(self, action):
-        *outcome, _ = super().step(action)
-        return *outcome, {"exposure": abs(action[0])}
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +131,10 @@ def test_the_commands_and_tensorboard_show_the_cost_and_its_limit(run, tmp_path,
     assert "by loans" in output(
         "evaluate", run.directory, "--worst", 1, "--cost", "loans", "--plot", tmp_path / "c.svg"
     )
+    assert output("evaluate", run.directory, "--last").count("last, greedy") == 2
+    assert "last policy" in output(
+        "compare", run.directory, "--last", "--output", tmp_path / "d.svg"
+    )
     assert all("the limit, 1.2" in (tmp_path / f"{name}.svg").read_text() for name in "abc")
     # The limit keeps its own tail.
     report = json.loads(output("evaluate", run.directory, "--alpha", 0.5, "--json"))
@@ -209,6 +207,27 @@ def test_a_rare_storm_is_kept_within_the_limit_by_importance_sampling(tmp_path):
     assert found.summary["result"]["costs"]["losses"]["cvar"] == pytest.approx(
         storm[1] / 2, rel=0.3
     )
+
+
+def test_a_costly_margin_for_error_is_named(run, tmp_path):
+    options = OPTIONS | {"limits": {"losses": 2}, "choice_steps": 2500}
+    careful = train("toy_costs:Lender", run_dir=tmp_path, **options)
+    (sentence,) = (each for each in careful.summary["verdict"] if "margin for error" in each)
+    assert float(sentence.split("mean return of ")[1].split()[0]) > careful.evaluate(200).mean + 1
+    assert "margin for error" not in str(run.summary["verdict"])
+
+
+def test_the_typical_episode_has_the_median_return_and_not_the_median_cost(tmp_path, capsys):
+    options = {"scenarios": range(500), "costs": ["exposure"], "max_env_steps": 600}
+    found = train("toy_markets:Exposed", run_dir=tmp_path, alpha=0.2, quiet=True, **options)
+    assert main(["watch", str(tmp_path)]) == 0
+    shown = float(capsys.readouterr().out.split("typical return of ")[1].split(",")[0])
+    assert shown == pytest.approx(found.evaluate().returns.sort()[0][50].item(), 1e-4)
+
+
+def test_a_reset_that_needs_options_says_how_to_give_them(tmp_path):
+    with pytest.raises(TypeError, match="give --scenarios or --conditions"):
+        train(Market, run_dir=tmp_path, quiet=True)
 
 
 def test_scenarios_judge_the_limit_on_the_test_part(tmp_path):

@@ -175,6 +175,17 @@ def test_progress_gives_steady_figures_about_ten_times():
     assert len(logged) == 9
 
 
+def test_a_first_iteration_that_compiles_does_not_inflate_the_time_left(monkeypatch):
+    now = {"steps": 0, "seconds": 0}
+    monkeypatch.setattr("time.monotonic", lambda: now["seconds"])
+    pace = Pace(lambda: now["steps"])
+    pace.begin(StepsLeft(1000, 100), evaluating=True)
+    now |= {"steps": 100, "seconds": 10}
+    pace.begin(StepsLeft(1000, 0), evaluating=False)
+    now |= {"steps": 110, "seconds": 70}
+    assert pace.time_left() == "1:39 left"  # 990 steps at a tenth of a second.
+
+
 def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(monkeypatch):
     now = {"steps": 0, "seconds": 0}
     monkeypatch.setattr("time.monotonic", lambda: now["seconds"])

@@ -65,6 +65,8 @@ def run(arguments: list[str]) -> None:
     ]
     if sampled and not play:
         print(f"These sample their actions: {', '.join(sampled)}.")
+    if flags.last:
+        print("Each run played its last policy, and not its result.")
     print(f"Wrote {output}")
 
 

@@ -134,20 +134,14 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
     )
 
     console = Console()
+    which = "best, " * flags.best + "last, " * flags.last
+    name = which + (play or (flags.run_dir if "" in results else ""))
     if "" in results:
-        console.print(
-            evaluation_table(
-                {
-                    "best, " * flags.best
-                    + "last, " * flags.last
-                    + (play or flags.run_dir): results[""]
-                }
-            )
-        )
+        console.print(evaluation_table({name: results[""]}))
     else:
         console.print(seeds_table({play or "result": results}, None))
         print("\nAn average and its interval are about these seeds only.")
-    for table in cost_tables({play or (flags.run_dir if "" in results else ""): results}):
+    for table in cost_tables({name.rstrip(", "): results}):
         console.print(table)
     for label, result in results.items():
         subject = (
@@ -159,8 +153,8 @@ def _print_tables(flags: Any, results: _Results, play: str | None, runs: dict[st
             console.print(conditions_table(result, subject))
         if worst := result.worst(flags.worst):
             console.print(worst_table(worst, subject))
-            for name in result.costs:
-                console.print(worst_table(result.worst(flags.worst, name), f"{subject}, by {name}"))
+            for cost in result.costs:
+                console.print(worst_table(result.worst(flags.worst, cost), f"{subject}, by {cost}"))
         if worst and runs and not flags.max_steps:
             words = [
                 "torch-cvar",

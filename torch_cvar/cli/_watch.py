@@ -104,13 +104,13 @@ def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
         iter([*given["costs"], *(given["limits"] or ()), *(stored.config["limits"] or ())]), None
     )
     order = (-result.costs[by].values if by else result.returns).argsort(stable=True).tolist()
-    mass = result.weights()[order].cumsum()
 
-    def at(share: float) -> int:
+    def at(share: float, order: list[int]) -> int:
+        mass = result.weights()[order].cumsum()
         return order[min(mass.searchsorted(share * mass[-1], "right"), len(order) - 1)]
 
     if flags.alpha:
-        chosen = {"from the tail": at(flags.alpha / 2)}
+        chosen = {"from the tail": at(flags.alpha / 2, order)}
     else:
         chosen = {f"{f'most {by}' if by else 'worst'} of {len(order):,}": order[0]}
         others = (group[0] for group in result.worst_groups(1 + len(_RANKS), by)[1:])
@@ -118,7 +118,7 @@ def _chosen(stored: Any, flags: Any, options: dict[str, Any]) -> dict[str, str]:
         chosen |= {f"{rank} {kind}": index for rank, index in zip(_RANKS, others, strict=False)}
     if result.schedule:
         chosen = {f"{k}: {scenario_text(result.schedule.value(v))}": v for k, v in chosen.items()}
-    chosen["typical"] = at(0.5)
+    chosen["typical"] = at(0.5, result.returns.argsort(stable=True).tolist())
     return {title: result.episode(index)["id"] for title, index in chosen.items()}
 
 

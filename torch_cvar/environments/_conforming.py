@@ -78,7 +78,14 @@ class Conforming(gym.Wrapper[Any, Any, Any, Any]):
             self._seed(inner, seed)
         before = inner.np_random
         given = {"seed": seed, "options": options}
-        result: Any = self.env.reset(**{name: given[name] for name in self._keywords})
+        try:
+            result: Any = self.env.reset(**{name: given[name] for name in self._keywords})
+        except (TypeError, AttributeError) as error:
+            if options is None and "'NoneType' object" in str(error):
+                error.add_note(
+                    "reset() got options=None. If it reads them, give --scenarios or --conditions"
+                )
+            raise
         if seed is not None:
             self._ignores_seed = inner.np_random is before
         if result is None:

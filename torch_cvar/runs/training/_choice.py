@@ -40,6 +40,7 @@ class Choice(NamedTuple):
     # from the highest.
     validation: Evaluation | None = None
     trade_off: tuple[Evaluation, ...] = ()
+    forgone: Evaluation | None = None  # One of those that earns far more, and may be safe too.
 
 
 class Chooser:

@@ -21,6 +21,7 @@ _SWEEP_SHARE = 0.035  # Of the steps, for each of those and for each rival.
 _RIVALS, _ROUNDS = 2, 8
 _START_SHARE = 0.3  # Of the steps left, to confirm a starting policy or a rival.
 _SPARE_ROUND, _RETREAT = 0.7, 0.5  # The size of a second chance, and the caution that it adds.
+_COSTLY_MARGIN = 0.25  # Of the range of what the sweep earns.
 _POOLED_SHARE = 0.7  # Of the rounds' episodes, that usually count for the caution that is chosen.
 
 
@@ -51,12 +52,27 @@ class LimitChooser(Chooser):
         if start and not (found and self._beats(found.result, self._result(start))):
             return Choice(start, "unbeaten", **about)
         if found:
-            return Choice(found.contender, "limits", **about)
+            forgone = self._forgone(trade_off, found.result)
+            return Choice(found.contender, "limits", forgone=forgone, **about)
         played = [each for each in self._contenders.values() if self._played[each.key]]
         if passed := [each for each in played if self._holds(each)]:
-            return Choice(max(passed, key=self._assured), "limits", **about)
+            best = max(passed, key=self._assured)
+            forgone = self._forgone(trade_off, self._result(best))
+            return Choice(best, "limits", forgone=forgone, **about)
         safest = min(played, key=lambda x: (highest_excess(self._result(x)), -self._assured(x)))
-        return Choice(safest, "safest", validation=self._result(safest), **about)
+        validation = self._result(safest)
+        if scenarios:
+            about["scenarios"] = min(validation.episodes, len(scenarios))
+        forgone = self._forgone(trade_off, validation)
+        return Choice(safest, "safest", validation=validation, forgone=forgone, **about)
+
+    def _forgone(self, sweep: tuple[Evaluation, ...], chosen: Evaluation) -> Evaluation | None:
+        """The best caution that seems within the limits, if the margin for error cost much."""
+        within = (each for each in sweep if excess_of(each) <= 0 and self._beats(each, chosen))
+        if (best := max(within, key=self._assured_by, default=None)) is None:
+            return None
+        values = [self._contest.estimate(each)[0] for each in (best, chosen, *sweep)]
+        return best if values[0] - values[1] > _COSTLY_MARGIN * np.ptp(values) else None
 
     def _swept_base(self, others: list[Contender]) -> Contender | None:
         """The last greedy policy or a clearly better rival, once it has played its sweeps."""

@@ -25,7 +25,9 @@ def limit_sentences(config: Config, closing: Closing, baseline: str) -> list[str
     """Any failure comes first. `baseline` is the name of the rule or the starting policy."""
     costs = {name: closing.result.costs[name] for name in config.limits or ()}
     order = sorted(costs, key=lambda name: costs[name].verdict != "not met")
-    return _unmet(closing) + [_judged(name, closing, baseline) for name in order]
+    return (
+        _unmet(closing) + [_judged(name, closing, baseline) for name in order] + _forgone(closing)
+    )
 
 
 def _figure(cost: CostEvaluation) -> str:
@@ -50,6 +52,22 @@ def _unmet(closing: Closing) -> list[str]:
         more = "data" if played_all else "training or --choice-steps"
         advice = f"That takes more {more}, or a looser limit."
     return [f"{lead}. The result is the safest one, which in validation had {lowest}. {advice}"]
+
+
+def _forgone(closing: Closing) -> list[str]:
+    if (bolder := closing.choice.forgone) is None:
+        return []
+    costs = " and ".join(
+        f"a {figure_name(name, cost.alpha)} of {_figure(cost)}"
+        for name, cost in bolder.costs.items()
+        if cost.limit is not None
+    )
+    more = "data or --choice-steps" if bolder.schedule else "--choice-steps"
+    return [
+        "The margin for error may cost much of the reward. With less caution, the policy had a "
+        f"mean return of {with_interval(*estimate_of(bolder, 'mean'))} in validation, and {costs}. "
+        f"That was not confirmed as safe, and more {more} would narrow the margin."
+    ]
 
 
 def _judged(name: str, closing: Closing, baseline: str) -> str:

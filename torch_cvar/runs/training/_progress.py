@@ -72,7 +72,9 @@ class Pace:
 
     def time_left(self) -> str:
         so_far, left = self._so_far(), self._phase[1]
-        steps, seconds = (self._totals + so_far).T
+        # The first iteration may be compiling, so any evaluation's speed is a better guess.
+        is_first = self._totals[1, 0] and not self._totals[0, 0]
+        steps, seconds = (self._totals + so_far * [[not is_first], [True]]).T
         if left is None or not steps.any():
             return ""
         rates = np.where(steps > 0, seconds / np.maximum(steps, 1), seconds.sum() / steps.sum())
