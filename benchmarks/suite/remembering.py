@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -15,7 +16,7 @@ import tyro
 import hidden
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from report import interquartile_mean
-from results import trained_run, workers, write_json
+from results import LAST_POLICY, trained_run, workers, write_json
 from tables import Row, figure, show
 from tasks import JUDGING_SEED, TASKS, Task, generated_names, task_named
 from torch_cvar import evaluate_policy
@@ -33,6 +34,7 @@ _METHODS = {
     "observed": ("without", "memory"),
 }
 _INSTANCES, _REGIME_STEPS, _REGIME_EPISODES = 4, 300_000, 10_000
+_TIMED, _TIMED_STEPS = ("perishables", "regimes-1000", "losses-1000", "hazards-1000"), 200_000
 Job = tuple[str, str, int]  # The task, the method and the seed.
 
 
@@ -66,6 +68,20 @@ def _play(folder: Path, job: Job) -> None:
 
 def _path(folder: Path, job: Job) -> Path:
     return folder / "{}_{}_{}.json".format(*job)
+
+
+def _speed_row(name: str) -> Row:
+    """Training's seconds with a memory, over those without. It needs an idle CPU."""
+
+    def seconds(steps: int, memory: bool) -> float:
+        task, options = replace(_task(name, ""), steps=steps), LAST_POLICY | {"memory": memory}
+        with tempfile.TemporaryDirectory() as folder:
+            return trained_run(task, "cvar", 0, folder, options).summary["seconds"]
+
+    torch.set_num_threads(1)
+    seconds(5000, True)  # It loads or compiles the kernels.
+    ratios = [seconds(_TIMED_STEPS, True) / seconds(_TIMED_STEPS, False) for _ in range(3)]
+    return {"task": name, "time with memory": figure(ratios, ".2f")}
 
 
 class _Tables:
@@ -112,7 +128,7 @@ class _Tables:
 
 def main(
     groups: tyro.conf.Positional[
-        tuple[Literal["named", "recurrent", "regimes", "observed"], ...]
+        tuple[Literal["named", "recurrent", "regimes", "observed", "speed"], ...]
     ] = ("named", "regimes", "observed"),
     seeds: tuple[int, ...] = (0, 1, 2, 3, 4),
     tuning: bool = False,
@@ -121,6 +137,9 @@ def main(
     save: bool = False,
 ) -> None:
     """`recurrent` is the baseline on the named tasks. The flags are the suite's."""
+    if "speed" in groups:
+        show("remembering speed", [*map(_speed_row, _TIMED)], save=save)
+        groups = tuple(group for group in groups if group != "speed")
     numbers = TUNING_SEEDS if tuning else REPORTING_SEEDS
     names: dict[str, Any] = {"named": [*_NAMED], "recurrent": [*_NAMED]}
     if "regimes" in groups:

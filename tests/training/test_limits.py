@@ -218,9 +218,9 @@ def test_a_costly_margin_for_error_is_named(run, tmp_path):
 
 
 def test_the_typical_episode_has_the_median_return_and_not_the_median_cost(tmp_path, capsys):
-    options = {"scenarios": range(500), "costs": ["exposure"], "max_env_steps": 600}
+    options = {"scenarios": range(500), "max_env_steps": 600}
     found = train("toy_markets:Exposed", run_dir=tmp_path, alpha=0.2, quiet=True, **options)
-    assert main(["watch", str(tmp_path)]) == 0
+    assert main(["watch", str(tmp_path), "--cost", "exposure"]) == 0
     shown = float(capsys.readouterr().out.split("typical return of ")[1].split(",")[0])
     assert shown == pytest.approx(found.evaluate().returns.sort()[0][50].item(), 1e-4)
 
