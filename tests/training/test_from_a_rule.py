@@ -1,6 +1,7 @@
 """Starting from the user's rule: imitating it, ending no worse, and saying how the two compare."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -114,6 +115,16 @@ class Hidden(Scripted):
 
     def reward(self, action):
         return float(action == Hidden.coin)
+
+
+def test_a_rule_that_played_fewer_episodes_is_set_beside_the_result_on_those(tmp_path):
+    options = {"init_from": forecast, "alpha": 0.05, "max_env_steps": 2600, "quiet": True}
+    summary = train(Depot, run_dir=tmp_path, **options).summary
+    count, sentence = summary["baseline"]["episodes"], summary["verdict"][0]
+    assert count < summary["result"]["episodes"]
+    assert f"On the {count} episodes that both played" in sentence
+    ours, theirs = map(float, re.findall(r"a mean of (-?\d+\.?\d*)", sentence))
+    assert ours - theirs == pytest.approx(summary["comparison"]["mean_difference"], abs=0.11)
 
 
 def test_a_rule_that_is_better_is_said_to_be_so_first(tmp_path):

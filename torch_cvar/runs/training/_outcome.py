@@ -98,11 +98,10 @@ def _figures(result: Evaluation, text: Callable[..., str] = rounded) -> str:
 
 def _compared(config: Config, comparison: Comparison, result: Evaluation) -> str:
     name, ours, theirs = baseline_name(config), comparison.candidate, comparison.baseline
-    both = (
-        f"The result has {_figures(result, contrasted)}, and {name} {_figures(theirs, contrasted)}."
-    )
+    lead, shown = "The result", result
     if theirs.episodes < result.episodes:
-        both += f" The comparison is on the {theirs.episodes:,} episodes that both played."
+        lead, shown = f"On the {theirs.episodes:,} episodes that both played, the result", ours
+    both = f"{lead} has {_figures(shown, contrasted)}, and {name} {_figures(theirs, contrasted)}."
     if result.cvar_interval and not (comparison.cvar_interval or config.scenarios):
         both += f" For a verdict, `compare` them on {interval_episodes(config):,} episodes or more."
     if torch.allclose(ours.returns, theirs.returns, 1e-7, 0):
