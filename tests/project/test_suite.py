@@ -23,7 +23,7 @@ import own_ppo
 import tables
 from problems import END, Problem
 from report import interquartile_mean
-from results import Job
+from results import LAST_POLICY, Job, trained_run
 from tasks import TASKS, generated_names, task_named
 
 
@@ -135,6 +135,14 @@ def test_the_told_belief_is_the_chance_of_stress():
     assert beliefs.std() > 0.15
     for part in np.array_split(beliefs.argsort(), 5):
         assert stressed[part].mean() == pytest.approx(beliefs[part].mean(), abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
+def test_a_grids_rare_cells_do_not_pass_for_a_hidden_state(tmp_path):
+    task = task_named("hazards-0")
+    options = LAST_POLICY | {"memory": True, "callback": lambda x: x["iteration"] == 30}
+    run = trained_run(task, "cvar", 101, tmp_path, options)
+    assert not run.history["update/memory"][:, 1].any()
 
 
 def test_the_interquartile_mean_drops_a_quarter_at_each_end():

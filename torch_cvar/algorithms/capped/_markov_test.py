@@ -18,6 +18,8 @@ from torch_cvar.policies.kernels import Minibatches
 _MOST_ROWS, _PARTS = 2048, 8  # Of a rollout, and the minibatches that they make.
 _LATER_EVERY = 4  # Updates.
 _EARLY_EPOCHS, _RATE = 3, 0.2  # The rate is that of the running gains.
+# Among many one-hot inputs, chance alone favours the summary on one that is seldom set.
+_LEAST_FLAG_SPREAD = 0.5
 
 
 class MarkovTest:
@@ -98,6 +100,9 @@ class MarkovTest:
         (mean, variance), rate = self._moments, max(1 / self._updates, constants.AVERAGING_RATE)
         mean += rate * (self._ranks.mean(values) - mean)
         variance += rate * (self._ranks.mean((values - mean) ** 2) - variance)
-        values = (values - mean) / np.where(variance > 1e-13 * mean**2, np.sqrt(variance), math.inf)
+        spreads = np.where(variance > 1e-13 * mean**2, np.sqrt(variance), math.inf)
+        flags = actions.shape[1] + np.flatnonzero(~self._memory.measured[: seen.shape[1]])
+        spreads[flags] = np.maximum(spreads[flags], _LEAST_FLAG_SPREAD)
+        values = (values - mean) / spreads
         parts = np.split(values.clip(-INPUT_LIMIT, INPUT_LIMIT), [actions.shape[1]], 1)
         return [*map(np.ascontiguousarray, parts)]
