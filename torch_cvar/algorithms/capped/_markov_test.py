@@ -18,8 +18,7 @@ from torch_cvar.policies.kernels import Minibatches
 _MOST_ROWS, _PARTS = 2048, 8  # Of a rollout, and the minibatches that they make.
 _LATER_EVERY = 4  # Updates.
 _EARLY_EPOCHS, _RATE = 3, 0.2  # The rate is that of the running gains.
-# Among many one-hot inputs, chance alone favours the summary on one that is seldom set.
-_LEAST_FLAG_SPREAD = 0.5
+_LEAST_FLAG_SPREAD = 0.5  # So that a one-hot input that is seldom set counts for less.
 
 
 class MarkovTest:
@@ -33,6 +32,7 @@ class MarkovTest:
 
     def __init__(self, memory: Memory, actions: Actions, costs: int, ranks: Ranks) -> None:
         self._memory, self._actions, self._ranks = memory, actions, ranks
+        self._flags = np.flatnonzero(~memory.measured[: memory.columns.start])
         outputs = memory.columns.start + costs + 1
         inputs = memory.columns.stop + sum(actions.sizes) + actions.low.size + 1
         self._networks = [
@@ -73,6 +73,9 @@ class MarkovTest:
         least = np.maximum(
             constants.MEMORY_GAIN(self._updates), constants.MEMORY_STANDARD_ERRORS * error
         )
+        # The largest loss on any one-hot input shows how far chance goes among so many.
+        chance = -self._gains[0, self._flags].min(initial=0)
+        least[self._flags] = np.maximum(least[self._flags], chance)
         return bool((self._gains[0] > least).any())
 
     def state_dict(self) -> dict[str, Any]:
@@ -101,7 +104,7 @@ class MarkovTest:
         mean += rate * (self._ranks.mean(values) - mean)
         variance += rate * (self._ranks.mean((values - mean) ** 2) - variance)
         spreads = np.where(variance > 1e-13 * mean**2, np.sqrt(variance), math.inf)
-        flags = actions.shape[1] + np.flatnonzero(~self._memory.measured[: seen.shape[1]])
+        flags = actions.shape[1] + self._flags
         spreads[flags] = np.maximum(spreads[flags], _LEAST_FLAG_SPREAD)
         values = (values - mean) / spreads
         parts = np.split(values.clip(-INPUT_LIMIT, INPUT_LIMIT), [actions.shape[1]], 1)
