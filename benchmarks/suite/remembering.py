@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -19,7 +20,7 @@ from report import interquartile_mean
 from results import LAST_POLICY, trained_run, workers, write_json
 from tables import Row, figure, show
 from tasks import JUDGING_SEED, TASKS, Task, generated_names, task_named
-from torch_cvar import evaluate_policy
+from torch_cvar import CVaRWarning, evaluate_policy
 
 _NAMED = {
     "noisy CartPole": Task("popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0", 0.1, 200_000, 300),
@@ -34,7 +35,7 @@ _METHODS = {
     "observed": ("without", "memory"),
 }
 _INSTANCES, _REGIME_STEPS, _REGIME_EPISODES = 4, 300_000, 10_000
-_TIMED, _TIMED_STEPS = ("perishables", "regimes-1000", "losses-1000", "hazards-1000"), 200_000
+_TIMED, _TIMED_STEPS = ("perishables", "regimes-1004", "losses-1000", "hazards-1000"), 200_000
 Job = tuple[str, str, int]  # The task, the method and the seed.
 
 
@@ -79,6 +80,7 @@ def _speed_row(name: str) -> Row:
             return trained_run(task, "cvar", 0, folder, options).summary["seconds"]
 
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", CVaRWarning)  # The closing evaluation is of one episode.
     seconds(5000, True)  # It loads or compiles the kernels.
     ratios = [seconds(_TIMED_STEPS, True) / seconds(_TIMED_STEPS, False) for _ in range(3)]
     return {"task": name, "time with memory": figure(ratios, ".2f")}
@@ -101,7 +103,8 @@ class _Tables:
         for method in "without", "memory", "RecurrentPPO":
             if len(cvars := self.values(name, method)):
                 seconds = np.median(self.values(name, method, "seconds"))
-                row |= {method: figure(cvars, ".3g"), f"{method}, s": figure(seconds, ".0f")}
+                form = ".0f" if np.abs(cvars).max() > 100 else ".2f"
+                row |= {method: figure(cvars, form), f"{method}, s": figure(seconds, ".0f")}
         return row | {"suggested": self.hints([name])}
 
     def regimes(self, name: str) -> Row:
