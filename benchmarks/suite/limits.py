@@ -18,7 +18,7 @@ import limited
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from known_rules import base_stock
 from report import interquartile_mean
-from results import LAST_POLICY, trained_run, workers, write_json
+from results import time_ratios, trained_run, workers, write_json
 from tables import Row, figure, show
 from tasks import HEAVY, JUDGING_SEED, Task
 from torch_cvar import CVaRWarning, evaluate_policy
@@ -132,18 +132,10 @@ def _summary(label: str, runs: dict[str, list[Any]]) -> Row:
 
 
 def _speed_row(name: str, steps: int, vectorization: str) -> Row:
-    """Training's seconds with the limit, over those for the mean alone. It needs an idle CPU."""
     task, limits, _ = _limited(name)
-
-    def seconds(steps: int, limits: Any) -> float:
-        options = LAST_POLICY | {"limits": limits, "vectorization": vectorization}
-        with tempfile.TemporaryDirectory() as folder:
-            return trained_run(replace(task, steps=steps), "mean", 0, folder, options).summary[
-                "seconds"
-            ]
-
-    seconds(2000, limits)  # It loads or compiles the kernels.
-    ratios = [seconds(steps, limits) / seconds(steps, None) for _ in range(3)]
+    ratios = time_ratios(
+        replace(task, steps=steps), "mean", {"limits": limits}, 2000, vectorization=vectorization
+    )
     return {
         "copies": vectorization.replace("auto", "native"),
         "time with one limit": figure(ratios, ".2f"),

@@ -17,7 +17,7 @@ import tyro
 import hidden
 from generated import REPORTING_SEEDS, TUNING_SEEDS
 from report import interquartile_mean
-from results import LAST_POLICY, trained_run, workers, write_json
+from results import time_ratios, trained_run, workers, write_json
 from tables import Row, figure, show
 from tasks import JUDGING_SEED, TASKS, Task, generated_names, task_named
 from torch_cvar import CVaRWarning, evaluate_policy
@@ -72,17 +72,10 @@ def _path(folder: Path, job: Job) -> Path:
 
 
 def _speed_row(name: str) -> Row:
-    """Training's seconds with a memory, over those without. It needs an idle CPU."""
-
-    def seconds(steps: int, memory: bool) -> float:
-        task, options = replace(_task(name, ""), steps=steps), LAST_POLICY | {"memory": memory}
-        with tempfile.TemporaryDirectory() as folder:
-            return trained_run(task, "cvar", 0, folder, options).summary["seconds"]
-
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", CVaRWarning)  # The closing evaluation is of one episode.
-    seconds(5000, True)  # It loads or compiles the kernels.
-    ratios = [seconds(_TIMED_STEPS, True) / seconds(_TIMED_STEPS, False) for _ in range(3)]
+    task = replace(_task(name, ""), steps=_TIMED_STEPS)
+    ratios = time_ratios(task, "cvar", {"memory": True}, 5000)
     return {"task": name, "time with memory": figure(ratios, ".2f")}
 
 

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import tempfile
 import warnings
+from dataclasses import replace
 from multiprocessing.pool import Pool, ThreadPool
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,6 +67,21 @@ def workers(processes: int | None) -> Pool:
 def trained_run(task: Task, objective: str, seed: int, folder: str, options: dict[str, Any]) -> Run:
     own = {"objective": objective, "alpha": task.alpha, "max_env_steps": task.steps, "seed": seed}
     return train(task.env, env_kwargs=task.kwargs, run_dir=folder, quiet=True, **own | options)
+
+
+def time_ratios(
+    task: Task, objective: str, feature: dict[str, Any], warm_up: int, **shared: Any
+) -> list[float]:
+    """Training's seconds with these options, over those without, three times. Keep the CPU idle."""
+
+    def seconds(steps: int, options: dict[str, Any]) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            options = LAST_POLICY | shared | options
+            run = trained_run(replace(task, steps=steps), objective, 0, folder, options)
+        return run.summary["seconds"]
+
+    seconds(warm_up, feature)  # It loads or compiles the kernels.
+    return [seconds(task.steps, feature) / seconds(task.steps, {}) for _ in range(3)]
 
 
 def result_of(task: Task, method: str, seed: int, options: dict[str, Any]) -> Result:

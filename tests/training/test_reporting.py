@@ -175,9 +175,14 @@ def test_progress_gives_steady_figures_about_ten_times():
     assert len(logged) == 9
 
 
-def test_a_first_iteration_that_compiles_does_not_inflate_the_time_left(monkeypatch):
+@pytest.fixture
+def now(monkeypatch):
     now = {"steps": 0, "seconds": 0}
     monkeypatch.setattr("time.monotonic", lambda: now["seconds"])
+    return now
+
+
+def test_a_first_iteration_that_compiles_does_not_inflate_the_time_left(now):
     pace = Pace(lambda: now["steps"])
     pace.begin(StepsLeft(1000, 100), evaluating=True)
     now |= {"steps": 100, "seconds": 10}
@@ -186,9 +191,7 @@ def test_a_first_iteration_that_compiles_does_not_inflate_the_time_left(monkeypa
     assert pace.time_left() == "1:39 left"  # 990 steps at a tenth of a second.
 
 
-def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(monkeypatch):
-    now = {"steps": 0, "seconds": 0}
-    monkeypatch.setattr("time.monotonic", lambda: now["seconds"])
+def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(now):
     pace = Pace(lambda: now["steps"])
     pace.begin(StepsLeft(1000, 1000), evaluating=False)
     now |= {"steps": 100, "seconds": 50}

@@ -40,7 +40,8 @@ class Choice(NamedTuple):
     # from the highest.
     validation: Evaluation | None = None
     trade_off: tuple[Evaluation, ...] = ()
-    forgone: Evaluation | None = None  # One of those that earns far more, and may be safe too.
+    # A caution of the trade-off that earns far more than the result, and seems within the limits.
+    forgone: Evaluation | None = None
 
 
 class Chooser:

@@ -51,14 +51,13 @@ class LimitChooser(Chooser):
             about["scenarios"] = min(most, len(scenarios))
         if start and not (found and self._beats(found.result, self._result(start))):
             return Choice(start, "unbeaten", **about)
+        played = [each for each in self._contenders.values() if self._played[each.key]]
+        if not found and (passed := [each for each in played if self._holds(each)]):
+            best = max(passed, key=self._assured)
+            found = _Found(best, self._result(best))
         if found:
             forgone = self._forgone(trade_off, found.result)
             return Choice(found.contender, "limits", forgone=forgone, **about)
-        played = [each for each in self._contenders.values() if self._played[each.key]]
-        if passed := [each for each in played if self._holds(each)]:
-            best = max(passed, key=self._assured)
-            forgone = self._forgone(trade_off, self._result(best))
-            return Choice(best, "limits", forgone=forgone, **about)
         safest = min(played, key=lambda x: (highest_excess(self._result(x)), -self._assured(x)))
         validation = self._result(safest)
         if scenarios:

@@ -34,13 +34,16 @@ def _figure(cost: CostEvaluation) -> str:
     return with_interval(*estimate_of(cost, "cvar"))
 
 
+def _named_figure(name: str, cost: CostEvaluation) -> str:
+    return f"a {figure_name(name, cost.alpha)} of {_figure(cost)}"
+
+
 def _unmet(closing: Closing) -> list[str]:
     if (safest := closing.choice.validation) is None:
         return []
     failing = {k: v for k, v in safest.costs.items() if v.limit is not None and not holds(v)}
     lowest = " and ".join(
-        f"a {figure_name(name, cost.alpha)} of {_figure(cost)}, "
-        f"against a limit of {number(cost.limit or 0)}"
+        f"{_named_figure(name, cost)}, against a limit of {number(cost.limit or 0)}"
         for name, cost in failing.items()
     )
     limits = "limits" if len(failing) > 1 else "limit"
@@ -58,9 +61,7 @@ def _forgone(closing: Closing) -> list[str]:
     if (bolder := closing.choice.forgone) is None:
         return []
     costs = " and ".join(
-        f"a {figure_name(name, cost.alpha)} of {_figure(cost)}"
-        for name, cost in bolder.costs.items()
-        if cost.limit is not None
+        _named_figure(name, cost) for name, cost in bolder.costs.items() if cost.limit is not None
     )
     more = "data or --choice-steps" if bolder.schedule else "--choice-steps"
     return [

@@ -72,9 +72,11 @@ class Pace:
 
     def time_left(self) -> str:
         so_far, left = self._so_far(), self._phase[1]
-        # The first iteration may be compiling, so any evaluation's speed is a better guess.
-        is_first = self._totals[1, 0] and not self._totals[0, 0]
-        steps, seconds = (self._totals + so_far * [[not is_first], [True]]).T
+        totals = self._totals + so_far
+        has_trained, has_evaluated = self._totals[:, 0] > 0
+        if has_evaluated and not has_trained:
+            totals[0] = 0  # The first iteration may be compiling, so use the evaluations' speed.
+        steps, seconds = totals.T
         if left is None or not steps.any():
             return ""
         rates = np.where(steps > 0, seconds / np.maximum(steps, 1), seconds.sum() / steps.sum())
