@@ -68,6 +68,20 @@ def test_seeds_can_start_from_a_run_and_add_to_its_keywords(tmp_path):
     assert len(Run(tmp_path / "new" / "seed-1").config["env_kwargs"]) == 2
 
 
+def test_the_table_of_seeds_shows_the_rule_on_each_seeds_episodes(tmp_path, capsys):
+    (tmp_path / "rules.py").write_text("def small(observation):\n    return 1\n")
+    rule = "--init-from", f"{tmp_path / 'rules.py'}:small", "--imitation-steps", "300"
+    assert main(command(tmp_path / "run", "--seeds", "1", "2", *rule)) == 0
+    rows = [re.split(r"\s{2,}", line.strip()) for line in capsys.readouterr().out.splitlines()]
+    means = {row[0]: row[1].split()[0] for row in rows if len(row) == 4}
+    summaries = {seed: Run(tmp_path / "run" / f"seed-{seed}").summary for seed in (1, 2)}
+    for seed, summary in summaries.items():
+        for label, key in (f"seed {seed}", "result"), (f"seed {seed}, your rule", "baseline"):
+            assert float(means[label]) == pytest.approx(summary[key]["mean"], abs=0.06)
+    spread = np.std([each["result"]["mean"] for each in summaries.values()], ddof=1)
+    assert float(means["std. dev."]) == pytest.approx(spread, rel=0.06)
+
+
 def test_seeds_that_cannot_start_leave_the_folder_free(tmp_path):
     assert main(command(tmp_path, "--seeds", "1", "2", "--env", "Nowhere-v0")) == 2
     assert not list(tmp_path.iterdir())

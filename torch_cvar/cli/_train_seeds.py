@@ -18,10 +18,11 @@ from torch_cvar.runs import (
     available_threads,
     env_words,
     path_word,
+    read_config,
     resume_command,
     seed_folders,
 )
-from torch_cvar.runs.training import SeedFolders, folder_of_seeds, wrapped
+from torch_cvar.runs.training import SeedFolders, baseline_name, folder_of_seeds, wrapped
 
 
 def train_seeds(
@@ -83,10 +84,15 @@ def _train_all(directory: Path, seeds: dict[int, Path], cores: int, launch: dict
 
 
 def _report(runs: dict[str, Run]) -> None:
-    """Each seed's closing evaluation played episodes of its own."""
+    """Each seed's closing evaluation played episodes of its own, and so did its baseline."""
     console, summaries = Console(highlight=False), {k: v.summary or {} for k, v in runs.items()}
-    results = {name: each["result"] for name, each in summaries.items()}
-    console.print(closing_table(results), *closing_cost_tables(results))
+    rows = {}
+    for name, summary in summaries.items():
+        rows[name] = summary["result"]
+        if "baseline" in summary:
+            baseline = baseline_name(read_config(runs[name].directory))
+            rows[f"{name}, {baseline}"] = summary["baseline"]
+    console.print(closing_table(rows, list(runs)), *closing_cost_tables(rows))
     print()
     verdicts = {run.config["seed"]: (run.summary or {}).get("verdict", []) for run in runs.values()}
     print(wrapped(_merged(verdicts), console.width))

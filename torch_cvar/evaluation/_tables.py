@@ -72,14 +72,17 @@ def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | No
     return _table(rows, results, play)
 
 
-def closing_table(summaries: Mapping[str, Mapping[str, Any]]) -> FittedTable:
-    """Results as runs' summaries keep them, one for each seed, and the seeds' spread."""
-    rows: list[list[Cell]] = [
-        [name, *(Estimate(each[key], each[f"{key}_interval"]) for key in _FIGURES)]
+def closing_table(
+    summaries: Mapping[str, Mapping[str, Any]], results: Sequence[str]
+) -> FittedTable:
+    """Evaluations as runs' summaries keep them, and the spread of those named in `results`."""
+    cells = {
+        name: [Estimate(each[key], each[f"{key}_interval"]) for key in _FIGURES]
         for name, each in summaries.items()
-    ]
-    if len(rows) > 1:
-        columns = list(zip(*rows, strict=True))[1:]
+    }
+    rows: list[list[Cell]] = [[name, *row] for name, row in cells.items()]
+    if len(results) > 1:
+        columns = zip(*(cells[name] for name in results), strict=True)
         rows.append(["std. dev.", *map(_spread, columns)])
     alpha = next(iter(summaries.values()))["alpha"]
     episodes = episodes_text([*summaries.values()])
