@@ -7,7 +7,7 @@ from gymnasium import spaces
 from hypothesis import given, strategies as st
 from torch.nn.functional import softplus
 
-from torch_cvar import conditional_value_at_risk, value_at_risk
+from torch_cvar import conditional_value_at_risk, train, value_at_risk
 from torch_cvar.algorithms import Ranks
 from torch_cvar.algorithms.capped import Batch, _replay
 from torch_cvar.algorithms.capped._caps import CapDistribution
@@ -198,6 +198,21 @@ def test_a_hidden_state_is_found_after_a_bad_start_and_is_not_forgotten():
     check.update(errors, 1e-15 * errors, -errors, np.ones(100))  # No reward has come yet.
     assert checked_for_hidden_state(check, np.add) == 1
     assert checked_for_hidden_state(check, lambda so_far, caps: 0) == 1
+
+
+@pytest.mark.parametrize(("length", "size"), [(200, 4096), (300, 5120), (500, 8192)])
+def test_an_update_replays_more_where_episodes_are_long(length, size, monkeypatch, tmp_path):
+    sizes, join = [], ReplayBuffer.joined_to
+
+    def counted(*arguments):
+        sizes.append((rows := join(*arguments)).valid.sum())
+        return rows
+
+    monkeypatch.setattr(ReplayBuffer, "joined_to", counted)
+    options = {"batch_steps": 2048, "iterations": 6, "num_envs": 4, "choice_steps": 0}
+    options |= {"eval_every": 100, "eval_episodes": 1, "final_episodes": 10, "alpha": 1}
+    train("Pendulum-v1", env_kwargs={"max_episode_steps": length}, run_dir=tmp_path, **options)
+    assert sizes[-1] == pytest.approx(size, rel=0.08)  # A stretch stops at its rollout's end.
 
 
 def test_replay_gives_unbroken_stretches_and_forgets_the_oldest(monkeypatch):

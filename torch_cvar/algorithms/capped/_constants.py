@@ -56,6 +56,9 @@ MINIBATCH_STEPS = 256
 MINIBATCHES = 4, 64  # The fewest and the most.
 EPOCHS = 2
 UPDATE_STEPS = 4096  # Replay fills a smaller batch up to this.
+# A rollout holds parts of only a few long episodes, so replay makes it this many times as large.
+# The schedule is in steps of the mean episode.
+LONG_REPLAY, MOST_UPDATE_STEPS = Schedule(1, 4, 200, 400), 16_384
 MAX_RATIO = 5.0
 WARM_UP_UPDATES = 10  # For a trained policy, while its critic is new.
 

@@ -73,6 +73,7 @@ class CappedObjective:
     Attributes:
         inherited: Whether the policy was trained before this objective was made.
         limits: Those on costs, if the goal has any.
+        mean_length: Of the latest episodes, or else the longest so far of those under way.
         updates: The rollouts that it has observed.
     """
 
@@ -104,7 +105,7 @@ class CappedObjective:
         self._hidden_state = HiddenStateCheck(ranks)
         self._bound = None if goal.bound is None else Bound(goal.alpha, goal.bound)
         self.inherited, self.updates = False, 0
-        self._progress, self._mean_length = 0.0, 1.0
+        self._progress, self.mean_length = 0.0, 1.0
 
     @property
     def cap(self) -> float:
@@ -130,10 +131,10 @@ class CappedObjective:
         self.recent.add(finished := np.vstack(self._ranks.all_of(finished)))
         self._progress, self.updates, had_range = progress, self.updates + 1, self.caps.width
         if self.recent:
-            self._mean_length = self.recent.lengths.mean().item()
+            self.mean_length = self.recent.lengths.mean().item()
             self.caps.update(self.recent, thin_tail=self.thin_tail)
         else:
-            self._mean_length = max(self._ranks.all_of(state.steps.max().item())) + 1
+            self.mean_length = max(self._ranks.all_of(state.steps.max().item())) + 1
         if not had_range and not (self.inherited and self.context.updates):
             self.caps.best = np.full_like(self.caps.best, self.caps.middle)
         if self._bound and self.caps.width:
@@ -184,7 +185,7 @@ class CappedObjective:
         if any(shares):
             rewards = self._centred_rewards(rows)
             guided = self._guide.update(
-                rows, rewards, states.inputs, corrections, self._mean_length, plan
+                rows, rewards, states.inputs, corrections, self.mean_length, plan
             )
             for share, column in zip(shares, guided.T, strict=True):
                 advantages += share * (column - advantages)
@@ -199,7 +200,7 @@ class CappedObjective:
     def entropy_share(self) -> float:
         """What to multiply the entropy option by."""
         # In long episodes a step's advantage is mostly noise, so a smaller bonus outweighs it.
-        return (1 - self._progress) / self._mean_length**0.5
+        return (1 - self._progress) / self.mean_length**0.5
 
     def stats(self) -> BatchStats | None:
         """The figures of the latest episodes, once there are any."""

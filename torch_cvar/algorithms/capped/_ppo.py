@@ -203,7 +203,9 @@ class CappedPPO:
 
     def _with_replay(self, rows: Rows, steps: int, random: np.random.Generator) -> Rows:
         """A short rollout is filled up with earlier steps. A long one never uses the buffer."""
-        if (wanted := constants.UPDATE_STEPS - steps) <= 0:
+        enlarged = int(steps * constants.LONG_REPLAY(self._objective.mean_length))
+        size = max(constants.UPDATE_STEPS, min(enlarged, constants.MOST_UPDATE_STEPS))
+        if (wanted := size - steps) <= 0:
             return rows
         joined = self._replay.joined_to(rows, wanted // self._ranks.size, random)
         self._replay.add(rows)
