@@ -55,12 +55,15 @@ def page() -> str:
 
 
 def show(name: str, rows: list[Row], *, save: bool) -> None:
-    """Print a table. `save` also stores its rows, in place of any of the same name."""
+    """Print a table. `save` also stores its cells, and keeps those of other rows and columns."""
     print(markdown(rows), end="\n\n", flush=True)
     if not save:
         return
     data = json.loads(DATA.read_text("utf-8"))
-    data[name] = [*{next(iter(row.values())): row for row in data.get(name, []) + rows}.values()]
+    merged: dict[str, Row] = {}
+    for row in data.get(name, []) + rows:
+        merged.setdefault(next(iter(row.values())), {}).update(row)
+    data[name] = list(merged.values())
     tables = (
         f"{json.dumps(key)}: [\n" + ",\n".join(map(json.dumps, table)) + "\n]"
         for key, table in sorted(data.items())

@@ -214,11 +214,11 @@ def test_the_docs_tables_are_those_of_the_data_file():
     assert tables.PAGE.read_text("utf-8") == tables.page(), "run benchmarks/suite/tables.py"
 
 
-def test_saving_replaces_a_row_of_the_same_name_and_keeps_the_others(tmp_path, monkeypatch):
+def test_saving_replaces_the_cells_that_were_measured_and_keeps_the_others(tmp_path, monkeypatch):
     for name, text in ("DATA", "{}"), ("PAGE", "A\n<!-- table: t -->\nstale\n<!-- end -->\nB\n"):
         (tmp_path / name).write_text(text)
         monkeypatch.setattr(tables, name, tmp_path / name)
-    tables.show("t", [{"task": name, "x": tables.figure(0)} for name in "ab"], save=True)
+    tables.show("t", [{"task": name, "x": tables.figure(0), "y": name} for name in "ab"], save=True)
     tables.show("t", [{"task": "a", "x": tables.figure([9, 1, 2])}], save=True)
-    rows = "| task | x |\n|---|---|\n| a | **2** (1 to 9) |\n| b | 0 |"
+    rows = "| task | x | y |\n|---|---|---|\n| a | **2** (1 to 9) | a |\n| b | 0 | b |"
     assert tables.PAGE.read_text() == f"A\n<!-- table: t -->\n{rows}\n<!-- end -->\nB\n"
