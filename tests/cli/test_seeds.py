@@ -79,7 +79,7 @@ def test_the_table_of_seeds_shows_the_rule_on_each_seeds_episodes(tmp_path, caps
         for label, key in (f"seed {seed}", "result"), (f"seed {seed}, your rule", "baseline"):
             assert float(means[label]) == pytest.approx(summary[key]["mean"], abs=0.06)
     spread = np.std([each["result"]["mean"] for each in summaries.values()], ddof=1)
-    assert float(means["std. dev."]) == pytest.approx(spread, rel=0.06)
+    assert float(means["results' std. dev."]) == pytest.approx(spread, rel=0.06)
 
 
 def test_seeds_that_cannot_start_leave_the_folder_free(tmp_path):

@@ -173,6 +173,8 @@ def test_progress_gives_steady_figures_about_ten_times():
     assert logged[30] == "training mean 5  CVaR 0"
     assert logged[50] == "greedy mean 9  CVaR 1.2 +/- 1.1"
     assert len(logged) == 9
+    line.update({"iteration": 100, "env_steps": 10**6, "greedy/mean": 9.0, "greedy/cvar": 2.0})
+    assert line.figures() == "greedy mean 9  CVaR 2 (rough)"
 
 
 @pytest.fixture

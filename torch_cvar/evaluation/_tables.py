@@ -83,7 +83,8 @@ def closing_table(
     rows: list[list[Cell]] = [[name, *row] for name, row in cells.items()]
     if len(results) > 1:
         columns = zip(*(cells[name] for name in results), strict=True)
-        rows.append(["std. dev.", *map(_spread, columns)])
+        label = "std. dev." if len(results) == len(cells) else "results' std. dev."
+        rows.append([label, *map(_spread, columns)])
     alpha = next(iter(summaries.values()))["alpha"]
     episodes = episodes_text([*summaries.values()])
     title = f"Each seed's result on {episodes}, alpha = {alpha:g}, 95% intervals"

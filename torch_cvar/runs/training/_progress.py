@@ -142,7 +142,9 @@ def _greedy(figures: Mapping[str, float], figure: str) -> tuple[float, _Interval
 
 def _with_margin(value: float, interval: _Interval) -> str:
     """The margin is the longer side of the interval, if that has any width."""
-    if interval is None or interval[1] - interval[0] <= 1e-11 * abs(value):
+    if interval is None:
+        return f"{rounded(value, interval)} (rough)"
+    if interval[1] - interval[0] <= 1e-11 * abs(value):
         return rounded(value, interval)
     margin = max(value - interval[0], interval[1] - value)
     return f"{rounded(value, interval)} +/- {rounded(margin, interval)}"
