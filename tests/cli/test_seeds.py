@@ -68,18 +68,40 @@ def test_seeds_can_start_from_a_run_and_add_to_its_keywords(tmp_path):
     assert len(Run(tmp_path / "new" / "seed-1").config["env_kwargs"]) == 2
 
 
-def test_the_table_of_seeds_shows_the_rule_on_each_seeds_episodes(tmp_path, capsys):
-    (tmp_path / "rules.py").write_text("def small(observation):\n    return 1\n")
-    rule = "--init-from", f"{tmp_path / 'rules.py'}:small", "--imitation-steps", "300"
+def table_rows(text):
+    rows = [re.split(r"\s{2,}", line.strip()) for line in text.splitlines()]
+    return {row[0]: row[1:] for row in rows if len(row) == 4}
+
+
+def assert_shows(cell, value):
+    shown = cell.split()[0]
+    assert float(shown) == round(value, len(shown.partition(".")[2]))
+
+
+def test_the_tables_of_seeds_show_the_rule_on_each_seeds_episodes(tmp_path, capsys):
+    rule = "--init-from", "random", "--imitation-steps", "300"
     assert main(command(tmp_path / "run", "--seeds", "1", "2", *rule)) == 0
-    rows = [re.split(r"\s{2,}", line.strip()) for line in capsys.readouterr().out.splitlines()]
-    means = {row[0]: row[1].split()[0] for row in rows if len(row) == 4}
+    results, differences = map(
+        table_rows, capsys.readouterr().out.split("Difference from your rule")
+    )
     summaries = {seed: Run(tmp_path / "run" / f"seed-{seed}").summary for seed in (1, 2)}
     for seed, summary in summaries.items():
         for label, key in (f"seed {seed}", "result"), (f"seed {seed}, your rule", "baseline"):
-            assert float(means[label]) == pytest.approx(summary[key]["mean"], abs=0.06)
+            assert_shows(results[label][0], summary[key]["mean"])
+        *cells, answer = differences[f"seed {seed}"]
+        for cell, figure in zip(cells, ("mean", "cvar"), strict=True):
+            gain = summary["result"][figure] - summary["baseline"][figure]
+            assert gain != 0
+            assert_shows(cell, gain)
+        assert (answer == "yes") == (summary["comparison"]["verdict"] == "safer")
     spread = np.std([each["result"]["mean"] for each in summaries.values()], ddof=1)
-    assert float(means["results' std. dev."]) == pytest.approx(spread, rel=0.06)
+    assert_shows(results["results' std. dev."][0], spread)
+
+
+@pytest.mark.filterwarnings("ignore::torch_cvar.CVaRWarning")
+def test_the_table_of_seeds_shows_no_cvar_of_under_one_episode(tmp_path, capsys):
+    assert main(command(tmp_path, "--seeds", "1", "2", "--final-episodes", "3")) == 0
+    assert table_rows(capsys.readouterr().out)["seed 1"][1:] == ["too few episodes"] * 2
 
 
 def test_seeds_that_cannot_start_leave_the_folder_free(tmp_path):

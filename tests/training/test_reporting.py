@@ -8,7 +8,9 @@ from gymnasium import spaces
 
 from runs import BETTING, board, logged_steps, steps_of
 from torch_cvar import train
+from torch_cvar.environments._meter import count_steps
 from torch_cvar.runs.training import new_config
+from torch_cvar.runs.training._display import Display
 from torch_cvar.runs.training._progress import Pace, ProgressLine, StepsLeft
 from toy_envs import Gamble, Scripted
 
@@ -193,6 +195,21 @@ def test_a_first_iteration_that_compiles_does_not_inflate_the_time_left(now):
     assert pace.time_left() == "1:39 left"  # 990 steps at a tenth of a second.
 
 
+@pytest.mark.parametrize(("seconds", "shown"), [(100, "3:10 left"), (2, "")])
+def test_imitation_tells_the_time_left_only_of_a_slow_simulator(now, seconds, shown):
+    pace = Pace(lambda: now["steps"])
+    pace.begin(StepsLeft(2000, 900), evaluating=False, imitating=True)
+    now |= {"steps": 1000, "seconds": seconds}
+    assert pace.time_left() == shown
+    for paused in True, True, False:  # The fit's time is no part of the steps'.
+        pace.pause(paused)
+        assert pace.time_left() == shown
+        now["seconds"] += 500 * paused
+    pace.begin(StepsLeft(1000, 900), evaluating=True)
+    now |= {"steps": 1100, "seconds": now["seconds"] + 1}
+    assert pace.time_left() == "0:18 left"  # 1,800 steps at the evaluation's speed alone.
+
+
 def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(now):
     pace = Pace(lambda: now["steps"])
     pace.begin(StepsLeft(1000, 1000), evaluating=False)
@@ -201,3 +218,13 @@ def test_the_time_left_covers_training_and_evaluation_at_their_own_speeds(now):
     pace.begin(StepsLeft(900, 1000), evaluating=True)
     now |= {"steps": 300, "seconds": 70}
     assert pace.time_left() == "8:50 left"  # 900 at half a second, and 800 at a tenth.
+
+
+def test_the_steps_shown_do_not_fall_back_while_a_run_evaluates():
+    left = StepsLeft(1000, 1000)
+    with Display(new_config({"env": "betting"}), 1, quiet=True) as display:
+        display.phase("", left)
+        count_steps(500)
+        display.phase("evaluating", left, evaluating=True)
+        count_steps(70)
+        assert re.fullmatch(r"500 steps .* evaluating \(70 steps\)", display._text())

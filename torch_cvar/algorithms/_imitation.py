@@ -40,11 +40,15 @@ _EARLY_SHARE, _SOFTENING_SHARE = 0.3, 0.1  # Of those updates, for the first fit
 _STRETCH, _FORWARD_ROWS = 100, 2048  # Updates between two looks at every step, and its batches.
 _MOST_VALUES = 2**28  # Of all the observations that are kept.
 
+OnFit = Callable[[float | None], None]
+
 
 class Imitation:
     """Call `learn`, and then `soften` if the policy will be trained further."""
 
-    def __init__(self, policy: nn.Module, rule: EpisodeSampler, seed: int) -> None:
+    def __init__(self, policy: nn.Module, rule: EpisodeSampler, seed: int, on_fit: OnFit) -> None:
+        """`on_fit` gets the share of all fitting that is done, and None whenever a fit ends."""
+        self._on_fit, self._fitted = on_fit, 0.0
         self._policy, self._actions, self._seed = policy, rule.envs.actions, seed
         self._demonstrator = Demonstrator(rule, seed, memory := memory_of(policy))
         self._random = np.random.default_rng(seed)
@@ -126,6 +130,8 @@ class Imitation:
             for head in self._heads:
                 stack.enter_context(kept_near_bounds(head, _PAST_BOUND * self._reach))
             for update in range(updates):
+                done = self._fitted + share * update / updates
+                self._on_fit(done / (_EARLY_SHARE + 1 + _SOFTENING_SHARE))
                 if update % _STRETCH == 0:
                     chances = self._chances(shown)
                     batches = random.choice(count, (_STRETCH, min(_BATCH, count)), p=chances)
@@ -137,6 +143,8 @@ class Imitation:
                 adam.param_groups[0]["lr"] = _LR * (1 - update / updates)
                 adam.step()
         adam.zero_grad()
+        self._fitted += share
+        self._on_fit(None)
 
     @torch.no_grad()
     def _chances(self, shown: Demonstrations) -> np.ndarray:

@@ -11,14 +11,13 @@ from torch_cvar._text import shell_command
 from torch_cvar.algorithms import launch_id
 from torch_cvar.cli._seed_process import train_seed
 from torch_cvar.cli._seed_processes import train_in_processes
-from torch_cvar.evaluation import closing_cost_tables, closing_table
+from torch_cvar.evaluation import closing_tables
 from torch_cvar.runs import (
     SUMMARY,
     Run,
     available_threads,
     env_words,
     path_word,
-    read_config,
     resume_command,
     seed_folders,
 )
@@ -57,7 +56,7 @@ def train_seeds(
                 print(f"Every seed is saved. To go on: {resume_command(directory, env, **again)}")
             raise
     runs = {f"seed {config.seed}": Run(folder) for folder, config in folders.configs.items()}
-    _report(runs)
+    _report(runs, baseline_name(next(iter(folders.configs.values()))))
     folder = path_word(directory)
     judging = shell_command("torch-cvar", "evaluate", folder, *env_words(env))
     print(f"Judge the seeds together with: {judging}")
@@ -83,16 +82,11 @@ def _train_all(directory: Path, seeds: dict[int, Path], cores: int, launch: dict
         train_seed(folder, launch)
 
 
-def _report(runs: dict[str, Run]) -> None:
-    """Each seed's closing evaluation played episodes of its own, and so did its baseline."""
-    console, summaries = Console(highlight=False), {k: v.summary or {} for k, v in runs.items()}
-    rows = {}
-    for name, summary in summaries.items():
-        rows[name] = summary["result"]
-        if "baseline" in summary:
-            baseline = baseline_name(read_config(runs[name].directory))
-            rows[f"{name}, {baseline}"] = summary["baseline"]
-    console.print(closing_table(rows, list(runs)), *closing_cost_tables(rows))
+def _report(runs: dict[str, Run], baseline: str) -> None:
+    console = Console(highlight=False)
+    console.print(
+        *closing_tables({name: run.summary or {} for name, run in runs.items()}, baseline)
+    )
     print()
     verdicts = {run.config["seed"]: (run.summary or {}).get("verdict", []) for run in runs.values()}
     print(wrapped(_merged(verdicts), console.width))

@@ -2,6 +2,7 @@
 
 from torch_cvar.evaluation._candidates import DEFAULT_ALPHA, Candidate, evaluate
 from torch_cvar.evaluation._causes import tail_shares
+from torch_cvar.evaluation._closing_tables import closing_tables
 from torch_cvar.evaluation._comparison import (
     Comparison,
     CostComparison,
@@ -13,12 +14,7 @@ from torch_cvar.evaluation._comparison import (
     sign_of,
 )
 from torch_cvar.evaluation._cost_plots import draw_costs, draw_limit, trade_off_figure
-from torch_cvar.evaluation._cost_tables import (
-    closing_cost_tables,
-    cost_tables,
-    figure_name,
-    trade_off_table,
-)
+from torch_cvar.evaluation._cost_tables import cost_tables, figure_name, trade_off_table
 from torch_cvar.evaluation._costs import CostEvaluation
 from torch_cvar.evaluation._dependence import Dependence
 from torch_cvar.evaluation._estimates import Evaluation
@@ -49,7 +45,6 @@ from torch_cvar.evaluation._progress import ProgressBar
 from torch_cvar.evaluation._replays import Replay, replay, running_returns, warn_unless_repeated
 from torch_cvar.evaluation._seeds import seeds_summary
 from torch_cvar.evaluation._tables import (
-    closing_table,
     conditions_table,
     difference_table,
     evaluation_table,

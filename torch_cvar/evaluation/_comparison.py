@@ -16,7 +16,7 @@ from torch_cvar.evaluation._tails import Tail, difference_interval, paired
 from torch_cvar.risk import quantile, silent, tail_mean, unwarned
 
 _SHUFFLES, _SHUFFLED_RETURNS = (200, 1000), 2_000_000  # Long samples are shuffled less often.
-_VERDICTS = {1: "safer", -1: "riskier", 0: "cannot tell"}
+VERDICTS = {1: "safer", -1: "riskier", 0: "cannot tell"}
 
 
 class Difference(NamedTuple):
@@ -125,7 +125,7 @@ def _cost_comparison(
     with unwarned():
         found = subtract(candidate.as_return, baseline.as_return.at(candidate.alpha))
     cvar, interval = estimate_of(found, candidate.figure.lower())
-    verdict = _VERDICTS[sign_of(interval)]
+    verdict = VERDICTS[sign_of(interval)]
     return CostComparison(
         verdict, 0 - cvar, negated(interval), 0 - found.mean, negated(found.mean_interval)
     )
@@ -185,7 +185,7 @@ def comparison_of(baseline: Evaluation, candidate: Evaluation, *, paired: bool) 
         raise ValueError("these evaluations are of different scenarios, so they cannot be paired")
     subtract = difference if paired else _independent_difference
     found = subtract(candidate, baseline)
-    verdict = _VERDICTS[sign_of(found.cvar_interval)]
+    verdict = VERDICTS[sign_of(found.cvar_interval)]
     costs = {
         name: _cost_comparison(baseline.costs[name], each, subtract)
         for name, each in candidate.costs.items()

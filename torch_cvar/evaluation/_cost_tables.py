@@ -1,7 +1,6 @@
 """The figures of costs as tables for the terminal."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from torch_cvar.evaluation._comparison import estimate_of
 from torch_cvar.evaluation._costs import CostEvaluation, negated
@@ -55,20 +54,6 @@ def _gap(cost: CostEvaluation, baseline: Sequence[CostEvaluation]) -> Cell:
     others = [each.as_return for each in baseline]
     value, interval = difference_over_seeds([cost.as_return], others, cost.figure.lower())
     return Estimate(0 - value, negated(interval))
-
-
-def closing_cost_tables(summaries: Mapping[str, Mapping[str, Any]]) -> Iterator[FittedTable]:
-    """From results as runs' summaries keep them, one for each seed."""
-    for name, first in next(iter(summaries.values())).get("costs", {}).items():
-        costs = {label: each["costs"][name] for label, each in summaries.items()}
-        limited = first["limit"] is not None
-        rows: list[list[Cell]] = [
-            [label, Estimate(x["cvar"], x["cvar_interval"]), *[x["verdict"]] * limited]
-            for label, x in costs.items()
-        ]
-        headings = ["", figure_name(name, first["alpha"])]
-        headings += [f"limit of {number(first['limit'])}"] if limited else []
-        yield FittedTable(f"The cost {name} (lower is better), 95% intervals", headings, rows)
 
 
 def trade_off_table(results: Sequence[Evaluation], figure: str) -> FittedTable:

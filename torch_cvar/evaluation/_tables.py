@@ -8,15 +8,16 @@ import numpy as np
 from rich.text import Text
 
 from torch_cvar.environments import PARTS, scenario_text
-from torch_cvar.evaluation._comparison import estimate_of
+from torch_cvar.evaluation._comparison import VERDICTS, estimate_of
 from torch_cvar.evaluation._estimates import Evaluation
 from torch_cvar.evaluation._headings import episodes_text
 from torch_cvar.evaluation._intervals import has_a_tail
-from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number, rounded
+from torch_cvar.evaluation._layout import Cell, FittedTable, number, rounded
 from torch_cvar.evaluation._seeds import Seeds, difference_over_seeds, over_seeds, seed_verdicts
 
-_FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
+FIGURES = {"mean": "mean", "var": "VaR", "cvar": "CVaR"}
 NO_TAIL = "too few episodes"
+ANSWERS = {"safer": "yes", "riskier": "no, riskier", "cannot tell": "cannot tell"}
 
 
 def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTable:
@@ -31,8 +32,8 @@ def _table(rows: list[list[Cell]], results: Seeds, play: str | None) -> FittedTa
         title += "\nby importance sampling, weighted back to the true conditions"
     if cut := any(result.cut for result in results):
         title += "\ncut: episodes that --max-steps ended early"
-    shown = [True] * (1 + len(_FIGURES)) + [cut, uneven]
-    headings = [*compress(["", *_FIGURES.values(), "cut", "episodes"], shown)]
+    shown = [True] * (1 + len(FIGURES)) + [cut, uneven]
+    headings = [*compress(["", *FIGURES.values(), "cut", "episodes"], shown)]
     return FittedTable(title, headings, [[*compress(row, shown)] for row in rows])
 
 
@@ -42,7 +43,7 @@ def _row(name: str, result: Evaluation) -> list[Cell]:
 
 def _cells(seeds: Seeds) -> list[Cell]:
     """The seeds' average of each figure."""
-    cells: list[Cell] = [over_seeds(seeds, figure) for figure in _FIGURES]
+    cells: list[Cell] = [over_seeds(seeds, figure) for figure in FIGURES]
     return cells if all(map(shows_a_tail, seeds)) else [cells[0], NO_TAIL, NO_TAIL]
 
 
@@ -65,33 +66,14 @@ def seeds_table(policies: Mapping[str, Mapping[str, Evaluation]], play: str | No
         if len(seeds) == 1:
             rows.append(_row(name, seeds[0]))
             continue
-        spreads = (_spread([estimate_of(each, key) for each in seeds]) for key in _FIGURES)
+        spreads = (spread_of([estimate_of(each, key) for each in seeds]) for key in FIGURES)
         rows.append([f"{name}, average", *_cells(seeds), "", ""])
         rows += [_row(f"  {label}", result) for label, result in labelled.items()]
         rows.append(["  std. dev.", *spreads, "", ""])
     return _table(rows, results, play)
 
 
-def closing_table(
-    summaries: Mapping[str, Mapping[str, Any]], results: Sequence[str]
-) -> FittedTable:
-    """Evaluations as runs' summaries keep them, and the spread of those named in `results`."""
-    cells = {
-        name: [Estimate(each[key], each[f"{key}_interval"]) for key in _FIGURES]
-        for name, each in summaries.items()
-    }
-    rows: list[list[Cell]] = [[name, *row] for name, row in cells.items()]
-    if len(results) > 1:
-        columns = zip(*(cells[name] for name in results), strict=True)
-        label = "std. dev." if len(results) == len(cells) else "results' std. dev."
-        rows.append([label, *map(_spread, columns)])
-    alpha = next(iter(summaries.values()))["alpha"]
-    episodes = episodes_text([*summaries.values()])
-    title = f"Each seed's result on {episodes}, alpha = {alpha:g}, 95% intervals"
-    return FittedTable(title, ["", *_FIGURES.values()], rows)
-
-
-def _spread(estimates: Sequence[Any]) -> str:
+def spread_of(estimates: Sequence[Any]) -> str:
     """The standard deviation of the seeds' figures, to two digits."""
     spread = np.std([each.value - estimates[0].value for each in estimates], ddof=1).item()
     return rounded(spread, (0, spread))
@@ -143,7 +125,7 @@ def parts_table(parts: Mapping[str, Mapping[str, Evaluation]]) -> FittedTable:
     title = f"On {episodes}, alpha = {results[0].alpha:g}, 95% intervals"
     if any(result.cut for each in parts.values() for result in each.values()):
         title += "\nwith episodes that --max-steps ended early"
-    return FittedTable(title, ["", *_FIGURES.values()], rows)
+    return FittedTable(title, ["", *FIGURES.values()], rows)
 
 
 def _short(value: Any) -> str:
@@ -170,19 +152,22 @@ def difference_table(policies: Mapping[str, Seeds], play: str | None) -> FittedT
     part = f"{baseline[0].part} " * (baseline[0].part in PARTS)
     shared = "shared episodes" if baseline[0].schedule is None else f"the same {part}scenarios"
     title = f"Difference from {first}{f' in {play} play' if play else ''}, on {shared}"
-    question = "return safer?" if baseline[0].costs else "safer?"
-    return FittedTable(title, ["", "mean", "CVaR", question], rows)
+    return FittedTable(title, ["", "mean", "CVaR", safety_question(bool(baseline[0].costs))], rows)
+
+
+def safety_question(has_costs: bool) -> str:
+    return "return safer?" if has_costs else "safer?"
 
 
 def _verdict(seeds: Seeds, baseline: Seeds) -> str:
-    signs = seed_verdicts(seeds, baseline)
-    if len(signs) == 1:
-        return {1: "yes", -1: "no, riskier", 0: "cannot tell"}[signs[0]]
-    counts = {"safer": signs.count(1), "riskier": signs.count(-1), "cannot tell": signs.count(0)}
+    verdicts = [VERDICTS[sign] for sign in seed_verdicts(seeds, baseline)]
+    if len(verdicts) == 1:
+        return ANSWERS[verdicts[0]]
+    counts = {word: verdicts.count(word) for word in ANSWERS}
     shown = {word: count for word, count in counts.items() if count}
     if len(shown) == 1:
-        return f"{next(iter(shown))} in each of these {len(signs)} seeds"
-    return f"of {len(signs)} seeds: " + ", ".join(f"{word} in {n}" for word, n in shown.items())
+        return f"{next(iter(shown))} in each of these {len(verdicts)} seeds"
+    return f"of {len(verdicts)} seeds: " + ", ".join(f"{word} in {n}" for word, n in shown.items())
 
 
 def scope_of_verdicts(seeds: Mapping[str, int]) -> Text:

@@ -11,6 +11,7 @@ from torch_cvar.evaluation import Comparison, Evaluation, comparison_of
 from torch_cvar.policies import CappedPolicy
 from torch_cvar.risk import unwarned
 from torch_cvar.runs._frontier import cap_for, shown_alphas
+from torch_cvar.runs.training._baseline import baseline_of
 from torch_cvar.runs.training._budget import (
     BASELINE_SHARES,
     CHOICE_SHARE,
@@ -24,7 +25,6 @@ from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._limit_choice import LimitChooser
 from torch_cvar.runs.training._session import Session
-from torch_cvar.runs.training._start import baseline_of
 
 _MINOR = 0.15  # Of the result's steps, for each of the policies that only the summary has.
 _MOST_FOR_THE_RESULT = 0.85  # Of the steps left, where it needs that many for an interval.

@@ -62,6 +62,7 @@ class Display(ExitStack):
         self._bar, self._line = ProgressBar(self._console, logs=False), ProgressLine(config)
         self._task = self._bar.tasks.add_task("", total=1)
         self._label, self._phase, self._training = label, "checking the environment", False
+        self._ranks, self._fit = ranks, ""
         self._most_steps = config.max_env_steps or math.inf
         self._said_at, self._signalled, self._ended = time.monotonic(), False, threading.Event()
         meter = self.enter_context(StepMeter())
@@ -93,13 +94,15 @@ class Display(ExitStack):
             self.say(split_text(session.scenarios, session.split))
 
     def phase(self, name: str, left: StepsLeft, *, evaluating: bool = False) -> None:
-        """An iteration of training has no name."""
-        if self._training and self._phase:
-            self._line.steps += self._pace.steps_in_phase
-        self._pace.begin(left, evaluating=evaluating)
+        """An iteration of training has no name. Training that has one is imitation."""
+        self._line.steps = self._steps()
+        self._pace.begin(left, evaluating=evaluating, imitating=bool(name) and not evaluating)
         self._phase, self._training = name, not evaluating
-        if self._training and name:  # Imitation, whose speed says little about training's.
-            self._pace.skip()
+
+    def show_fit(self, share: float | None) -> None:
+        """How much of the imitation's fitting is done, or None while it plays."""
+        self._pace.pause(share is not None)
+        self._fit = "" if share is None else f" (fitting, {share:.0%})"
 
     def rename_phase(self, name: str) -> None:
         self._phase = name
@@ -149,7 +152,7 @@ class Display(ExitStack):
         self.say(f"See the run with: {command}")
 
     def _text(self, *, ended: bool = False) -> str:
-        steps, doing = self._steps(), self._phase
+        steps, doing = self._steps(), self._phase + self._fit
         if doing and not self._training:
             doing += f" ({short_count(self._pace.steps_in_phase)} steps)"
         middle = () if ended else (self._pace.time_left(), doing)
@@ -160,7 +163,10 @@ class Display(ExitStack):
         self.say(f"{self._done():4.0%}  {self._text()}")
 
     def _steps(self) -> float:
-        return self._line.steps + self._pace.steps_in_phase * self._training
+        if not self._training:
+            return self._line.steps
+        # The pace counts this rank's steps for every rank, but only the first one imitates.
+        return self._line.steps + self._pace.steps_in_phase / (self._ranks if self._phase else 1)
 
     def _done(self) -> float:
         return min(max(self._line.done, self._steps() / self._most_steps), 1)

@@ -93,7 +93,7 @@ def run_loop(
     signals: list[int] = []
     try:
         if not session.has_begun:
-            begin(session, rule, display.phase, save)
+            begin(session, rule, display, save)
         recorder.record_baseline()
         with _deferred_signals(display.acknowledge_signal) as signals:
             while not session.finished:

@@ -18,6 +18,9 @@ _LEAST_GAP, _MOST_GAP = 0.08, 0.15
 _AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
 # About the most passes that a run makes over the validation part.
 _PERIODIC_PASSES, _ENDING_PASSES = 39, 18
+# Imitation plays few copies at once, so it tells training's speed only where the simulator takes
+# nearly all the time. These are the seconds of such a step, and those that it takes to judge that.
+_SLOW_STEP, _SETTLING_SECONDS = 0.003, 2.0
 
 _Interval = tuple[float, float] | None
 
@@ -25,6 +28,15 @@ _Interval = tuple[float, float] | None
 class StepsLeft(NamedTuple):
     training: float
     evaluation: float
+
+
+class _Phase(NamedTuple):
+    left: StepsLeft | None  # When it began, or None if its speed does not count.
+    evaluating: bool
+    imitating: bool
+    steps_before: int
+    started: float
+    paused_at: float | None = None
 
 
 def steps_left(session: Session, *, ended: bool = False) -> StepsLeft:
@@ -51,42 +63,56 @@ class Pace:
     """The time left, from the speed of training's steps and of the evaluations' so far."""
 
     def __init__(self, steps_taken: Callable[[], int]) -> None:
-        self._steps_taken, self._totals = (
-            steps_taken,
-            np.zeros((2, 2)),
-        )  # Steps and seconds of each.
-        self._phase: tuple[int, StepsLeft | None, int, float] = 0, None, 0, time.monotonic()
+        self._steps_taken = steps_taken
+        self._totals = np.zeros((2, 2))  # The steps and seconds of training, and of evaluation.
+        self._phase = _Phase(None, False, False, 0, time.monotonic())
 
-    def begin(self, left: StepsLeft, *, evaluating: bool) -> None:
-        if self._phase[1] is not None:
-            self._totals = self._totals + self._so_far()
-        self._phase = int(evaluating), left, self._steps_taken(), time.monotonic()
+    def begin(self, left: StepsLeft, *, evaluating: bool, imitating: bool = False) -> None:
+        """Imitation's speed serves only while it lasts, and only where the steps are slow."""
+        if self._phase.left is not None and not self._phase.imitating:
+            self._totals = self._totals + self._so_far(self._phase)
+        self._phase = _Phase(left, evaluating, imitating, self._steps_taken(), time.monotonic())
 
     def skip(self) -> None:
         """Leave the present phase out of the speeds, as when it compiles."""
-        self._phase = self._phase[0], None, *self._phase[2:]
+        self._phase = self._phase._replace(left=None)
+
+    def pause(self, paused: bool) -> None:
+        """Stop the clock during work that takes no steps, or start it again."""
+        phase, now = self._phase, time.monotonic()
+        waited = 0 if phase.paused_at is None else now - phase.paused_at
+        self._phase = phase._replace(
+            started=phase.started + waited, paused_at=now if paused else None
+        )
 
     @property
     def steps_in_phase(self) -> int:
-        return self._steps_taken() - self._phase[2]
+        return self._steps_taken() - self._phase.steps_before
 
     def time_left(self) -> str:
-        so_far, left = self._so_far(), self._phase[1]
+        phase = self._phase  # Another thread may begin the next one meanwhile.
+        so_far = self._so_far(phase)
         totals = self._totals + so_far
         has_trained, has_evaluated = self._totals[:, 0] > 0
         if has_evaluated and not has_trained:
             totals[0] = 0  # The first iteration may be compiling, so use the evaluations' speed.
         steps, seconds = totals.T
-        if left is None or not steps.any():
+        if phase.left is None or not steps.any():
             return ""
         rates = np.where(steps > 0, seconds / np.maximum(steps, 1), seconds.sum() / steps.sum())
-        minutes, seconds = divmod(round(rates @ np.maximum(left - so_far[:, 0], 0)), 60)
+        if phase.imitating and (rates[0] < _SLOW_STEP or seconds[0] < _SETTLING_SECONDS):
+            return ""
+        minutes, seconds = divmod(round(rates @ np.maximum(phase.left - so_far[:, 0], 0)), 60)
         hours, minutes = divmod(minutes, 60)
         return (f"{hours}:{minutes:02}" if hours else f"{minutes}") + f":{seconds:02} left"
 
-    def _so_far(self) -> np.ndarray:
-        (kind, _, steps, started), result = self._phase, np.zeros((2, 2))
-        result[kind] = self._steps_taken() - steps, time.monotonic() - started
+    def _so_far(self, phase: _Phase) -> np.ndarray:
+        now = time.monotonic() if phase.paused_at is None else phase.paused_at
+        result = np.zeros((2, 2))
+        result[int(phase.evaluating)] = (
+            self._steps_taken() - phase.steps_before,
+            now - phase.started,
+        )
         return result
 
 

@@ -23,10 +23,10 @@ from torch_cvar.runs._folder import (
     write_json,
 )
 from torch_cvar.runs._tags import cost_tags, evaluation_tags
+from torch_cvar.runs.training._baseline import baseline_of
 from torch_cvar.runs.training._claim import store_options
 from torch_cvar.runs.training._closing import Closing
 from torch_cvar.runs.training._session import Session
-from torch_cvar.runs.training._start import baseline_of
 from torch_cvar.runs.training._summary import summary_of
 from torch_cvar.runs.training._verdict import Verdict
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch_cvar.evaluation import Evaluation
 from torch_cvar.risk import unwarned
+from torch_cvar.runs.training._baseline import baseline_of, part_count
 from torch_cvar.runs.training._budget import choice_share
 from torch_cvar.runs.training._choice import Choice
 from torch_cvar.runs.training._closing import Closing
@@ -12,7 +13,6 @@ from torch_cvar.runs.training._contenders import Contender
 from torch_cvar.runs.training._judge import Judge
 from torch_cvar.runs.training._limit_choice import LimitChooser
 from torch_cvar.runs.training._scenario_choice import ScenarioChooser
-from torch_cvar.runs.training._start import baseline_of, part_count
 
 
 class ScenarioClosing(Closing):
