@@ -39,8 +39,8 @@ class Drawn:
         return count
 
 
-def chosen(policies, steps, seed, **options):
-    """Which of the policies is the result. The first is the last policy of the run."""
+def choice_among(policies, steps, seed, **options):
+    """The first of the policies is the last policy of the run."""
     config, caps = Config(alpha=0.1, **options), list(range(1, len(policies)))
     learner, last = SimpleNamespace(other_caps=lambda: caps), {"iteration": 1}
     session = SimpleNamespace(
@@ -53,9 +53,15 @@ def chosen(policies, steps, seed, **options):
         ranks=SimpleNamespace(size=1),
     )
     judge = Drawn(policies, config.alpha, seed)
-    contender = Chooser(session, judge, steps).choose().contender
+    choice = Chooser(session, judge, steps).choose()
     assert judge.steps <= steps
-    return contender.key != Contender(last).key, int(contender.cap or 0)
+    return choice
+
+
+def chosen(policies, steps, seed, **options):
+    """Whether the result is another policy than the last, and which."""
+    contender = choice_among(policies, steps, seed, **options).contender
+    return contender.key != Contender({"iteration": 1}).key, int(contender.cap or 0)
 
 
 def normal(mean=0.0, spread=1.0):
@@ -103,6 +109,16 @@ def test_under_a_bound_the_best_mean_that_meets_it_with_confidence_wins():
     picks = [chosen(policies, 40_000, seed, **options)[1] for seed in range(10)]
     assert picks.count(2) >= 8
     assert chosen([policies[3], policies[1]], 40_000, 0, **options)[1] == 1
+
+
+@pytest.mark.parametrize(("bound", "passed_over"), [(-3, True), (0, False), (-30, False)])
+def test_a_richer_policy_that_only_seems_to_meet_the_bound_is_noted(bound, passed_over):
+    def spiky(random, count):  # Its CVaR is -2, and its mean 8.8.
+        return np.where(np.arange(count) % 50 == 49, -50.0, 10.0)
+
+    choice = choice_among([spiky, normal(5)], 2000, 0, objective="constrained", bound=bound)
+    assert (choice.unconfirmed is not None) == passed_over
+    assert (choice.contender.cap is None) == (bound == -30)
 
 
 @settings(max_examples=15)

@@ -1,5 +1,6 @@
 """An exported file acts as `Agent` does."""
 
+import json
 import random
 from functools import partial
 
@@ -12,7 +13,7 @@ from gymnasium import spaces
 from torch.distributions import Normal, Uniform
 from torch.nn.functional import softplus
 
-from torch_cvar import Agent, train
+from torch_cvar import Agent, evaluate_policy, train
 from torch_cvar.cli import main
 from torch_cvar.environments import named_values
 from toy_envs import AnySpaces, Masked
@@ -84,6 +85,40 @@ def test_the_file_gives_the_agents_actions(case, kind, tmp_path):
                 **{k: torch.tensor(v) for k, v in feed.items()}
             )
         assert np.asarray(actions).reshape(rows, -1) == pytest.approx(wanted[:rows], abs=1e-4)
+
+
+def test_the_metadata_is_strict_json_and_names_the_actions_columns(tmp_path):
+    actions = spaces.Dict(order=spaces.Box(0, np.inf, (2,)), cover=spaces.Discrete(2))
+    make = partial(Anything, spaces.Box(-np.inf, 5), actions)
+    bounded = {"objective": "constrained", "bound": -3.0}
+    run = train(make, run_dir=tmp_path, quiet=True, **SMALL | bounded)
+    run.export(path := tmp_path / "policy.onnx")
+    session = onnxruntime.InferenceSession(path)
+    metadata = session.get_modelmeta().custom_metadata_map
+    about, _ = (
+        json.loads(metadata[f"torch_cvar.{key}"], parse_constant=pytest.fail)
+        for key in ("policy", "spaces")
+    )
+    assert about["bound"] == -3
+    observation, info = make().reset(seed=0)
+    feed = {"observation": [observation], "return_so_far": [0], "step": [0]}
+    ((row,),) = session.run(["action"], {name: np.float32(x) for name, x in feed.items()})
+    for name, value in Agent(run.load_policy(), make()).start(observation, info).items():
+        assert row[about["action_columns"][f"action[{name!r}]"]] == pytest.approx(value, abs=1e-4)
+    assert evaluate_policy(path, make, 0.5, 4).episodes == 4
+    actions = spaces.Dict(order=spaces.Box(0, 9, (2,)), cover=spaces.Discrete(2))
+    with pytest.raises(ValueError, match="actions of 0 to inf"):
+        evaluate_policy(path, partial(Anything, spaces.Box(-np.inf, 5), actions), 0.5, 4)
+
+
+def test_the_commands_warn_of_an_unfinished_run(tmp_path, capsys):
+    train("betting", run_dir=tmp_path, quiet=True, **SMALL)
+    export = ["export", str(tmp_path), "--output", str(tmp_path / "policy.pt2")]
+    for finished in True, False:
+        for command in export, ["evaluate", str(tmp_path), "--episodes", "20"]:
+            assert main(command) == 0
+            assert ("is unfinished" in capsys.readouterr().err) != finished
+        (tmp_path / "summary.json").unlink(missing_ok=True)
 
 
 def test_the_command_names_the_inputs_and_a_branching_policy_is_refused(tmp_path, capsys):

@@ -12,6 +12,7 @@ from torch_cvar import Agent, Run, evaluate_policy, train
 from torch_cvar.algorithms import _imitation
 from torch_cvar.cli import main
 from torch_cvar.policies import gaussian_heads
+from torch_cvar.runs import RunError
 from toy_envs import Gamble, Scripted
 from toy_markets import DrawingMarket
 
@@ -171,6 +172,24 @@ def test_an_exported_file_is_imitated_from_the_command_line_for_each_seed(tmp_pa
         == 0
     )
     assert Run(tmp_path / "b" / "seed-1").evaluate() == first.evaluate()
+
+
+def test_a_run_that_stopped_in_its_imitation_has_no_policy_to_hand_out(tmp_path, capsys):
+    def interrupted(observation):
+        raise KeyboardInterrupt
+
+    sizes = {"iterations": 0, "imitation_steps": 40, "final_episodes": 20, "alpha": 0.5}
+    with pytest.raises(KeyboardInterrupt):
+        train(Depot, init_from=interrupted, run_dir=tmp_path / "run", **sizes)
+    assert "will start anew" in printed(capsys)
+    for use in (
+        Run(tmp_path / "run").load_policy,
+        lambda: Run(tmp_path / "run").export(tmp_path / "policy.pt2", env=Depot),
+        lambda: train(Depot, init_from=tmp_path / "run", run_dir=tmp_path / "next", iterations=1),
+    ):
+        with pytest.raises(RunError, match="not finished imitating"):
+            use()
+    assert train(Depot, init_from=forecast, run_dir=tmp_path / "run", resume=True).load_policy()
 
 
 def test_a_run_that_stopped_before_training_keeps_its_imitation_and_asks_for_the_rule(

@@ -164,6 +164,8 @@ def test_the_two_curves_are_of_their_own_kind_of_play(tmp_path):
 
 def test_progress_gives_steady_figures_about_ten_times():
     line, logged = ProgressLine(new_config({"env": "betting"})), {}
+    line.steps = 2000  # As after an imitation or a resume, whose episodes it has not seen.
+    assert line.figures() == ""
     for iteration in range(1, 101):
         figures = {"iteration": iteration, "env_steps": 10_000 * iteration}
         figures |= {"batch/mean": 5, "batch/cvar": 40 * (-1) ** iteration}
@@ -173,7 +175,7 @@ def test_progress_gives_steady_figures_about_ten_times():
         if line.update(figures):
             logged[iteration] = line.figures()
     assert logged[30] == "training mean 5  CVaR 0"
-    assert logged[50] == "greedy mean 9  CVaR 1.2 +/- 1.1"
+    assert logged[50] == "greedy mean 9  CVaR 1.2 (0.1, 2.3)"
     assert len(logged) == 9
     line.update({"iteration": 100, "env_steps": 10**6, "greedy/mean": 9.0, "greedy/cvar": 2.0})
     assert line.figures() == "greedy mean 9  CVaR 2 (rough)"

@@ -97,11 +97,21 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     return loaded
 
 
+def opened(directory: Path) -> Any:
+    """A single `Run`, with a warning if it has chosen no result."""
+    from torch_cvar.runs import SUMMARY, Run
+
+    run = Run(directory)
+    if not (run.directory / SUMMARY).exists():
+        warn(f"{directory} is unfinished: after {run.env_steps:,} steps, it has chosen no result.")
+    return run
+
+
 def _runs_in(directory: Path, env: str | None) -> dict[str, Any]:
     from torch_cvar.runs import Run, has_policy, read_config
 
     if not (folders := seed_folders(directory)):
-        return {"": Run(directory)}
+        return {"": opened(directory)}
     finish = f"Finish it with: {resume_command(directory, env)}"
     if waiting := [seed for seed, folder in folders.items() if not has_policy(folder)]:
         raise RunError(f"seed {waiting[0]} of {directory} has not started. {finish}")

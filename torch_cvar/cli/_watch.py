@@ -8,6 +8,7 @@ from tyro.conf import Positional
 
 from torch_cvar._errors import EnvError, OptionError
 from torch_cvar.cli._parsing import Sample, output_path, parse
+from torch_cvar.cli._policies import opened
 
 _RANKS = "2nd", "3rd", "4th", "5th"  # Of the episodes that are drawn beside the worst.
 _TYPICAL_DRAWN = 100
@@ -50,9 +51,9 @@ def run(arguments: list[str]) -> None:
         schedule_of,
         warn_unless_repeated,
     )
-    from torch_cvar.runs import Run, episode_id, write_atomically
+    from torch_cvar.runs import episode_id, write_atomically
 
-    stored, options = Run(flags.run_dir).playing_with(**flags.costs()), flags.subject()
+    stored, options = opened(flags.run_dir).playing_with(**flags.costs()), flags.subject()
     output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)
     trace = flags.trace and output_path(flags.trace, ".csv", name="trace")
     playing = {"seed": flags.seed, "greedy": flags.plays_greedily}

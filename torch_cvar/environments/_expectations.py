@@ -43,7 +43,7 @@ class Spaces(NamedTuple):
         if self.action is not None:
             _check_actions(_parts(self.action), actions.parts())
         if self.action_bounds is not None:
-            _check_bounds(self.action_bounds, _bounds(actions))
+            _check_bounds(np.array(self.action_bounds, float).tolist(), _bounds(actions))
         if self.observation is not None:
             encoder.follow(trained := _parts(self.observation), may_flatten=may_flatten)
             check_units(trained, encoder.parts())
@@ -59,7 +59,15 @@ def sizes_of(encoder: Encoder, actions: Actions) -> dict[str, int]:
 
 
 def _parts(rows: list[Any]) -> list[Part]:
-    return [Part(name, tuple(shape), tuple(sizes), *rest) for name, shape, sizes, *rest in rows]
+    return [
+        Part(name, tuple(shape), tuple(sizes), _bound(low), _bound(high), *rest)
+        for name, shape, sizes, low, high, *rest in rows
+    ]
+
+
+def _bound(value: float | str | None) -> float | None:
+    """An exported file has its infinite bounds as text."""
+    return None if value is None else float(value)
 
 
 def _bounds(actions: Actions) -> list[list[float]]:

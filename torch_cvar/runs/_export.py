@@ -2,8 +2,10 @@
 
 import copy
 import io
+import itertools
 import json
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
@@ -16,7 +18,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_cvar._errors import OptionError, first_line
-from torch_cvar.environments import Spaces
+from torch_cvar.environments import Actions, Spaces
 from torch_cvar.policies import POLICY_KEY, SPACES_KEY, Standalone, costs_read_by, like_policy
 from torch_cvar.rollouts import EpisodeSampler
 from torch_cvar.runs._export_check import Examples
@@ -76,9 +78,11 @@ def export(
     examples = Examples(sampler, max_steps, greedy=greedy)
     inputs = {name: values[[0, 0, 0]] for name, values in examples.inputs.items()}
     about |= {"state_size": inputs["state"].shape[1]} if "state" in inputs else {}
+    if envs.actions.space.shape is None:  # A Dict or a Tuple.
+        about["action_columns"] = _columns_of(envs.actions)
     metadata = {
-        SPACES_KEY: json.dumps(Spaces.of(envs.encoder, envs.actions)._asdict()),
-        POLICY_KEY: json.dumps({"inputs": {name: _MEANINGS[name] for name in inputs}} | about),
+        SPACES_KEY: _strict_json(Spaces.of(envs.encoder, envs.actions)._asdict()),
+        POLICY_KEY: _strict_json({"inputs": {name: _MEANINGS[name] for name in inputs}} | about),
     }
     try:
         contents = _traced(Standalone(policy, envs, greedy=greedy), inputs, metadata, onnx)
@@ -95,6 +99,17 @@ def export(
         examples.check(contents, onnx)
     write_atomically(path, lambda file: file.write(contents))
     return inputs
+
+
+def _columns_of(actions: Actions) -> dict[str, list[int]]:
+    """Where each part's values are in the output's row."""
+    columns = itertools.count()
+    return {x.name: [*itertools.islice(columns, math.prod(x.shape))] for x in actions.parts()}
+
+
+def _strict_json(contents: dict[str, Any]) -> str:
+    """JSON has no infinite numbers, so an open bound becomes the text "Infinity"."""
+    return json.dumps(json.loads(json.dumps(contents), parse_constant=str))
 
 
 def _traced(

@@ -164,6 +164,15 @@ def read_policy(directory: Path) -> dict[str, Any]:
     return read_checkpoint(directory)
 
 
+def check_imitated(directory: Path, config: Config, stored: dict[str, Any]) -> None:
+    """Until a run has imitated its rule, its weights are random, and must not pass for the rule."""
+    if config.imitates and not stored["env_steps"]:
+        raise RunError(
+            f"the run in {directory} has no policy yet, since it has not finished imitating its "
+            "rule. If it was stopped, finish it with --resume and the same --init-from"
+        )
+
+
 def read_checkpoint(directory: Path) -> dict[str, Any]:
     if (directory / POLICY).exists() and not (directory / CHECKPOINT).exists():
         raise RunError(

@@ -163,6 +163,7 @@ class Run:
         before then the best policy by the evaluations so far.
         In a run of `objective="frontier"`, `for_alpha` sets its cap to the best one for that tail.
         """
+        _folder.check_imitated(self.directory, self._config, self._stored)
         kept = self._stored["best"] if self._takes_best(best, last) else self._stored
         if kept is None:
             raise RunError(f"{self.directory} has no best policy: no evaluation has stored one yet")
@@ -364,6 +365,7 @@ class Run:
             about: dict[str, Any] = {"play": play, "objective": self._config.objective}
             about |= {"alpha": options.get("for_alpha") or self._config.alpha}
             about |= {"limits": self._config.limits} if self._config.limits else {}
+            about |= {} if self._config.bound is None else {"bound": self._config.bound}
             about["figures"] = self._closing_figures(play, options)
             return export(sampler, self._config.max_steps, Path(os.path.expanduser(path)), about)
 

@@ -42,6 +42,8 @@ class Choice(NamedTuple):
     trade_off: tuple[Evaluation, ...] = ()
     # A caution of the trade-off that earns far more than the result, and seems within the limits.
     forgone: Evaluation | None = None
+    # A candidate that earns more than the result, and seems to meet the bound.
+    unconfirmed: Evaluation | None = None
 
 
 class Chooser:
@@ -83,7 +85,22 @@ class Chooser:
         if self._start and self._cautious_gain(self._last, self._start) < 0:
             holder = self._start
         winner = self._winner(holder, finalists, results)
-        return Choice(*winner, tried=len(self._played), over_start=holder is self._start)
+        return Choice(
+            *winner,
+            tried=len(self._played),
+            over_start=holder is self._start,
+            unconfirmed=self._unconfirmed(results[winner[0].key], results),
+        )
+
+    def _unconfirmed(self, chosen: Evaluation, results: dict[Any, Evaluation]) -> Evaluation | None:
+        if (bound := self._config.bound) is None:
+            return None
+        richer = (
+            each
+            for each in results.values()
+            if each.cvar >= bound and sign_of(difference(each, chosen).mean_interval) > 0
+        )
+        return max(richer, key=lambda each: each.mean, default=None)
 
     def _too_few(self, defenders: list[Contender]) -> Choice:
         needed = 4 * self._judge.steps_for(interval_episodes(self._config), self._last)

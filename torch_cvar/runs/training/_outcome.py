@@ -162,7 +162,7 @@ def _chosen(session: Session, closing: Closing) -> str:
         "highest": f"it did best of {choice.tried} candidates",
         "limits": "it earned the most of those that were safe with 95% confidence",
         "safest": f"it was the safest of {choice.tried} candidates",
-        "bound": "it had the best mean of those that met the bound",
+        "bound": "it had the best mean of those that met the bound with confidence",
     }
     episodes = (
         f"{choice.scenarios:,} validation scenarios" if config.scenarios else "validation episodes"

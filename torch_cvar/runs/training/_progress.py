@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_cvar.evaluation import number, rounded
+from torch_cvar.evaluation import number, rounded, with_interval
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._tags import cost_tags, evaluation_tags
 from torch_cvar.runs.training._budget import ending_amount, periodic_amount, training_amount
@@ -124,20 +124,21 @@ class ProgressLine:
     """
 
     def __init__(self, config: Config) -> None:
-        self.done, self.steps = 0.0, 0.0
+        self.done, self.steps, self._has_iterated = 0.0, 0.0, False
         self._config, self._logged, self._evaluated, self._stage = config, 0.0, "", ""
         self._batches: deque[tuple[float, float]] = deque(maxlen=_AVERAGED)
 
     def update(self, figures: Mapping[str, float]) -> bool:
         """Take in what a callback gets, and say whether a line for a log is due."""
-        self.steps = figures["env_steps"]
+        self.steps, self._has_iterated = figures["env_steps"], True
         self.done = share_done(self._config, figures["iteration"], self.steps)
         if "batch/mean" in figures:
             self._batches.append((figures["batch/mean"], figures["batch/cvar"]))
         if fresh := "greedy/mean" in figures:
             mean, cvar = _greedy(figures, "mean"), _greedy(figures, "cvar")
             name = "validation" if self._config.scenarios else "greedy"
-            self._evaluated = f"{name} mean {rounded(*mean)}  CVaR {_with_margin(*cvar)}"
+            rough = " (rough)" * (cvar[1] is None)
+            self._evaluated = f"{name} mean {rounded(*mean)}  CVaR {with_interval(*cvar)}{rough}"
             if limits := self._config.limits:
                 costs = (f"{x} {number(figures[cost_tags('greedy', x)[0]], 3)}" for x in limits)
                 earned = (
@@ -152,7 +153,7 @@ class ProgressLine:
         return due
 
     def figures(self) -> str:
-        return self._stage + self._figures() if self.steps else ""
+        return self._stage + self._figures() if self._has_iterated else ""
 
     def _figures(self) -> str:
         if self._evaluated or not self._batches:
@@ -164,13 +165,3 @@ class ProgressLine:
 def _greedy(figures: Mapping[str, float], figure: str) -> tuple[float, _Interval]:
     value, low, high = evaluation_tags("greedy", figure)
     return figures[value], (figures[low], figures[high]) if {low, high} <= figures.keys() else None
-
-
-def _with_margin(value: float, interval: _Interval) -> str:
-    """The margin is the longer side of the interval, if that has any width."""
-    if interval is None:
-        return f"{rounded(value, interval)} (rough)"
-    if interval[1] - interval[0] <= 1e-11 * abs(value):
-        return rounded(value, interval)
-    margin = max(value - interval[0], interval[1] - value)
-    return f"{rounded(value, interval)} +/- {rounded(margin, interval)}"

@@ -39,7 +39,13 @@ class ScenarioChooser(Chooser):
         if any(each.key not in results for each in defenders):
             return self._too_few(defenders)
         best = self._best([each for each in players if each.key in results], results)
-        return Choice(*best, len(results), over_start=True, scenarios=min(count, scenarios))
+        return Choice(
+            *best,
+            len(results),
+            over_start=True,
+            scenarios=min(count, scenarios),
+            unconfirmed=self._unconfirmed(results[best[0].key], results),
+        )
 
     def _has_chance(self) -> bool:
         """Whether a scenario's episodes differ, so that playing it again tells more."""

@@ -46,7 +46,7 @@ from torch_cvar.rollouts import EpisodeSampler, check_episodes_end
 from torch_cvar.runs._commands import resume_command
 from torch_cvar.runs._config import Config
 from torch_cvar.runs._errors import RunError
-from torch_cvar.runs._folder import read_config, read_policy
+from torch_cvar.runs._folder import check_imitated, read_config, read_policy
 from torch_cvar.runs._keywords import is_unstored
 from torch_cvar.runs._models import action_bounds, describe, layout_of, make_policy, trained_spaces
 from torch_cvar.runs._seeds import seed_folder
@@ -349,10 +349,11 @@ class Session:
 
     def _start_from(self, checkpoint: dict[str, Any]) -> None:
         folder = Path(self.config.init_from or "")
+        check_imitated(folder, earlier := read_config(folder), checkpoint)
         if self.scenarios:
-            check_unseen(self.scenarios, scenarios_of(read_config(folder), checkpoint["split"]))
+            check_unseen(self.scenarios, scenarios_of(earlier, checkpoint["split"]))
         kept = checkpoint["best"] if checkpoint["result"]["best"] else checkpoint
-        if (memory := memory_of(self.policy)) and not read_config(folder).memory:
+        if (memory := memory_of(self.policy)) and not earlier.memory:
             if memory.images:
                 raise OptionError("--memory cannot be added to a policy of images: start a new run")
             kept = kept | {"policy": with_memory(kept["policy"], self.policy, memory)}

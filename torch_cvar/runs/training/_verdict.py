@@ -17,6 +17,7 @@ from torch_cvar.evaluation import (
     rounded,
     shows_a_tail,
     sign_of,
+    with_interval,
 )
 from torch_cvar.runs._games import GAMES
 from torch_cvar.runs.training._budget import interval_episodes
@@ -71,7 +72,7 @@ class Verdict:
         # Unless a limit fails, a gain that does not hold or a rule that is better comes first.
         place = 0 if not limits_hold(self._closing) else 1 if unseen else 2 * self._baseline_wins()
         found[place:place] = limits
-        found += [self._bound(), self._hidden_state(), self._no_interval()]
+        found += [self._bound(), self._forgone_mean(), self._hidden_state(), self._no_interval()]
         if self._config.env not in GAMES:  # Ours have no recorded data.
             found += [repeats_advice([self._result.as_dict()])]
         if self._session.iteration and not unseen:  # More training would not help it.
@@ -122,6 +123,16 @@ class Verdict:
         close = " (it lies within the CVaR's interval)" * (bound < high < math.inf)
         advice = "Train for longer, or lower --bound: it may be out of reach."
         return f"{named} is not met{close}. {advice}"
+
+    def _forgone_mean(self) -> str | None:
+        if (bolder := self._closing.choice.unconfirmed) is None:
+            return None
+        mean, cvar = (with_interval(*estimate_of(bolder, figure)) for figure in ("mean", "cvar"))
+        more = "data or --choice-steps" if bolder.schedule else "--choice-steps"
+        return (
+            f"Another candidate earned more in validation, with a mean of {mean}, but its CVaR of "
+            f"{cvar} was not confirmed to meet the bound. More {more} would narrow the margin."
+        )
 
     def _hidden_state(self) -> str | None:
         if (share := self._closing.past_explains) is None:
