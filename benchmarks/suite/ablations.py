@@ -43,6 +43,7 @@ PARTS = {
     "early guide": Part("fishing", {"GUIDE_SHARE": _NONE}, seeds=_MANY),
     "novelty": Part("car", {"NOVELTY_SHARE": _NONE}),
     "replay": Part("trading", {"UPDATE_STEPS": 0}),
+    "longer replay": Part("lander", {"MOST_UPDATE_STEPS": 0}),
     "entropy bonus": Part("stakes-0", {"ENTROPY": 0}),
     "noise limit": Part("stakes-0", {"MOST_LOG_STD": Schedule(9, 9)}),
     "target divergence": Part("fishing", {"TARGET_KL": math.inf}, seeds=_MANY),
