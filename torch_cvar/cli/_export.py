@@ -6,7 +6,7 @@ from pathlib import Path
 from tyro.conf import Positional
 
 from torch_cvar.cli._parsing import Subject, output_path, parse
-from torch_cvar.cli._policies import opened
+from torch_cvar.cli._policies import open_run
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class _Flags(Subject):
 def run(arguments: list[str]) -> None:
     flags = parse(_Flags, "export", arguments)
     flags.check()
-    stored = opened(flags.run_dir)
+    stored = open_run(flags.run_dir)
     output = output_path(flags.output or flags.run_dir / "policy.onnx", ".onnx", ".pt2")
     inputs = stored.export(output, greedy=flags.plays_greedily, **flags.subject())
     gives = "outputs are `action` and `next_state`" if "state" in inputs else "output is `action`"

@@ -97,7 +97,7 @@ def load(names: list[str], flags: Any) -> dict[str, dict[str, Any]]:
     return loaded
 
 
-def opened(directory: Path) -> Any:
+def open_run(directory: Path) -> Any:
     """A single `Run`, with a warning if it has chosen no result."""
     from torch_cvar.runs import SUMMARY, Run
 
@@ -111,7 +111,7 @@ def _runs_in(directory: Path, env: str | None) -> dict[str, Any]:
     from torch_cvar.runs import Run, has_policy, read_config
 
     if not (folders := seed_folders(directory)):
-        return {"": opened(directory)}
+        return {"": open_run(directory)}
     finish = f"Finish it with: {resume_command(directory, env)}"
     if waiting := [seed for seed, folder in folders.items() if not has_policy(folder)]:
         raise RunError(f"seed {waiting[0]} of {directory} has not started. {finish}")

@@ -8,7 +8,7 @@ from tyro.conf import Positional
 
 from torch_cvar._errors import EnvError, OptionError
 from torch_cvar.cli._parsing import Sample, output_path, parse
-from torch_cvar.cli._policies import opened
+from torch_cvar.cli._policies import open_run
 
 _RANKS = "2nd", "3rd", "4th", "5th"  # Of the episodes that are drawn beside the worst.
 _TYPICAL_DRAWN = 100
@@ -53,7 +53,7 @@ def run(arguments: list[str]) -> None:
     )
     from torch_cvar.runs import episode_id, write_atomically
 
-    stored, options = opened(flags.run_dir).playing_with(**flags.costs()), flags.subject()
+    stored, options = open_run(flags.run_dir).playing_with(**flags.costs()), flags.subject()
     output = output_path(flags.output or flags.run_dir / "watch.gif", ".gif", *IMAGE_TYPES)
     trace = flags.trace and output_path(flags.trace, ".csv", name="trace")
     playing = {"seed": flags.seed, "greedy": flags.plays_greedily}

@@ -9,10 +9,10 @@ from torch_cvar.evaluation._intervals import has_a_tail
 from torch_cvar.evaluation._layout import Cell, Estimate, FittedTable, number
 from torch_cvar.evaluation._tables import ANSWERS, FIGURES, NO_TAIL, safety_question, spread_of
 
-Figures = Mapping[str, Any]  # From an `as_dict`.
+_Stored = Mapping[str, Any]  # A summary or a part of one, as summary.json holds it.
 
 
-def closing_tables(summaries: Mapping[str, Figures], baseline: str) -> Iterator[FittedTable]:
+def closing_tables(summaries: Mapping[str, _Stored], baseline: str) -> Iterator[FittedTable]:
     """Each seed played episodes of its own, and so did any baseline, which has this name."""
     rows = {}
     for name, summary in summaries.items():
@@ -25,17 +25,17 @@ def closing_tables(summaries: Mapping[str, Figures], baseline: str) -> Iterator[
     yield from _cost_tables(rows)
 
 
-def _shows_a_tail(figures: Figures, episodes: int) -> bool:
+def _shows_a_tail(figures: _Stored, episodes: int) -> bool:
     """Weighted episodes can give an interval where as many plain ones would miss the tail."""
     return has_a_tail(figures["alpha"], episodes) or figures["cvar_interval"] is not None
 
 
-def _cell(figures: Figures, key: str, episodes: int) -> Cell:
+def _cell(figures: _Stored, key: str, episodes: int) -> Cell:
     shown = key == "mean" or _shows_a_tail(figures, episodes)
     return Estimate(figures[key], figures[f"{key}_interval"]) if shown else NO_TAIL
 
 
-def _results_table(evaluations: Mapping[str, Figures], results: Sequence[str]) -> FittedTable:
+def _results_table(evaluations: Mapping[str, _Stored], results: Sequence[str]) -> FittedTable:
     """With the spread of those that `results` names."""
     cells = {
         name: [_cell(each, key, each["episodes"]) for key in FIGURES]
@@ -52,7 +52,7 @@ def _results_table(evaluations: Mapping[str, Figures], results: Sequence[str]) -
     return FittedTable(title, ["", *FIGURES.values()], rows)
 
 
-def _difference_table(comparisons: Mapping[str, Figures], baseline: str) -> FittedTable:
+def _difference_table(comparisons: Mapping[str, _Stored], baseline: str) -> FittedTable:
     rows: list[list[Cell]] = []
     for name, each in comparisons.items():
         mean, cvar = (
@@ -65,7 +65,7 @@ def _difference_table(comparisons: Mapping[str, Figures], baseline: str) -> Fitt
     return FittedTable(title, ["", "mean", "CVaR", question], rows)
 
 
-def _cost_tables(evaluations: Mapping[str, Figures]) -> Iterator[FittedTable]:
+def _cost_tables(evaluations: Mapping[str, _Stored]) -> Iterator[FittedTable]:
     for name, first in next(iter(evaluations.values())).get("costs", {}).items():
         limited, rows = first["limit"] is not None, list[list[Cell]]()
         for label, each in evaluations.items():

@@ -18,9 +18,9 @@ _LEAST_GAP, _MOST_GAP = 0.08, 0.15
 _AVERAGED = 20  # Iterations, for the training figures that are shown before the first evaluation.
 # About the most passes that a run makes over the validation part.
 _PERIODIC_PASSES, _ENDING_PASSES = 39, 18
-# Imitation plays few copies at once, so it tells training's speed only where the simulator takes
-# nearly all the time. These are the seconds of such a step, and those that it takes to judge that.
-_SLOW_STEP, _SETTLING_SECONDS = 0.003, 2.0
+# Imitation plays few copies at once, so its speed predicts training's only on a slow simulator.
+_SLOW_STEP = 0.003  # Seconds.
+_SETTLING_SECONDS = 2.0  # Of imitation, before its speed is trusted.
 
 _Interval = tuple[float, float] | None
 

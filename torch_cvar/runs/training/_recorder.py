@@ -135,7 +135,7 @@ class FolderRecorder(Recorder):
 
     def how_to_resume(self) -> str:
         command = self._session.resume_command(self._directory)
-        if self._session.config.imitates and not self._session.env_steps:
+        if self._session.awaits_imitation:
             return f"The imitation was not finished, and will start anew. To go on: {command}"
         return f"Saved at iteration {self._saved}. To go on: {command}"
 

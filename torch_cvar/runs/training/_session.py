@@ -121,6 +121,10 @@ class Session:
         self.commit()
 
     @property
+    def awaits_imitation(self) -> bool:
+        return self.config.imitates and "imitation" not in self.usage
+
+    @property
     def has_begun(self) -> bool:
         """Whether any imitation and the evaluation of the baseline are done."""
         return not self.config.init_from or self.baseline is not None or self.iteration > 0

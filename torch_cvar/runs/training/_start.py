@@ -30,7 +30,7 @@ def begin(
         alone = plays_alone(rule) and session.sampler.envs.native
         with checks:
             sampler = session.sampler_for(rule, single=alone)
-        if "imitation" not in session.usage:
+        if session.awaits_imitation:
             display.phase("imitating the rule", steps_left(session))
             _imitate(session, sampler, display)
             save()

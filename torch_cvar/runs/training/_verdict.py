@@ -72,7 +72,12 @@ class Verdict:
         # Unless a limit fails, a gain that does not hold or a rule that is better comes first.
         place = 0 if not limits_hold(self._closing) else 1 if unseen else 2 * self._baseline_wins()
         found[place:place] = limits
-        found += [self._bound(), self._forgone_mean(), self._hidden_state(), self._no_interval()]
+        found += [
+            self._bound(),
+            self._unconfirmed_candidate(),
+            self._hidden_state(),
+            self._no_interval(),
+        ]
         if self._config.env not in GAMES:  # Ours have no recorded data.
             found += [repeats_advice([self._result.as_dict()])]
         if self._session.iteration and not unseen:  # More training would not help it.
@@ -124,7 +129,7 @@ class Verdict:
         advice = "Train for longer, or lower --bound: it may be out of reach."
         return f"{named} is not met{close}. {advice}"
 
-    def _forgone_mean(self) -> str | None:
+    def _unconfirmed_candidate(self) -> str | None:
         if (bolder := self._closing.choice.unconfirmed) is None:
             return None
         mean, cvar = (with_interval(*estimate_of(bolder, figure)) for figure in ("mean", "cvar"))
